@@ -1,0 +1,1 @@
+"""Expressions: parsed from text, resolved against a model's names, differentiated, evaluated."""

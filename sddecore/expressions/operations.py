@@ -1,0 +1,96 @@
+"""The operations that an expression may hold, and what each does to numbers.
+
+A new function needs a line here, a rule in `derivative` and a vector form in `jit.elementary`.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    # NaN stays NaN: a trial that failed must not count as "false".
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))
+
+
+def _special(name: str) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+UNARY_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+    "erf": _special("erf"),
+    "erfc": _special("erfc"),
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "ceil": np.ceil,
+}
+
+ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negative": np.negative,
+    "max": np.maximum,
+    "min": np.minimum,
+    "inverse_or_zero": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
+    **{symbol: _comparison(holds) for symbol, holds in COMPARISONS.items()},
+    **UNARY_FUNCTIONS,
+}
+
+# numpy's last bit varies with the processor, and a delay must be the same on every node.
+_ON_CONSTANTS: dict[str, Callable[..., float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+    **{name: getattr(math, name) for name in UNARY_FUNCTIONS if hasattr(math, name)},
+}
+
+
+def on_constants(operation: str, *values: float) -> float:
+    """The operation's value, or NaN where it has no finite one."""
+    function = _ON_CONSTANTS[operation] if operation in _ON_CONSTANTS else ON_ARRAYS[operation]
+    try:
+        return float(function(*values))
+    except (ArithmeticError, ValueError):
+        return math.nan

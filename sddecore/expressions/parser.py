@@ -1,0 +1,140 @@
+"""Text to a syntax tree. The grammar is arithmetic alone, so no text can run code.
+
+Beside the operators, a syntax tree holds `number`, `name`, `call` and `integral` nodes. An
+`integral` is a leaf whose data is its arguments, because its body has a variable of its own.
+"""
+
+import math
+import re
+import unicodedata
+
+from sddecore.errors import InputError, shown
+from sddecore.expressions.graph import ZERO, Expr, node, number
+from sddecore.expressions.operations import COMPARISONS
+
+MAX_LENGTH = 200_000
+MAX_NESTING = 200
+
+_TYPESET = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
+    | dict.fromkeys("\u200b\ufeff", " ")
+    | {"\u00f7": "/", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
+)
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)"
+    r"|(?P<symbol>\*\*|[<>=!]=|\S)"
+)
+SIGN_PRECEDENCE = 6
+PRECEDENCE = {"or": 1, "and": 2, "+": 4, "-": 4, "*": 5, "/": 5, "^": 7} | dict.fromkeys(
+    COMPARISONS, 3
+)
+
+
+def normal_name(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def parse(text: str) -> Expr:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression is longer than {MAX_LENGTH:,} characters. Shorten it.")
+    # Superscripts go first, or normalising a name would turn x² into x2.
+    text = _SUPERSCRIPT.sub(lambda power: f"^({normal_name(power[0])})", text)
+    parser = _Parser(unicodedata.normalize("NFC", text).translate(_TYPESET))
+    tree = parser.expression(0, 0)
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._tokens = [
+            (match.lastgroup, "^" if match[0] == "**" else match[0])
+            for match in _TOKEN.finditer(text)
+        ] + [("end", "")]
+        self._position = 0
+
+    @property
+    def _next(self) -> str:
+        return self._tokens[self._position][1]
+
+    def _take(self) -> str:
+        self._position += 1
+        return self._tokens[self._position - 1][1]
+
+    def expect(self, symbol: str) -> None:
+        kind, found = self._tokens[self._position]
+        if found == symbol:
+            self._take()
+        elif kind in ("name", "number") or found == "(":
+            before = self._tokens[self._position - 1][1]
+            raise InputError(
+                f"an operator is missing before {shown(found)}. "
+                f"For a product, write {before[:40]}*{found[:40]}."
+            )
+        elif kind == "end":
+            raise InputError("a bracket is not closed. Add ')'.")
+        else:
+            raise self._unexpected()
+
+    def _unexpected(self) -> InputError:
+        advice = {
+            "": "the expression stops early. Complete it.",
+            ")": "unexpected ')'. Check the brackets and what stands before it.",
+            ",": "unexpected ','. Write decimals with a point, as in 0.5.",
+            "=": "unexpected '='. Give the right-hand side alone, or compare with '=='.",
+        }
+        general = f"unexpected {self._next!r}. Use numbers, names, functions, ( ) and + - * / ^."
+        return InputError(advice.get(self._next, general))
+
+    def expression(self, above: int, depth: int) -> Expr:
+        """The longest expression whose operators bind more tightly than `above`."""
+        if depth > MAX_NESTING:
+            raise InputError(f"the expression nests more than {MAX_NESTING} deep. Flatten it.")
+        left = self._operand(depth)
+        compared: Expr | None = None
+        while PRECEDENCE.get(self._next, 0) > above:
+            op = self._take()
+            # Powers group to the right.
+            right = self.expression(PRECEDENCE[op] - (op == "^"), depth + 1)
+            if op in ("and", "or"):
+                either_or_both = "max" if op == "or" else "min"
+                left = node(either_or_both, node("!=", left, ZERO), node("!=", right, ZERO))
+            elif op in COMPARISONS and compared is not None:  # a < b < c
+                left = node("*", left, node(op, compared, right))
+            else:
+                left = node(op, left, right)
+            compared = right if op in COMPARISONS else None
+        return left
+
+    def _operand(self, depth: int) -> Expr:
+        kind, text = self._tokens[self._position]
+        if kind == "number":
+            if math.isinf(float(text)):
+                raise InputError(f"{shown(text)} is too large. Numbers end near 1.8e308.")
+            return number(float(self._take()))
+        if text in ("+", "-"):
+            self._take()
+            operand = self.expression(SIGN_PRECEDENCE, depth + 1)
+            return operand if text == "+" else node("negative", operand)
+        if text == "(":
+            self._take()
+            inner = self.expression(0, depth + 1)
+            self.expect(")")
+            return inner
+        if kind != "name":
+            raise self._unexpected()
+        name = normal_name(self._take())
+        if self._next != "(":
+            return node("name", data=name)
+        arguments: list[Expr] = []
+        while not arguments or self._next == ",":
+            self._take()
+            arguments.append(self.expression(0, depth + 1))
+        self.expect(")")
+        if name == "integral":
+            return node("integral", data=tuple(arguments))
+        return node("call", *arguments, data=name)

@@ -1,0 +1,49 @@
+"""One step of one scheme for one equation, and what it needs from the Wiener path and the past."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.matrix import Matrix
+from sddecore.integrals import Integral, Refined, Simple
+from sddecore.models.equation import Equation
+from sddecore.schemes import Scheme
+from sddecore.steppers import STEPPERS
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    equation: Equation
+    scheme: Scheme
+    vector: list[Expr]
+    exponent: Matrix
+    integrals: list[Integral]
+    past_diffusions: list[tuple[float, int, int]]  # delay, noise, component
+    shifts: tuple[float, ...]  # the delays tau for which W(t_n - tau) is read
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [*self.vector, *self.exponent.entries.values()]
+
+
+@functools.lru_cache(maxsize=64)
+def formula(equation: Equation, scheme: Scheme) -> Formula:
+    rule = Simple() if scheme.simple else Refined()
+    step = STEPPERS[scheme.stepper].formula(equation, rule, scheme.tamed)
+    vector = step.vector.column(equation.dimension)
+    past_diffusions = leaves(vector, "past_diffusion")
+    shifts = {delay for delay, _, _ in past_diffusions}
+    if scheme.lookup == "bridge":
+        noisy = {row for b in equation.b for row, _ in b.entries}
+        shifts |= {delay for row, delay in leaves(vector, "state") if delay and row in noisy}
+    return Formula(
+        equation=equation,
+        scheme=scheme,
+        vector=vector,
+        exponent=step.exponent,
+        integrals=leaves([*vector, *step.exponent.entries.values()], "trapezoid"),
+        past_diffusions=past_diffusions,
+        shifts=tuple(sorted(shifts)),
+    )

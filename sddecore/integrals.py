@@ -1,0 +1,80 @@
+"""The two rules for iterated Ito integrals over a step, as expressions.
+
+I(i, j, tau) = integral over s of (W_i(s - tau) - W_i(t_n - tau)) dW_j(s)
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from sddecore.expressions.graph import ZERO, Expr, apply, node
+
+CLOCK = -1  # as an inner integrator: W(t) = t
+
+h = node("step")
+
+
+def dW(j: int, tau: float = 0.0) -> Expr:
+    """The increment of W_j(t - tau) over the step."""
+    return node("increment", data=(tau, j))
+
+
+class Integral(NamedTuple):
+    """The data of a `trapezoid` leaf: an integral that is summed over the refined mesh."""
+
+    tau: float
+    inner: int
+    outer: int
+
+    @property
+    def family(self) -> str:
+        return "delayed" if self.tau else "time" if self.inner == CLOCK else "cross"
+
+
+def one_trapezoid(i: int, j: int, tau: float) -> Expr:
+    """The integral over a step that is not subdivided."""
+    product = dW(i, tau) * dW(j) if tau else dW(min(i, j)) * dW(max(i, j))
+    if i != j:
+        return product * 0.5
+    # Ito's correction, for the time that the two increments share.
+    return (product - (apply("max", h - tau, 0) if tau else h)) * 0.5
+
+
+class IntegralRule(ABC):
+    @abstractmethod
+    def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr: ...
+
+    @abstractmethod
+    def area(self, i: int, j: int) -> Expr:
+        """(I_ji - I_ij) / 2, for i < j."""
+
+    @abstractmethod
+    def time_area(self, j: int) -> Expr:
+        """(I_j0 - I_0j) / 2, where 0 is time."""
+
+
+class Simple(IntegralRule):
+    """From the step's own increments, which gives order 1/2 where areas matter."""
+
+    def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr:
+        return one_trapezoid(i, j, tau)
+
+    def area(self, i: int, j: int) -> Expr:
+        return ZERO
+
+    def time_area(self, j: int) -> Expr:
+        return ZERO
+
+
+class Refined(IntegralRule):
+    """Trapezoids over the refined mesh. I_ij + I_ji = dW_i dW_j halves the work."""
+
+    def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr:
+        if tau or i < j:
+            return node("trapezoid", data=Integral(tau, i, j))
+        return one_trapezoid(j, j, 0.0) if i == j else dW(j) * dW(i) - self(j, i)
+
+    def area(self, i: int, j: int) -> Expr:
+        return one_trapezoid(i, j, 0.0) - self(i, j)
+
+    def time_area(self, j: int) -> Expr:
+        return h * dW(j) * 0.5 - self(CLOCK, j)

@@ -1,0 +1,77 @@
+"""Emits the code of an expression."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+
+from sddecore.expressions.graph import Expr, Fold
+from sddecore.expressions.operations import COMPARISONS
+from sddecore.jit.elementary import VECTORISED, by_c_library, subroutine
+from sddecore.jit.kernel import Kernel
+from sddecore.jit.values import Value
+
+# Past this many copies, inlining a function only slows the compiler down.
+_INLINED_CALLS = 24
+_MULTIPLIED_POWERS = (*range(-3, 0), *range(2, 7))
+
+
+def _compared(symbol: str, a: Value, b: Value) -> Value:
+    return (a.is_nan() | b.is_nan()).select(float("nan"), a.compare(symbol, b).select(1.0, 0.0))
+
+
+# As on arrays, every one of these passes NaN on.
+SHORT_OPERATIONS: dict[str, Callable[..., Value]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "negative": operator.neg,
+    "abs": operator.abs,
+    "sqrt": lambda x: x.intrinsic("sqrt"),
+    "floor": lambda x: x.intrinsic("floor"),
+    "ceil": lambda x: x.intrinsic("ceil"),
+    "sign": lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
+    "max": lambda a, b: ((a > b) | a.is_nan()).select(a, b),
+    "min": lambda a, b: ((a < b) | a.is_nan()).select(a, b),
+    "inverse_or_zero": lambda x: x.compare("==", 0.0).select(0.0, 1.0 / x),
+    **{symbol: functools.partial(_compared, symbol) for symbol in COMPARISONS},
+}
+
+
+def is_short(expr: Expr) -> bool:
+    """Whether the node takes an instruction or a few, and not a polynomial."""
+    if expr.op == "^":
+        return expr.args[1].is_number and expr.args[1].data in (0.5, *_MULTIPLIED_POWERS)
+    return not expr.args or expr.op in SHORT_OPERATIONS
+
+
+def _short_power(base: Value, exponent: float) -> Value:
+    if exponent == 0.5:
+        return base.intrinsic("sqrt")
+    factors = [base if exponent > 0 else 1.0 / base] * int(abs(exponent))
+    return functools.reduce(operator.mul, factors)
+
+
+def emitter(
+    kernel: Kernel, leaf: Callable[[Expr], Value], known: Mapping[Expr, Value] | None = None
+) -> Fold[Value]:
+    """A function from expressions to values that emits each subexpression once.
+
+    It remembers its results, so one that is used inside a branch must not be used outside it.
+    """
+    calls = 0
+
+    def visit(expr: Expr, args: list[Value]) -> Value:
+        nonlocal calls
+        if not args:
+            return kernel.floats(expr.data) if expr.is_number else leaf(expr)
+        if expr.op in SHORT_OPERATIONS:
+            return SHORT_OPERATIONS[expr.op](*args)
+        if is_short(expr):
+            return _short_power(args[0], expr.args[1].data)
+        calls += 1
+        inline = expr.op in VECTORISED and calls <= _INLINED_CALLS
+        body = VECTORISED.get(expr.op, functools.partial(by_c_library, expr.op))
+        return subroutine(f"{expr.op}.{inline}", body, args, inline)
+
+    return Fold(visit, known)

@@ -1,0 +1,85 @@
+"""Where each step finds its delayed values. All searching happens here, once for all trials."""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from sddecore import mesh
+from sddecore.arrays import Array, Floats
+from sddecore.expressions.graph import leaves
+from sddecore.formula import Formula
+from sddecore.models.history import History
+
+# One delay, or two for a value that the delayed diffusion reads.
+Lag = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The components that a formula reads at each lag."""
+
+    reads: tuple[tuple[Lag, tuple[int, ...]], ...]
+    on_mesh: bool
+
+    def tables(self, times: Floats, history: History) -> dict[str, Array]:
+        """For step n and a lag, `sources` is the mesh point at or before t_n - lag.
+
+        It is -1 in the history, whose values are then at `history_starts[lag]`, in row n.
+        `slots` gives each mesh point's place in a ring that is just long enough.
+        """
+        starts = times[:-1]
+        slack = 4 * mesh.resolution(times[-1])
+        sources = np.full((len(starts), len(self.reads)), -1, dtype=np.int32)
+        weights = np.zeros((0 if self.on_mesh else len(starts), len(self.reads)))
+        tabulated, reach = [np.empty(0)], 0
+        for column, (lag, components) in enumerate(self.reads):
+            wanted = starts - sum(lag)
+            first = int(np.searchsorted(wanted, -slack))
+            # A twice-delayed value is read only once the outer delay has passed.
+            used_from = int(np.searchsorted(starts - lag[0], -slack)) if len(lag) > 1 else 0
+            parts = history.shared_parts(components)
+            tabulated.append(np.zeros((first, len(parts))))
+            tabulated[-1][used_from:] = history.tabulate(parts, wanted[used_from:first])
+            if self.on_mesh:
+                before = mesh.locate(times, wanted[first:])
+            else:
+                before = (
+                    np.searchsorted(times, wanted[first:] + slack, "right").astype(np.int32) - 1
+                )
+                excess = wanted[first:] - times[before]
+                weights[first:, column] = (
+                    np.where(excess > slack, excess, 0) / np.diff(times)[before]
+                )
+            sources[first:, column] = before
+            reach = max(reach, int((np.arange(first, len(starts)) - before).max(initial=0)))
+        return {
+            "sources": sources,
+            "weights": weights,
+            "history": np.concatenate([table.ravel() for table in tabulated]),
+            "history_starts": np.cumsum([table.size for table in tabulated], dtype=np.int32),
+            "slots": np.arange(len(times), dtype=np.int32) % np.int32(reach + 2),
+        }
+
+
+def recomputes_diffusion(formula: Formula) -> bool:
+    """Whether b(t_n - tau) comes from looked-up states, and not from an earlier step."""
+    return formula.scheme.lookup in ("li", "left")
+
+
+@functools.lru_cache(maxsize=64)
+def lags_of(formula: Formula) -> Lags:
+    reads: dict[Lag, set[int]] = defaultdict(set)
+    for component, delay in leaves(formula.vector, "state"):
+        if delay:
+            reads[(delay,)].add(component)
+    for outer, j, row in formula.past_diffusions:
+        reads.setdefault((outer,), set())
+        if recomputes_diffusion(formula):
+            for component, delay in leaves([formula.equation.b[j][row, 0]], "state"):
+                reads[(outer, delay) if delay else (outer,)].add(component)
+    ordered = tuple((lag, tuple(sorted(reads[lag]))) for lag in sorted(reads))
+    return Lags(ordered, formula.scheme.is_augmented)

@@ -1,0 +1,44 @@
+"""Reads one step's length, Wiener increments and iterated integrals inside a kernel."""
+
+from sddecore.expressions.graph import Expr
+from sddecore.formula import Formula
+from sddecore.integrals import CLOCK
+from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.values import Value
+from sddecore.kernels.trapezoid import RunningSums
+
+
+class StepNoise:
+    """The leaves of a formula that do not depend on the state, for the step from t_n."""
+
+    def __init__(self, kernel: Kernel, formula: Formula, sums: RunningSums, n: Value) -> None:
+        self._kernel, self._formula, self._sums, self._n = kernel, formula, sums, n
+        self._columns = {delay: column for column, delay in enumerate((0.0, *formula.shifts))}
+
+    def time(self, point: Index) -> Value:
+        return self._kernel.table("times")[point]
+
+    def W(self, j: int, point: Index, delay: float = 0.0) -> Value:
+        """W_j(t - delay), where t is this point of the scheme's mesh."""
+        rows = self._kernel.indices("path_rows", len(self._columns))
+        paths = self._kernel.lanes("wiener", len(self._formula.equation.noises))
+        return paths[rows[point, self._columns[delay]], j]
+
+    def leaf(self, expr: Expr) -> Value:
+        n = self._n
+        if expr.op == "time":
+            return self.time(n)
+        if expr.op == "step":
+            return self.time(n + 1) - self.time(n)
+        if expr.op == "random":
+            return self._kernel.lanes("random")[
+                list(self._formula.equation.random).index(expr.data)
+            ]
+        if expr.op == "increment":
+            delay, j = expr.data
+            return self.W(j, n + 1, delay) - self.W(j, n, delay)
+        delay, i, j = integral = expr.data
+        rows = self._kernel.indices("sum_rows")
+        before, after = (self._sums.load(self._kernel, integral, rows[at]) for at in (n, n + 1))
+        start = self.time(n) if i == CLOCK else self.W(i, n, delay)
+        return (after - before) - start * (self.W(j, n + 1) - self.W(j, n))

@@ -1,0 +1,54 @@
+"""Standard normals as a pure function of (seed, trial, channel, index).
+
+Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) turns the counter (index, channel, trial) and
+the key `seed` into 128 bits, and the Box-Muller transform turns those into two normals. Only
+correctly rounded operations are used, so the stream depends on no library and no processor.
+Stores depend on it: it must never change under the same STREAM name.
+"""
+
+import math
+
+from llvmlite import ir
+
+from sddecore.jit.elementary import log_of_normal, sin_within_quarter_turn
+from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.values import BITS, LANES, Value
+
+STREAM = "philox4x32-10, box-muller, grid then bridge"
+MAX_SEED = 2**63 - 1
+MAX_TRIALS = 10**12
+
+_LOW_WORD = 0xFFFFFFFF
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
+
+
+def philox(counter: list[Value], key: list[Value]) -> list[Value]:
+    """Four 32-bit words, each in the low half of a lane, from four and a key of two."""
+    a, b, c, d = counter
+    for _ in range(10):
+        first, second = (a & _LOW_WORD) * _MULTIPLIERS[0], (c & _LOW_WORD) * _MULTIPLIERS[1]
+        a, b, c, d = (second >> 32) ^ b ^ key[0], second, (first >> 32) ^ d ^ key[1], first
+        key = [word + increment for word, increment in zip(key, _KEY_INCREMENTS, strict=True)]
+    return [word & _LOW_WORD for word in (a, b, c, d)]
+
+
+def _open_unit_interval(bits: Value) -> Value:
+    """(n + 1/2) / 2^52 for the top 52 bits n."""
+    return ((bits >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
+
+
+def normal_pair(kernel: Kernel, channel: Index, index: Index) -> tuple[Value, Value]:
+    """Two independent normals for each trial of the block. None is beyond 8.58."""
+    lane = Value(kernel.builder, ir.Constant(BITS, list(range(LANES))))
+    trial = (kernel.integer("first_trial") + kernel.block * LANES).broadcast() + lane
+    seed = kernel.integer("seed").broadcast()
+    position = [kernel.index(index).broadcast(), kernel.index(channel).broadcast()]
+    a, b, c, d = philox([*position, trial, trial >> 32], [seed, seed >> 32])
+
+    radius = (-2.0 * log_of_normal(_open_unit_interval((a << 32) | b))).intrinsic("sqrt")
+    # The angle covers the right half of the circle, and a spare bit mirrors it.
+    angle = (_open_unit_interval((c << 32) | d) - 0.5) * math.pi
+    cosine = sin_within_quarter_turn(math.pi / 2 - abs(angle))
+    mirrored = (cosine.as_bits() ^ (d << 63)).as_floats()
+    return radius * mirrored, radius * sin_within_quarter_turn(angle)

@@ -1,0 +1,1 @@
+"""The model: its checked form, and the ways to build one."""

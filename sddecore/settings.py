@@ -1,0 +1,142 @@
+"""Checks a `[simulation]` table and fills in its defaults."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sddecore import mesh
+from sddecore.arrays import Floats
+from sddecore.errors import AccuracyWarning, InputError, shown
+from sddecore.expressions.derivative import rough_operations
+from sddecore.formula import formula
+from sddecore.models.equation import Equation
+from sddecore.models.reader import ReadModel
+from sddecore.schemes import Scheme, read_scheme
+from sddecore.steppers import STEPPERS
+from sddecore.tables import as_list, as_table
+
+MAX_SUBSTEPS = 256
+MAX_STEPS = 100
+_KEYS = ("schemes", "steps", "refined_step", "reference", "observe", "save_wiener")
+_SAME_STEP = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    schemes: tuple[Scheme, ...]
+    steps: tuple[float, ...]
+    refined_step: float
+    reference: Scheme | None
+    observe: Floats
+    save_wiener: bool = False
+    cap_applies: bool = False  # the default refined_step was held to MAX_SUBSTEPS
+
+    @property
+    def all_schemes(self) -> tuple[Scheme, ...]:
+        return self.schemes + ((self.reference,) if self.reference else ())
+
+    def canonical(self) -> dict[str, Any]:
+        return {
+            "schemes": [str(scheme) for scheme in self.schemes],
+            "steps": list(self.steps),
+            "refined_step": self.refined_step,
+            "reference": self.reference and str(self.reference),
+            "observe": self.observe.tolist(),
+            "save_wiener": self.save_wiener,
+        }
+
+
+def read_settings(source: object, model: ReadModel, prefix: str = "simulation.") -> Settings:
+    table = as_table(source, prefix[:-1], _KEYS, required=("schemes", "steps"))
+    equation, scope = model.equation, model.scope
+    key = {name: prefix + name for name in _KEYS}
+    schemes = [read_scheme(x, key["schemes"]) for x in as_list(table["schemes"], key["schemes"])]
+    steps = [scope.positive(x, key["steps"]) for x in as_list(table["steps"], key["steps"])]
+    for name, values in (("schemes", schemes), ("steps", steps)):
+        if not 1 <= len(values) <= MAX_STEPS or len(set(values)) < len(values):
+            raise InputError(
+                f"{key[name]} = {shown(table[name])}: list from 1 to {MAX_STEPS} {name}, each once."
+            )
+    reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
+
+    cap_applies = False
+    if "refined_step" in table:
+        refined_step = scope.positive(table["refined_step"], key["refined_step"])
+        for step in steps:
+            if not _divides(refined_step, step):
+                raise InputError(
+                    f"{key['refined_step']} = {shown(table['refined_step'])}: this does not divide "
+                    f"the step {step:g}. Make every step a whole multiple of it, or leave it out."
+                )
+    else:
+        refine = reference is not None or any(formula(equation, x).integrals for x in schemes)
+        refined_step, cap_applies = _default_refined_step(
+            steps, equation.end_time, refine, key["steps"]
+        )
+
+    observe = as_list(table.get("observe", equation.end_time), key["observe"])
+    if not observe:
+        raise InputError(f'{key["observe"]} = []: list some times, or write "grid".')
+    if len(observe) == 1 and str(observe[0]).strip().lower() == "grid":
+        times = mesh.fixed(equation.end_time, max(steps), np.empty(0))
+    else:
+        times = mesh.observation_times(observe, key["observe"], scope, equation.end_time)
+
+    save_wiener = table.get("save_wiener", False)
+    if not isinstance(save_wiener, bool):
+        raise InputError(f"{key['save_wiener']} = {shown(save_wiener)}: write true or false.")
+    return Settings(
+        tuple(schemes), tuple(steps), refined_step, reference, times, save_wiener, cap_applies
+    )
+
+
+def _divides(small: float, large: float) -> bool:
+    ratio = large / small
+    return math.isfinite(ratio) and ratio > 0.5 and abs(ratio / round(ratio) - 1) < _SAME_STEP
+
+
+def _default_refined_step(
+    steps: Sequence[float], end_time: float, refine: bool, key: str
+) -> tuple[float, bool]:
+    """About T/h sub-steps of the finest step h, as order 1 needs, and whether the cap applies."""
+    finest = min(steps)
+    ratios = [Fraction(step) / Fraction(finest) for step in steps]
+    parts = math.lcm(*(ratio.limit_denominator(1000).denominator for ratio in ratios))
+    if parts > 1000 or not all(_divides(finest / parts, step) for step in steps):
+        raise InputError(
+            f"{key} = {shown(list(steps))}: all steps share one Wiener path, so they need a "
+            "common divisor. Use steps such as 2^-2 and 2^-3, or give refined_step."
+        )
+    doublings = round(math.log2(end_time) - math.log2(finest) - math.log2(parts)) if refine else 0
+    allowed = round(math.log2(MAX_SUBSTEPS / parts))
+    return finest / parts / 2 ** max(0, min(doublings, allowed)), doublings > max(allowed, 0)
+
+
+def cautions(equation: Equation, settings: Settings) -> list[str]:
+    """Reasons why the results may fall short of a scheme's order."""
+    found = []
+    milstein = [x for x in settings.all_schemes if STEPPERS[x.stepper].has_integrals]
+    if milstein and (rough := rough_operations(equation.diffusion_entries)):
+        found.append(
+            f"The noise may not be differentiable ({', '.join(rough)}). Where it has no "
+            f"derivative one is defined, and the order of {milstein[0]} is not assured."
+        )
+    if settings.cap_applies:
+        found.append(
+            f"The default refined_step is capped at {MAX_SUBSTEPS} sub-steps of the finest step "
+            f"({settings.refined_step:g}). Order 1 down to that step needs about "
+            f"{min(settings.steps) ** 2 / equation.end_time:.3g}: set refined_step to get it."
+        )
+    return found
+
+
+def warn_of_cautions(equation: Equation, settings: Settings) -> None:
+    for caution in cautions(equation, settings):
+        warnings.warn(caution, AccuracyWarning, stacklevel=3)
