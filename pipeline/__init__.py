@@ -1,0 +1,39 @@
+"""Runs a study of an SDDE on a dask cluster, into a zarr store.
+
+The names below and `pipeline.plots` are the public interface. Other submodules are private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pipeline.errors import RunError
+    from pipeline.opening import open
+    from pipeline.replaying import replay
+    from pipeline.running import run
+    from pipeline.study import Study
+    from sddecore import InputError
+
+__all__ = ["InputError", "RunError", "Study", "open", "replay", "run"]
+
+# Imported on first use, so that `sdde --help` does not wait for dask and xarray.
+_HOMES = {
+    "InputError": "sddecore",
+    "RunError": "pipeline.errors",
+    "Study": "pipeline.study",
+    "open": "pipeline.opening",
+    "replay": "pipeline.replaying",
+    "run": "pipeline.running",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("pipeline.plots")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'pipeline' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

@@ -1,0 +1,67 @@
+"""The list of commands, and how failures become messages and exit statuses."""
+
+import sys
+import warnings
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from pipeline.cli import plan, run, stores, studies
+
+app = typer.Typer(
+    help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
+    *(stores.status, stores.verify, stores.replay),
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from pipeline.versions import own_version
+
+        print(f"sdde-pipeline {own_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+
+def _fail(error: Exception, status: int) -> NoReturn:
+    print(f"Error: {error}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    """Exits with 0 when done, 2 on bad input, 1 on a failure and 130 when interrupted."""
+    warnings.showwarning = _show_warning
+    if hasattr(sys.stdout, "reconfigure"):  # a batch job's locale may lack Greek letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="sdde")
+    except Exception as error:
+        from pipeline.errors import RunError
+        from sddecore.errors import InputError
+
+        if isinstance(error, InputError | RunError):
+            _fail(error, 2 if isinstance(error, InputError) else 1)
+        raise

@@ -1,0 +1,21 @@
+"""Arguments that several commands share."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+Study = Annotated[str, Argument(metavar="STUDY", help="A TOML file, or a bundled study's name.")]
+Store = Annotated[str, Argument(metavar="STORE", help="The --out of a run.")]
+Trials = Annotated[str | None, Option(metavar="N", help="Trials, in place of the study's.")]
+Seed = Annotated[str | None, Option(metavar="N", help="Seed, in place of the study's.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key, as in model.parameters.tau1=1."),
+]
+ShardSize = Annotated[
+    int | None,
+    Option(metavar="N", help="Trials in a task, for a new store. Default: from the plan."),
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Worker processes. Default: one for each CPU given.")
+]

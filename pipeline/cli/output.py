@@ -1,0 +1,49 @@
+"""Prints tables and results on standard output."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import xarray
+
+    from pipeline.tables import Table
+
+
+def printable(text: str) -> str:
+    """A study's names must not be able to send commands to the terminal."""
+    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)
+
+
+def print_rows(header: list[str], rows: list[list[str]]) -> None:
+    table = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for column, name in enumerate(header):
+        table.add_column(Text(printable(name)), justify="right" if column else "left")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=100_000).print(table)  # a narrow terminal must never cut digits off
+
+
+def print_table(table: Table) -> None:
+    print(f"\n{printable(table.title)}", flush=True)
+    print_rows(table.header, table.rows)
+    for note in table.notes:
+        print(printable(note))
+
+
+def print_results(tree: xarray.DataTree) -> None:
+    from pipeline.opening import case_summaries
+    from pipeline.tables import result_tables, summary_failure_notes
+
+    for name, summary in case_summaries(tree):
+        if name:
+            print(f"\n== Case {name} ==")
+        for table in result_tables(summary):
+            print_table(table)
+        for note in summary_failure_notes(summary):
+            print(f"\nWarning: {printable(note)}")

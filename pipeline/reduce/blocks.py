@@ -1,0 +1,111 @@
+"""The dask task that reduces one block of stored trials, and the sum of its results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import DamagedData
+from pipeline.plan import Plan, power_of_two_below
+from pipeline.reduce.moments import Moments
+from pipeline.shards import Job, run_shard
+from pipeline.store.layout import TIMING, join
+from pipeline.store.snapshot import Snapshot
+from sddecore.arrays import Array
+
+_BLOCK_BYTES, _BLOCK_TRIALS = 2**24, 2**18
+_SAMPLE_SIZES_PER_DECADE = 20
+
+
+@dataclass
+class Totals:
+    """Of consecutive trials. `sums` holds counts, times and Moments, which can all be added."""
+
+    sums: dict[str, Any] = field(default_factory=dict)
+    payoffs: list[Moments] = field(default_factory=list)  # a piece up to each sample size
+    mended: list[str] = field(default_factory=list)
+
+
+def blocks_of(plan: Plan, trials: int) -> Iterator[range]:
+    """Blocks follow from the study alone, so the summary's bits do not depend on the shards."""
+    trial_bytes = sum(map(plan.bytes_of, reduced_variables(plan)))
+    size = power_of_two_below(min(_BLOCK_BYTES / trial_bytes, _BLOCK_TRIALS))
+    return (range(start, min(start + size, trials)) for start in range(0, trials, size))
+
+
+def reduced_variables(plan: Plan) -> list[str]:
+    return [name for name in plan.variables if name not in ("wiener", "random")]
+
+
+def sample_sizes(trials: int) -> Array:
+    """The trial counts at which running estimates are kept."""
+    sizes = np.rint(10 ** np.arange(0, np.log10(trials), 1 / _SAMPLE_SIZES_PER_DECADE))
+    return np.unique(np.append(sizes, trials)).astype(np.int64)
+
+
+def reduce_block(job: Job, names: list[str], block: range, trials: int) -> Totals:
+    totals = Totals()
+    values = _read_block(job, names, block, totals)
+    sums, state = totals.sums, values["state"]
+    sums["state"] = Moments.of(state)
+    sums["diverged"] = values["trial_diverged"].sum(axis=0)
+    if "reference" in values:
+        reference = values["reference"]
+        with np.errstate(all="ignore"):
+            errors = ((state - reference[:, None, None]) ** 2).sum(axis=-1)
+            gaps = ((values["coarse_reference"] - reference) ** 2).sum(axis=-1)
+        # Paired over the steps, which share their trials: (scheme, time, step, step).
+        sums["squared_error"] = Moments.of(np.ascontiguousarray(errors.swapaxes(2, 3)), paired=True)
+        sums["squared_gap"] = Moments.of(gaps)
+        sums["reference_diverged"] = values["reference_diverged"].sum()
+    if "payoff" in values:
+        ends = [
+            size - block.start for size in sample_sizes(trials) if block.start < size < block.stop
+        ]
+        pieces = pairwise([0, *ends, len(block)])
+        totals.payoffs = [Moments.of(values["payoff"][start:stop]) for start, stop in pieces]
+    return totals
+
+
+def _read_block(job: Job, names: list[str], block: range, totals: Totals) -> dict[str, Array]:
+    store = job.snapshot()
+    pieces, totals.sums["seconds"] = [], 0.0
+    for shard in store.shards_of(job.case, block):
+        try:
+            values, seconds = _read_shard(store, job.case, shard, names, block)
+        except DamagedData as damage:
+            totals.mended.append(str(damage))
+            run_shard(job, shard)
+            values, seconds = _read_shard(store, job.case, shard, names, block)
+        first = store.trials_of(job.case, shard).start
+        pieces.append({name: x[max(0, block.start - first) :] for name, x in values.items()})
+        if first in block:
+            totals.sums["seconds"] += seconds
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+
+
+def _read_shard(
+    store: Snapshot, case: str, shard: int, names: list[str], block: range
+) -> tuple[dict[str, Array], Array]:
+    values = store.read_shard(case, shard, names, upto=block.stop)
+    return values, store.read(case, join(TIMING, "seconds"), shard)[0]
+
+
+class Reduction:
+    """The totals of all blocks so far, which must come in order."""
+
+    def __init__(self, trials: int) -> None:
+        self.trials = trials
+        self.sample_sizes = sample_sizes(trials)
+        self.sums: dict[str, Any] = {}
+        self.running_payoffs: list[Moments] = []
+
+    def add(self, totals: Totals) -> None:
+        for name, value in [*totals.sums.items(), *(("payoff", x) for x in totals.payoffs)]:
+            self.sums[name] = self.sums[name] + value if name in self.sums else value
+            if name == "payoff" and self.sums[name].count in self.sample_sizes:
+                self.running_payoffs.append(self.sums[name])

@@ -1,0 +1,200 @@
+"""A run from start to end: check, prepare the store, simulate what is missing, reduce."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from distributed import Client
+
+from pipeline.clusters.local import local_client, worker_count
+from pipeline.dispatch import results
+from pipeline.errors import RunError
+from pipeline.plan import Plan
+from pipeline.progress import Progress
+from pipeline.reduce.blocks import Reduction, blocks_of, reduce_block, reduced_variables
+from pipeline.reduce.summary import add_summary
+from pipeline.shards import Job, run_shard
+from pipeline.store import lifecycle
+from pipeline.store.files import files_at
+from pipeline.store.layout import Nodes
+from pipeline.store.snapshot import Snapshot
+from pipeline.study import CheckedStudy, StudyLike, fingerprint, load_study
+from sddecore.errors import AccuracyWarning
+
+if TYPE_CHECKING:
+    import xarray
+
+# Starts or joins a cluster. It is called only once the input is checked and there is work to do.
+Connect = Callable[[], AbstractContextManager[Client]]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of `count` jobs that share a study: it takes every `count`th shard."""
+
+    index: int = 0
+    count: int = 1
+
+
+def run(
+    study: StudyLike,
+    out: str | os.PathLike[str],
+    client: Client | None = None,
+    *,
+    trials: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    shard_size: int | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> xarray.DataTree:
+    """Run a study into the store `out`, and return the store, opened.
+
+    `study` is a file, a bundled study's name, a dict or a Study. Without a `client`, a cluster of
+    `workers` processes is started on this machine. Run again, it resumes or extends the store.
+    """
+    from pipeline.opening import open_with
+    from pipeline.tables import failure_notes
+
+    checked, count = load_study(study, trials=trials, seed=seed), worker_count(workers)
+    unstored = execute(
+        checked,
+        out,
+        lambda: local_client(count) if client is None else nullcontext(client),
+        Progress(progress),
+        shard_size=shard_size,
+        overwrite=overwrite,
+    )
+    tree = open_with(out, unstored)
+    for note in failure_notes(tree):
+        warnings.warn(note, AccuracyWarning, stacklevel=2)
+    return tree
+
+
+def execute(
+    study: CheckedStudy,
+    out: str | os.PathLike[str],
+    connect: Connect,
+    progress: Progress,
+    *,
+    shard_size: object = None,
+    overwrite: bool = False,
+    part: Part | None = None,
+) -> Nodes | None:
+    """Do what is missing. A `part` only simulates.
+
+    It returns a summary only where the store could not keep it: that of the first trials of a
+    larger, unfinished store.
+    """
+    shard_sizes = _check_plans(study, shard_size)
+    files = files_at(out)
+    existing = lifecycle.check_destination(files, study, overwrite)
+    if existing and shard_size is not None and existing.shard_sizes != shard_sizes:
+        progress.note("The store keeps the shard size that it was created with.")
+    if existing and existing.trials > study.trials:
+        progress.note(f"The store is laid out for {existing.trials:,} trials, and keeps them all.")
+    if existing and existing.has_summary and existing.trials >= study.trials:
+        if not _missing(existing, existing.trials):
+            progress.note(f"All {existing.trials:,} trials are already stored and reduced.")
+            return None
+        lifecycle.reopen(files)
+    lifecycle.check_writable(files)
+
+    store = lifecycle.prepare(files, study, shard_sizes, overwrite)
+    jobs = jobs_of(store)
+    with connect() as client:
+        _simulate(client, store, jobs, study.trials, part or Part(), progress)
+        if part:
+            return None
+        finished = not _missing(store, store.trials)
+        if not finished and _missing(store, study.trials):
+            raise RunError(f"{files.location} changed during this run. Run the same command again.")
+        summaries = _reduce(
+            client, store, jobs, store.trials if finished else study.trials, progress
+        )
+    return None if finished and lifecycle.publish(store, summaries) else summaries
+
+
+def jobs_of(store: Snapshot) -> dict[str, Job]:
+    cases = store.study.cases.items()
+    return {
+        name: Job(store.files.location, name, fingerprint(case.canonical)) for name, case in cases
+    }
+
+
+def _check_plans(study: CheckedStudy, asked: object) -> dict[str, int]:
+    """Plan each case in full, so that every mistake shows before anything starts."""
+    sizes = {}
+    for name, case in study.cases.items():
+        plan = Plan(case)
+        plan.program  # noqa: B018 (building it is the check)
+        sizes[name] = plan.shard_size(study.trials, asked)
+        for caution in plan.cautions:
+            warnings.warn(caution, AccuracyWarning, stacklevel=4)
+    return sizes
+
+
+def _shares(store: Snapshot, trials: int, part: Part) -> Iterator[tuple[str, range]]:
+    """The part's shards in each case. The count runs on across the cases, to share them evenly."""
+    before = 0
+    for case in store.shard_sizes:
+        shards = store.shards_of(case, range(trials))
+        yield case, shards[(part.index - before) % part.count :: part.count]
+        before += len(shards)
+
+
+def _pending(store: Snapshot, trials: int, part: Part) -> Iterator[tuple[str, int, int]]:
+    """The case, the index and the number of trials of each shard that is not done."""
+    for case, shards in _shares(store, trials, part):
+        for shard, done in zip(shards, store.done_counts(case, shards), strict=True):
+            held = store.trials_of(case, shard)
+            if held.start + done < min(held.stop, trials):
+                yield case, shard, len(held)
+
+
+def _missing(store: Snapshot, trials: int) -> bool:
+    return next(_pending(store, trials, Part()), None) is not None
+
+
+def _simulate(
+    client: Client,
+    store: Snapshot,
+    jobs: Mapping[str, Job],
+    trials: int,
+    part: Part,
+    progress: Progress,
+) -> None:
+    shares = _shares(store, trials, part)
+    total = sum(len(store.trials_of(case, shard)) for case, shards in shares for shard in shards)
+    missing = sum(size for _, _, size in _pending(store, trials, part))
+    if missing < total:
+        progress.note(f"Resuming: {total - missing:,} of {total:,} trials are already stored.")
+    if not missing:
+        return
+    calls = ((jobs[case], shard) for case, shard, _ in _pending(store, trials, part))
+    with progress.stage("Simulating", total, total - missing) as advance:
+        for (job, shard), _ in results(client, run_shard, calls):
+            advance(len(store.trials_of(job.case, shard)))
+
+
+def _reduce(
+    client: Client, store: Snapshot, jobs: Mapping[str, Job], trials: int, progress: Progress
+) -> Nodes:
+    summaries = Nodes()
+    with progress.stage("Reducing", trials * len(jobs)) as advance:
+        for name, job in jobs.items():
+            plan, reduction = Plan(store.study.cases[name]), Reduction(trials)
+            names = reduced_variables(plan)
+            calls = ((job, names, block, trials) for block in blocks_of(plan, trials))
+            for (_, _, block, _), totals in results(client, reduce_block, calls, in_order=True):
+                for damage in totals.mended:
+                    progress.note(f"{damage}; its shard was computed again.")
+                reduction.add(totals)
+                advance(len(block))
+            add_summary(summaries, plan, reduction)
+    return summaries

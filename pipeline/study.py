@@ -1,0 +1,218 @@
+"""A checked study: its model, schemes, payoffs and cases."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pipeline.study_file import apply_setting, find_study, read_toml
+from sddecore import Model
+from sddecore.errors import InputError, shown, suggestion
+from sddecore.expressions.graph import Expr
+from sddecore.expressions.printer import to_text
+from sddecore.expressions.scope import Scope
+from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
+from sddecore.models.model import contents
+from sddecore.models.reader import ReadModel, read_model
+from sddecore.payoffs import read_payoffs
+from sddecore.settings import Settings, read_settings
+from sddecore.tables import as_table, as_whole_number, plain
+
+MAX_CASES = 1000
+_KEYS = ("trials", "seed", "model", "simulation", "payoffs", "cases")
+_UNFIT_FOR_A_GROUP = re.compile(r"^$|^[.\s]|^__|\s$|[/\\]|^(summary|timing|zarr\.json)$", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One model with its settings. A study without `[cases]` has a single case, named ''."""
+
+    name: str
+    model: ReadModel
+    settings: Settings
+    payoffs: dict[str, Expr]
+    table: dict[str, Any]  # a study of this case alone
+    canonical: dict[str, Any]  # all that decides its numbers, however it was spelt
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedStudy:
+    table: dict[str, Any]
+    cases: dict[str, Case]
+
+    @property
+    def trials(self) -> int:
+        return int(self.table["trials"])
+
+    @property
+    def seed(self) -> int:
+        return int(self.table["seed"])
+
+    @property
+    def canonical(self) -> dict[str, Any]:
+        if "" in self.cases:
+            return self.cases[""].canonical
+        return {"cases": {name: case.canonical for name, case in self.cases.items()}}
+
+
+class Study:
+    """A study that has been checked. Build one with `load` or `from_dict`."""
+
+    def __init__(self, checked: CheckedStudy) -> None:
+        self._checked = checked
+
+    @classmethod
+    def load(cls, name: str | os.PathLike[str]) -> Study:
+        """From a TOML file, or the name of a bundled study."""
+        return cls(load_study(name))
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any], *, folder: str | os.PathLike[str] = ".") -> Study:
+        """From a study file's keys. `model` may be a Model. Files are looked for in `folder`."""
+        return cls(check_study(table, Path(folder)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """A table for `from_dict` that needs no other file."""
+        return dict(plain(self._checked.table))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study.from_dict, (self._checked.table,)
+
+
+StudyLike = Study | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def load_study(
+    study: StudyLike, settings: Sequence[str] = (), trials: object = None, seed: object = None
+) -> CheckedStudy:
+    """Any form of a study, with what the caller overrides."""
+    folder = Path()
+    if isinstance(study, str | os.PathLike):
+        path = find_study(study)
+        table, folder = read_toml(path), path.parent
+    else:
+        table = study.to_dict() if isinstance(study, Study) else as_table(study, "study")
+    for setting in settings:
+        apply_setting(table, setting)
+    overrides = {"trials": trials, "seed": seed}
+    checked = check_study(table | as_table(overrides, ""), folder)
+    for setting in settings:
+        name = setting.partition("=")[0].strip().removeprefix("model.parameters.")
+        cases = checked.table.get("cases")
+        if (
+            cases
+            and name in table["model"].get("parameters", ())
+            and all(name in x for x in cases.values())
+        ):
+            raise InputError(
+                f"--set {shown(setting)}: every case overrides {name}. Set cases.NAME.{name}."
+            )
+    return checked
+
+
+def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
+    as_table(source, "study")
+    table = as_table(source, "", _KEYS, required=("model", "simulation"))
+    table["trials"] = _count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
+    table["seed"] = _count(table.get("seed", 0), "seed", 0, MAX_SEED)
+    given = table["model"]
+    overrides = _case_overrides(table.pop("cases", {}))
+    if not overrides:
+        model = contents(given) if isinstance(given, Model) else read_model(given, folder)
+        case = _case("", table, model)
+        return CheckedStudy(case.table, {"": case})
+
+    base = given.to_dict() if isinstance(given, Model) else as_table(given, "model")
+    defaults = as_table(base.get("parameters", {}), "model.parameters")
+    cases = {}
+    for name, changes in overrides.items():
+        for parameter, value in changes.items():
+            if parameter not in defaults:
+                raise InputError(
+                    f"cases.{name}.{parameter} = {shown(value)}: a case overrides entries of "
+                    f"model.parameters, and this is not one. {suggestion(parameter, defaults)}"
+                )
+        with naming_case(name):
+            model = read_model(base | {"parameters": defaults | changes}, folder)
+            cases[name] = _case(name, table, model)
+    whole = cases[name].table | {
+        "model": model.table | {"parameters": defaults},
+        "cases": overrides,
+    }
+    return CheckedStudy(plain(whole), cases)
+
+
+@contextmanager
+def naming_case(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise (InputError(f"in cases.{name}, {error}") if name else error) from None
+
+
+def _count(value: object, key: str, least: int, most: int) -> int:
+    if isinstance(value, str):
+        is_digits = re.fullmatch(r"\s*[0-9]{1,19}(_[0-9]{3})*\s*", value)  # exact, unlike a float
+        value = int(value) if is_digits else Scope().constant(value, key)
+    return as_whole_number(value, key, least, most)
+
+
+def _case_overrides(source: object) -> dict[str, dict[str, Any]]:
+    tables = as_table(source, "cases")
+    if len(tables) > MAX_CASES:
+        raise InputError(f"cases: there are more than {MAX_CASES:,}. Split the study.")
+    overrides = {}
+    for name, table in tables.items():
+        twin = [other.casefold() for other in tables].count(name.casefold()) > 1
+        if (
+            twin
+            or _UNFIT_FOR_A_GROUP.search(name)
+            or not name.isprintable()
+            or len(name.encode()) > 200
+        ):
+            raise InputError(
+                f"cases: {shown(name)} cannot name a folder of the store. Use a short name of its "
+                "own, with no slash or leading dot, other than summary and timing."
+            )
+        changes = as_table(table, f"cases.{name}")
+        if isinstance(changes.get("parameters"), Mapping):
+            changes = as_table(changes.pop("parameters"), f"cases.{name}.parameters") | changes
+        overrides[name] = changes
+    return overrides
+
+
+def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
+    settings = read_settings(table["simulation"], model)
+    payoffs = read_payoffs(table.get("payoffs", {}), model)
+    canonical = {
+        "seed": table["seed"],
+        "model": model.canonical,
+        "simulation": settings.canonical(),
+        "payoffs": {key: to_text(payoff, model.equation.names) for key, payoff in payoffs.items()},
+    }
+    return Case(name, model, settings, payoffs, plain(table | {"model": model.table}), canonical)
+
+
+def fingerprint(canonical: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
+
+
+def differences(stored: Any, given: Any, key: str = "") -> Iterator[str]:
+    """Where two canonical forms differ, in words."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        for name in stored | given:
+            yield from differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
+    elif stored != given:
+        if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+            for index, pair in enumerate(zip(stored, given, strict=True)):
+                yield from differences(*pair, f"{key}[{index}]")
+        else:
+            before, now = ("absent" if x is None else shown(x) for x in (stored, given))
+            yield f"{key} is {before} in the store, but {now} here"

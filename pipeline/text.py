@@ -1,0 +1,31 @@
+"""Numbers as people read them."""
+
+import math
+
+
+def step_text(step: float) -> str:
+    mantissa, exponent = math.frexp(step)
+    return f"2^{exponent - 1}" if mantissa == 0.5 and exponent < 1 else f"{step:.6g}"
+
+
+def with_stderr(value: float, stderr: float) -> str:
+    """The value to the second digit of its standard error."""
+    if not (math.isfinite(value) and math.isfinite(stderr) and stderr > 0):
+        return f"{value:.6g}" + (" ± 0" if stderr == 0 else "")
+    decimals = 1 - math.floor(math.log10(stderr))
+    if 0 <= decimals <= 9:
+        return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
+    return f"{value:.6g} ± {stderr:.2g}"
+
+
+def size_text(size: float) -> str:
+    units = ("bytes", "KiB", "MiB", "GiB", "TiB")
+    power = min(max(0, int(math.log2(max(size, 1)) // 10)), len(units) - 1)
+    return f"{size / 1024**power:,.{int(power > 0 and size < 10 * 1024**power)}f} {units[power]}"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

@@ -1,0 +1,15 @@
+"""Which releases made a result."""
+
+import platform
+from importlib import metadata
+
+_LIBRARIES = ("numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
+
+
+def own_version() -> str:
+    return metadata.version("sdde-pipeline")
+
+
+def all_versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"sdde-pipeline": own_version(), "python": platform.python_version(), **libraries}
