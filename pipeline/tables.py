@@ -95,10 +95,15 @@ def timing_table(summary: xr.Dataset) -> Table:
     )
 
 
+def shown_times(summary: xr.Dataset) -> range:
+    """The indices of all the times if they are few, and otherwise of the last."""
+    times = summary.sizes["time"]
+    return range(0 if times <= _MOST_TIMES_SHOWN else times - 1, times)
+
+
 def result_tables(summary: xr.Dataset) -> Iterator[Table]:
     if "rmse" in summary:
-        times = summary.sizes["time"]
-        for index in range(times) if times <= _MOST_TIMES_SHOWN else [-1]:
+        for index in shown_times(summary):
             yield error_table(summary, index)
     for index in range(summary.sizes.get("option", 0)):
         yield option_table(summary, index)

@@ -1,6 +1,10 @@
 """Numbers as people read them."""
 
 import math
+import re
+
+# 2^-3 or 1.5e-04, for those that typeset our text.
+POWER = re.compile(r"(?:\b2\^|(?P<mantissa>\b\d+(?:\.\d+)?)e)(?P<exponent>[-+]?\d+)")
 
 
 def step_text(step: float) -> str:
@@ -29,3 +33,7 @@ def duration_text(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
     return f"{max(seconds, 1):.0f} s"
+
+
+def shortened(text: str, limit: int) -> str:
+    return text if len(text) <= limit else text[: limit - 3] + "..."

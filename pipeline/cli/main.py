@@ -6,7 +6,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pipeline.cli import plan, run, stores, studies
+from pipeline.cli import plan, report, run, stores, studies
 
 app = typer.Typer(
     help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
@@ -17,7 +17,7 @@ app = typer.Typer(
 )
 for command in (
     *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
-    *(stores.status, stores.verify, stores.replay),
+    *(stores.status, stores.verify, stores.replay, report.report),
 ):
     app.command()(command)
 

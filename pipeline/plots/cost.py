@@ -1,0 +1,31 @@
+"""The measured seconds that belong to each scheme."""
+
+import json
+
+import xarray as xr
+
+from pipeline.study import check_study
+from pipeline.timing import EXPONENTIAL
+from sddecore.arrays import Floats
+from sddecore.formula import formula
+
+_PART_OF_FAMILY = {
+    "time": "integrals_I0j",
+    "cross": "integrals_Iij",
+    "delayed": "integrals_delayed",
+}
+
+
+def seconds_per_trial(case: xr.DataTree, summary: xr.Dataset, integrals: bool) -> Floats:
+    """As (scheme, step): its own steps and exponentials and, if asked, the integrals it reads."""
+    study = check_study(json.loads(case.attrs["study"])).cases[""]
+    schemes = {str(scheme): scheme for scheme in study.settings.schemes}
+    parts = dict(zip(summary["part"].values, summary["part_seconds"].values, strict=True))
+    seconds = summary["scheme_seconds"].values.copy()
+    for row, name in zip(seconds, summary["scheme"].values, strict=True):
+        row += parts.get(f"{EXPONENTIAL}{name}", 0.0)
+        if integrals:
+            needed = formula(study.model.equation, schemes[name]).integrals
+            # One pass over the refined mesh serves all steps, and any one step needs all of it.
+            row += sum(parts[_PART_OF_FAMILY[x]].sum() for x in sorted({x.family for x in needed}))
+    return seconds / summary.attrs["trials"]

@@ -1,0 +1,141 @@
+"""The strong error against the step, the time and the cost."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pipeline.plots import style
+from pipeline.plots.cost import seconds_per_trial
+from pipeline.plots.selection import index_of_number, one_case, summary_with
+from pipeline.text import with_stderr
+from sddecore.arrays import Floats
+
+_FLOOR: dict[str, Any] = {
+    "color": style.GREY,
+    "linewidth": 1.0,
+    "linestyle": (0, (8, 3)),
+    "zorder": 2,
+}
+_FLOOR_LABEL = "floor: the reference's own error"
+
+
+def error_by_step(tree: xr.DataTree, ax: Axes, *, time: float | str | None = None) -> None:
+    """Draw each scheme's error against the step, with 95% bands, at `time` (default: the last)."""
+    at = _at_time(tree, time)
+    steps = at["step"].values
+    labels = [
+        f"{scheme}, order {with_stderr(order, stderr)}" if np.isfinite(order) else str(scheme)
+        for scheme, order, stderr in zip(
+            *(at[x].values for x in ("scheme", "order", "order_stderr")), strict=True
+        )
+    ]
+    errors = _draw_errors(ax, at, steps, labels)
+    style.step_axis(ax, steps)
+    _draw_slopes(ax, steps, errors)
+    _draw_level_floor(ax, at)
+    _finish(ax, at, f"t = {at['time'].item():.6g}")
+
+
+def error_by_time(tree: xr.DataTree, ax: Axes, *, step: float | str | None = None) -> None:
+    """Draw each scheme's error against time, with 95% bands, at `step` (default: the finest)."""
+    summary = summary_with(tree, "rmse")
+    at = summary.isel(step=index_of_number(summary["step"], step))
+    if at["time"].values.any():  # at time 0 every error is zero
+        at = at.isel(time=at["time"].values > 0)
+    times, floor = at["time"].values, _positive(at["reference_error"].values)
+    _draw_errors(ax, at, times)
+    if np.isfinite(floor).any():
+        ax.plot(times, floor, marker="_", label=_FLOOR_LABEL, **_FLOOR)
+    ax.set_xlabel("time")
+    _finish(ax, at, f"step {style.step_label(at['step'].item())}")
+
+
+def error_by_cost(
+    tree: xr.DataTree, ax: Axes, *, time: float | str | None = None, integrals: bool = True
+) -> None:
+    """Draw each scheme's error at `time` (default: the last) against its seconds for one trial.
+
+    The cost is the scheme's own steps and matrix exponentials up to end_time. With `integrals`,
+    it includes the whole of each family of refined integrals that the scheme reads. It never
+    includes the Wiener path, the reference, compilation or writing.
+    """
+    at = _at_time(tree, time)
+    _draw_errors(ax, at, _positive(seconds_per_trial(one_case(tree), at, integrals)))
+    _draw_level_floor(ax, at)
+    ax.set_xscale("log")
+    ax.set_xlabel(f"seconds per trial, {'with' if integrals else 'without'} refined integrals")
+    _finish(ax, at, f"t = {at['time'].item():.6g}")
+
+
+def _at_time(tree: xr.DataTree, time: float | str | None) -> xr.Dataset:
+    summary = summary_with(tree, "rmse")
+    return summary.isel(time=index_of_number(summary["time"], time)).sortby("step")
+
+
+def _positive(values: Floats) -> Floats:
+    return np.where(values > 0, style.drawable(values), np.nan)
+
+
+def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None = None) -> Floats:
+    """Returns the errors as drawn, as (scheme, point)."""
+    errors = _positive(at["rmse"].values)
+    with np.errstate(all="ignore"):  # an interval for log rmse, which cannot reach below zero
+        factors = np.exp(style.Z95 * at["rmse_stderr"].values / errors)
+    for i, (xs, error) in enumerate(zip(np.broadcast_to(x, errors.shape), errors, strict=True)):
+        look = style.scheme_style(i, len(errors), len(error))
+        ax.plot(xs, error, label=(labels or at["scheme"].values)[i], **look)
+        style.band(ax, xs, error / factors[i], error * factors[i], look["color"])
+        below = np.flatnonzero(at["below_floor"].values[i] & np.isfinite(error))
+        if len(marked := below[below % look["markevery"] == 0]):
+            look.update(linestyle="none", markerfacecolor="white", markevery=1)
+            ax.plot(xs[marked], error[marked], **look)
+    if np.isfinite(errors).any():
+        ax.set_yscale("log")
+    else:
+        ax.set_yticks([])
+        ax.text(0.5, 0.5, "no error is positive and finite", ha="center", transform=ax.transAxes)
+    return errors
+
+
+def _draw_slopes(ax: Axes, steps: Floats, errors: Floats) -> None:
+    """Slope 1/2 passes above all the errors, and slope 1 below them."""
+    drawn = np.isfinite(errors).any(axis=0)
+    if drawn.sum() < 2:
+        return
+    ends = steps[drawn][[0, -1]]
+    for slope, name, edge, gap in ((0.5, "1/2", np.nanmax, 1.5), (1.0, "1", np.nanmin, 1 / 1.8)):
+        heights = gap * edge(errors / steps**slope) * ends**slope
+        ax.plot(ends, heights, color="0.55", linewidth=0.8, zorder=2, gid=f"slope {name}")
+        ax.annotate(
+            f"slope {name}",
+            (np.sqrt(ends.prod()), np.sqrt(heights).prod()),
+            xytext=(-3, 3) if gap > 1 else (3, -3),
+            textcoords="offset points",
+            ha="right" if gap > 1 else "left",
+            va="bottom" if gap > 1 else "top",
+            color=style.GREY,
+            fontsize="small",
+        )
+
+
+def _draw_level_floor(ax: Axes, at: xr.Dataset) -> None:
+    floor = _positive(at["reference_error"].values).item()
+    if np.isfinite(floor) and ax.get_yscale() == "log":
+        ax.axhline(floor, label=_FLOOR_LABEL, **_FLOOR)
+
+
+def _finish(ax: Axes, at: xr.Dataset, where: str) -> None:
+    rmse, resolving = at["rmse"].values, at["resolving_refined_step"].values
+    if (at["below_floor"].values & (rmse > 0)).any():
+        text = "hollow: below the floor"
+        if np.isfinite(resolving).any():
+            text += f";\nrefined_step {style.step_label(np.nanmin(resolving))} resolves all"
+        style.legend_note(ax, text, marker="o", markerfacecolor="white")
+    if not np.isfinite(at["reference_error"].values).any():
+        style.legend_note(ax, "the floor could not be estimated")
+    style.note_omitted(ax, int((rmse == 0).sum()), "exactly zero")
+    style.note_omitted(ax, int(np.isnan(style.drawable(rmse)).sum()), "diverged")
+    ax.set_ylabel(f"root-mean-square error at {where}")
+    style.finish(ax)

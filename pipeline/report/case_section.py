@@ -1,0 +1,111 @@
+"""One case's part of the page, and the files that go with it."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from pipeline import tables
+from pipeline.report import figures, markup
+from pipeline.report.latex import latex_table
+from pipeline.report.reading import summary_tree
+from pipeline.store.snapshot import Snapshot
+from pipeline.text import step_text
+
+_MOST_LISTED, _MOST_MEANS = 12, 3
+
+
+class CaseSection:
+    """Adds its figures and LaTeX tables to `files`, under names that begin with `prefix`."""
+
+    def __init__(
+        self, store: Snapshot, case: str, summary: xr.Dataset, prefix: str, files: dict[str, bytes]
+    ) -> None:
+        self._store, self._case, self._summary = store, case, summary
+        self._prefix, self._files = prefix, files
+        self._tree = summary_tree(store, case, summary)
+
+    def settings(self) -> dict[str, str]:
+        summary, attributes = self._summary, self._summary.attrs
+        delays = self._store.study.cases[self._case].model.equation.delays
+        points, refined_step = attributes["refined_mesh_points"], attributes["refined_step"]
+        facts = {
+            "Delays": _listed([f"{delay:.6g}" for delay in delays]),
+            "Schemes": ", ".join(summary["scheme"].values),
+            "Steps": _listed([step_text(step) for step in summary["step"].values]),
+            "Refined mesh": f"{points:,} points, from step {step_text(refined_step)}",
+            "Reference": attributes.get("reference", "none, so no errors were computed"),
+            "Observed times": _listed([f"{time:.6g}" for time in summary["time"].values]),
+        }
+        return {name: markup.with_numbers(text) for name, text in facts.items()}
+
+    def results(self) -> Iterator[str]:
+        summary = self._summary
+        if "rmse" in summary:
+            yield from self._errors()
+        if "option" in summary.dims:
+            yield from self._options()
+        yield from self._states()
+        yield markup.element("h3", "Cost")
+        if "rmse" in summary:
+            yield self._figure(figures.cost_drawing(self._tree))
+        yield self._table("timing", tables.timing_table(summary))
+        yield markup.note(
+            "A scheme's row leaves out its exponentials and integrals. A row with no figure for "
+            "each step is work that all steps share. A busy machine inflates these times."
+        )
+
+    def _errors(self) -> Iterator[str]:
+        summary = self._summary
+        yield markup.element("h3", "Strong error")
+        yield from map(self._figure, figures.error_drawings(self._tree, summary))
+        indices = tables.shown_times(summary)
+        for index in indices:
+            name = f"errors-{index + 1}" if len(indices) > 1 else "errors"
+            yield self._table(name, tables.error_table(summary, index))
+        yield markup.note(summary.attrs["fit_rule"])
+        if len(indices) < summary.sizes["time"]:
+            yield markup.note(f"errors.csv has all {summary.sizes['time']:,} observed times.")
+
+    def _options(self) -> Iterator[str]:
+        summary, count = self._summary, self._summary.sizes["option"]
+        yield markup.element("h3", "Option values")
+        for index in range(min(count, figures.MOST_OPTIONS)):
+            yield self._table(f"option-{index + 1}", tables.option_table(summary, index))
+            yield from map(self._figure, figures.option_drawings(self._tree, summary, index))
+        if count > figures.MOST_OPTIONS:
+            yield markup.note(
+                f"The first {figures.MOST_OPTIONS} of {count:,} payoffs are shown. "
+                "options.csv has them all."
+            )
+
+    def _states(self) -> Iterator[str]:
+        summary, count = self._summary, self._summary.sizes["component"]
+        has_paths = summary.sizes["time"] >= figures.FEWEST_TIMES_FOR_PATHS
+        has_means = "rmse" not in summary
+        if has_paths or has_means:
+            yield markup.element("h3", "The state")
+        if has_paths:
+            yield self._figure(figures.paths_drawing(self._store, self._case, summary))
+        if has_means:
+            for index in range(min(count, _MOST_MEANS)):
+                yield self._table(f"mean-{index + 1}", tables.mean_table(summary, index))
+            if count > _MOST_MEANS:
+                yield markup.note(
+                    f"The first {_MOST_MEANS} of {count:,} means are shown. moments.csv has all."
+                )
+
+    def _figure(self, drawing: figures.Drawing) -> str:
+        stem, contents = f"figures/{self._prefix}{drawing.name}", drawing.render()
+        self._files |= {f"{stem}.{extension}": x for extension, x in contents.items()}
+        return markup.figure(contents["png"], stem, drawing.title, drawing.caption)
+
+    def _table(self, name: str, table: tables.Table) -> str:
+        path = f"tables/{self._prefix}{name}.tex"
+        self._files[path] = latex_table(table, self._case).encode("ascii")
+        return markup.results_table(table, path)
+
+
+def _listed(items: list[str]) -> str:
+    if len(items) > _MOST_LISTED:
+        return f"{', '.join(items[: _MOST_LISTED - 1])}, …, {items[-1]} ({len(items):,} in all)"
+    return ", ".join(items) or "none"

@@ -1,0 +1,164 @@
+"""The model and the payoffs, typeset from the study as it was written."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from pipeline.report import markup
+from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, fenced
+from pipeline.study import Case
+from sddecore.expressions.graph import ONE, ZERO, Expr, node, number
+from sddecore.expressions.parser import normal_name
+from sddecore.expressions.scope import syntax_tree
+from sddecore.tables import as_list
+
+_MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40
+_T, _EQUALS = "<mi>t</mi>", "<mo>=</mo>"
+
+
+def _line(pieces: Iterable[str]) -> str:
+    """A browser breaks lines between math elements, but not inside one."""
+    return f'<div class="equation">{"<wbr>".join(f"<math>{x}</math>" for x in pieces)}</div>'
+
+
+def _terms(tree: Expr) -> list[tuple[str, Expr]]:
+    """The outermost sum, as signs and terms."""
+    terms = []
+    while tree.op in ("+", "-"):
+        terms.append((tree.op, tree.args[1]))
+        tree = tree.args[0]
+    return [*terms, ("+", tree)][::-1]
+
+
+class Equations:
+    def __init__(self, case: Case) -> None:
+        self._case, self._model = case, case.table["model"]
+        self._states = case.model.equation.names
+        defined = [*self._model.get("parameters", ()), *self._model.get("random", ())]
+        self._typeset = Typesetter([*self._states, *map(normal_name, defined)])
+        self._is_stratonovich = case.model.canonical["calculus"] == "stratonovich"
+
+    def dynamics(self) -> Iterator[str]:
+        noises = as_list(self._model.get("noise", []), "model.noise")
+        for row in range(min(len(self._states), _MOST_STATES)):
+            yield _line(self._equation(row, noises))
+        if len(self._states) > _MOST_STATES:
+            yield markup.note(
+                f"The first {_MOST_STATES} of {len(self._states):,} states are shown."
+            )
+        if not self._case.model.equation.noises:
+            yield markup.note("The model has no noise.")
+        elif self._is_stratonovich:
+            yield markup.note(
+                "The noise is read in Stratonovich's sense, and simulated in Itô form."
+            )
+        else:
+            yield markup.note("The noise is read in Itô's sense.")
+
+    def conditions(self, parameters: Mapping[str, Any]) -> str:
+        """All but the dynamics, with these of the parameters."""
+        model = self._model
+        payoffs = self._case.table.get("payoffs", {})
+        parts = {
+            "History": self._history() if "history" in model else "",
+            "Initial state": self._by_state("initial", "<mn>0</mn>") if "initial" in model else "",
+            "End time": _line(self._sum(model["end_time"])),
+            "Parameters": self.definitions(parameters),
+            "Random variables": self.definitions(model.get("random", {}), "<mo>∼</mo>"),  # noqa: RUF001
+            "Payoffs, at the end": _limited(
+                [
+                    _line([markup.element("mtext", x) + "<mo>:</mo>", *self._sum(text)])
+                    for x, text in payoffs.items()
+                ]
+            ),
+        }
+        return markup.facts({name: x for name, x in parts.items() if x})
+
+    def definitions(self, values: Mapping[str, Any], relation: str = _EQUALS) -> str:
+        return _limited(
+            [
+                _line([self._typeset.name(normal_name(name)) + relation, *self._sum(value)])
+                for name, value in values.items()
+            ]
+        )
+
+    def _history(self) -> str:
+        times = self._case.model.equation.history.times
+        if times is None:
+            return self._by_state("history", _T)
+        text = (
+            f"{len(times):,} measurements from t = {times[0]:g} to {times[-1]:g}, joined by lines"
+        )
+        return markup.element("span", text)
+
+    def _by_state(self, key: str, time: str) -> str:
+        values = as_list(self._model[key], key)[:_MOST_STATES]
+        return "".join(
+            _line([self._typeset.name(name) + fenced(time) + _EQUALS, *self._sum(value)])
+            for name, value in zip(self._states, values, strict=False)
+        )
+
+    def _equation(self, row: int, noises: list[Any]) -> list[str]:
+        circle = "<mo>∘</mo>" if self._is_stratonovich else ""
+        parts = [(self._coefficient(self._model.get("drift", {}), "f", row), DIFFERENTIAL + _T)]
+        parts += [
+            (
+                self._coefficient(table, "g", row),
+                f"{circle}{DIFFERENTIAL}<msub><mi>W</mi><mn>{j}</mn></msub>",
+            )
+            for j, table in enumerate(noises, 1)
+        ]
+        parts = [(terms, differential) for terms, differential in parts if terms]
+        pieces = [DIFFERENTIAL + self._typeset.name(self._states[row]) + _EQUALS]
+        for i, (terms, differential) in enumerate(parts[: 1 + _MOST_NOISES]):
+            inside, plus = self._joined(terms), "<mrow></mrow><mo>+</mo>" if i else ""
+            if len(terms) == 1:
+                term = Piece(inside[0], self._typeset(terms[0][1]).level)
+                pieces.append(plus + term.at_least(PRODUCT) + differential)
+            else:
+                inside[0] = (
+                    f'{plus}<mo stretchy="false" mathsize="140%">(</mo><mrow>{inside[0]}</mrow>'
+                )
+                inside[-1] += f'<mo stretchy="false" mathsize="140%">)</mo>{differential}'
+                pieces += inside
+        if (hidden := len(parts) - 1 - _MOST_NOISES) > 0:
+            pieces.append(_more(hidden, "noise terms"))
+        return pieces if parts else [*pieces, "<mn>0</mn>"]
+
+    def _coefficient(self, table: Mapping[str, Any], key: str, row: int) -> list[tuple[str, Expr]]:
+        """The terms of one row of A X + f."""
+        terms = []
+        if "A" in table:
+            entries = map(syntax_tree, as_list(as_list(table["A"], "A")[row], "A"))
+            for entry, name in zip(entries, self._states, strict=True):
+                state = node("name", data=name)
+                if entry is number(-1):
+                    terms.append(("+", node("negative", state)))
+                elif entry is not ZERO:
+                    terms.append(("+", state if entry is ONE else node("*", entry, state)))
+        if key in table and (tree := syntax_tree(as_list(table[key], key)[row])) is not ZERO:
+            terms += _terms(tree)
+        return terms
+
+    def _sum(self, value: object) -> list[str]:
+        return self._joined(_terms(syntax_tree(value)))
+
+    def _joined(self, terms: list[tuple[str, Expr]]) -> list[str]:
+        pieces = [self._typeset(terms[0][1]).markup]
+        for sign, tree in terms[1:_MOST_TERMS]:
+            term = self._typeset(tree)
+            signed = term.added() if sign == "+" else MINUS + term.at_least(PRODUCT)
+            pieces.append(f"<mrow></mrow>{signed}")  # an empty left side keeps the sign's spacing
+        if len(terms) > _MOST_TERMS:
+            pieces.append(_more(len(terms) - _MOST_TERMS, "terms"))
+        return pieces
+
+
+def _more(count: int, what: str) -> str:
+    return f"<mrow></mrow><mo>+</mo><mtext>… {count:,} more {what}</mtext>"
+
+
+def _limited(lines: list[str]) -> str:
+    hidden = len(lines) - _MOST_DEFINITIONS
+    return "".join(lines[:_MOST_DEFINITIONS]) + (
+        markup.note(f"And {hidden:,} more.") if hidden > 0 else ""
+    )

@@ -1,0 +1,154 @@
+"""A syntax tree as MathML, term for term as it was written."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from pipeline.report.markup import element
+from pipeline.text import shortened
+from sddecore.expressions.graph import ZERO, Expr, Fold
+from sddecore.expressions.printer import number_text, to_text
+from sddecore.expressions.scope import FUNCTIONS, spelt_out
+
+SUM, PRODUCT, FRACTION, POWER, ATOM = range(5)
+MINUS, THIN_SPACE = "<mo>−</mo>", '<mspace width="0.17em"></mspace>'
+DIFFERENTIAL = f'{THIN_SPACE}<mi mathvariant="normal">d</mi>'
+_SIGN = '<mo form="prefix">−</mo>'
+_GREEK = {spelt_out(x): x for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"}
+_RELATIONS = {"<": "&lt;", "<=": "≤", ">": "&gt;", ">=": "≥", "==": "=", "!=": "≠"}
+_MOST_NODES = 300
+
+
+class Piece(NamedTuple):
+    markup: str
+    level: int = ATOM
+    condition: str = ""  # of an indicator
+
+    def at_least(self, level: int) -> str:
+        """In brackets, if it binds less tightly or begins with a sign."""
+        is_bare = self.level >= level and not self.markup.startswith(_SIGN)
+        return self.markup if is_bare else fenced(self.markup)
+
+    def added(self) -> str:
+        if self.markup.startswith(_SIGN):
+            return MINUS + self.markup.removeprefix(_SIGN)
+        return f"<mo>+</mo>{self.markup}"
+
+
+def fenced(markup: str, left: str = "(", right: str = ")") -> str:
+    stretchy = "" if "<mfrac>" in markup or "∫" in markup else ' stretchy="false"'
+    return f"<mrow><mo{stretchy}>{left}</mo><mrow>{markup}</mrow><mo{stretchy}>{right}</mo></mrow>"
+
+
+def _symbol(name: str) -> str:
+    """tau1 and tau_1 become a Greek letter with a subscript."""
+    parts = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+)|([0-9]+))?", name)
+    if not parts:
+        return element("mi", name)
+    base, index = element("mi", _GREEK.get(parts[1], parts[1])), parts[2] or parts[3]
+    if not index:
+        return base
+    return (
+        f"<msub>{base}{element('mn' if index.isdigit() else 'mi', _GREEK.get(index, index))}</msub>"
+    )
+
+
+def _number(value: float) -> Piece:
+    digits, _, exponent = number_text(abs(value)).partition("e")
+    markup = f"{_SIGN if value < 0 else ''}<mn>{digits}</mn>"
+    if exponent:
+        power = f"<msup><mn>10</mn><mrow>{_number(int(exponent)).markup}</mrow></msup>"
+        return Piece(f"{markup}<mo>×</mo>{power}", PRODUCT)
+    return Piece(markup)
+
+
+def _indicator(condition: str) -> Piece:
+    return Piece(f"<mn><b>1</b></mn>{fenced(condition, '[', ']')}", POWER, condition)
+
+
+def _size(expr: Expr, sizes: list[int]) -> int:
+    return 1 + sum(map(Fold(_size), expr.data) if expr.op == "integral" else sizes)
+
+
+class Typesetter:
+    def __init__(self, names: Iterable[str]) -> None:
+        """Of the model's `names`, any two that would look alike are left as written."""
+        symbols = {name: _symbol(name) for name in names}
+        uses = Counter(symbols.values())
+        self._as_written = {name for name, symbol in symbols.items() if uses[symbol] > 1}
+
+    def name(self, name: str) -> str:
+        return element("mi", name) if name in self._as_written else _symbol(name)
+
+    def __call__(self, tree: Expr) -> Piece:
+        if Fold(_size)(tree) > _MOST_NODES:
+            return Piece(element("mtext", f"{shortened(to_text(tree), 60)} (shortened)"), SUM)
+        return Fold(self._visit)(tree)
+
+    def _visit(self, expr: Expr, args: list[Piece]) -> Piece:
+        match expr.op, args:
+            case "number", _:
+                return _number(expr.data)
+            case "name", _:
+                return Piece(self.name(expr.data))
+            case "integral", _:
+                return self._integral(*map(self, expr.data))
+            case "call", _:
+                return self._call(expr.data, args)
+            case "negative", [operand]:
+                return Piece(_SIGN + operand.at_least(PRODUCT), PRODUCT)
+            case "+", [left, right]:
+                return Piece(left.markup + right.added(), SUM)
+            case "-", [left, right]:
+                return Piece(left.markup + MINUS + right.at_least(PRODUCT), SUM)
+            case "*", [left, right]:
+                return _product(left, right)
+            case "/", [top, bottom]:
+                markup = f"<mfrac><mrow>{top.markup}</mrow><mrow>{bottom.markup}</mrow></mfrac>"
+                return Piece(markup, FRACTION)
+            case "^", [base, exponent]:
+                return _power(base, exponent)
+            case "min" | "max", [left, right]:  # the parser's form of `and` and `or`
+                word = f"<mo>{'∧' if expr.op == 'min' else '∨'}</mo>"  # noqa: RUF001
+                return _indicator(fenced(left.condition) + word + fenced(right.condition))
+            case "!=", [left, _] if left.condition and expr.args[1] is ZERO:
+                return left
+            case _, [left, right]:
+                return _indicator(f"{left.markup}<mo>{_RELATIONS[expr.op]}</mo>{right.markup}")
+        raise AssertionError(f"the parser makes no {expr.op} node")
+
+    def _call(self, name: str, args: list[Piece]) -> Piece:
+        inside = "<mo>,</mo>".join(x.markup for x in args)
+        if name == "sqrt":
+            return Piece(f"<msqrt>{inside}</msqrt>", POWER)
+        if name in ("abs", "Abs"):
+            return Piece(fenced(inside, "|", "|"))
+        if name == "pow":
+            return _power(*args)
+        head = element("mi", name) if name in FUNCTIONS else self.name(name)
+        return Piece(head + fenced(inside))
+
+    def _integral(
+        self, body: Piece, variable: Piece, start: Piece, stop: Piece, nodes: Piece
+    ) -> Piece:
+        sign = f"<msubsup><mo>∫</mo><mrow>{start.markup}</mrow><mrow>{stop.markup}</mrow></msubsup>"
+        rule = fenced(f"{nodes.markup}<mtext>&nbsp;nodes</mtext>", "[", "]")
+        return Piece(
+            f"{sign}{body.at_least(PRODUCT)}{DIFFERENTIAL}{variable.markup}"
+            f'{THIN_SPACE}<mstyle mathsize="70%">{rule}</mstyle>',
+            SUM,
+        )
+
+
+def _power(base: Piece, exponent: Piece) -> Piece:
+    markup = f"<msup><mrow>{base.at_least(ATOM)}</mrow><mrow>{exponent.markup}</mrow></msup>"
+    return Piece(markup, POWER)
+
+
+def _product(left: Piece, right: Piece) -> Piece:
+    """A dot stands wherever x (t - 1) would read as a delayed state, or 2 3 as one number."""
+    factor = right.at_least(PRODUCT)
+    starts_with_name = re.match("(<msu[bp]>|<mrow>)*<(mi|msqrt)>", factor)
+    first = left.markup if left.level >= PRODUCT else fenced(left.markup)
+    return Piece(first + (THIN_SPACE if starts_with_name else "<mo>⋅</mo>") + factor, PRODUCT)
