@@ -96,13 +96,16 @@ def _along_noise(
 
 
 def _tame(drift: Matrix) -> Matrix:
-    """a / (1 + h |a|), which moves the state by less than 1 in a step."""
+    """a / max(1, h |a|), which moves the state by at most 1 in a step.
+
+    Unlike a / (1 + h |a|), it adds no error to a step that needs no taming.
+    """
     sizes = [apply("abs", entry) for entry in drift.entries.values()]
     norm = functools.reduce(functools.partial(apply, "max"), sizes or [ZERO])
     if len(sizes) > 1:  # scaled by the largest entry, so that no square overflows
         scale = 1 / apply("max", norm, 1e-300)
         norm *= apply("sqrt", sum(((size * scale) ** 2 for size in sizes), ZERO))
-    return drift * (1 / (1 + h * norm))
+    return drift * (1 / apply("max", 1, h * norm))
 
 
 class Stepper(NamedTuple):
