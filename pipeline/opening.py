@@ -2,48 +2,35 @@
 
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
+from pipeline.store.view import View
 from pipeline.variables import COORDINATE_NAMES
 
 
 def open(store: str | os.PathLike[str]) -> xr.DataTree:
-    """Open a store, finished or not. Values are read when they are used."""
+    """Open a store, finished or not. Trials are read when they are used.
+
+    A damaged chunk, or a missing one that should be there, raises RunError when it is read.
+    """
     return open_with(store, None)
 
 
 def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.DataTree:
     """The store, with summaries that it does not hold."""
-    location = Snapshot.of(store).files.location
+    view: Any = View(Snapshot.of(store), summaries)
     # A billion trial numbers would fill the memory, where a range takes none.
-    groups = xr.open_groups(location, engine="zarr", chunks=None, drop_variables=["trial"])
+    groups = xr.open_groups(view, engine="zarr", chunks=None, drop_variables=["trial"])
     for path, group in groups.items():
         if "trial" in group.dims:
             groups[path] = group.assign_coords(trial=pd.RangeIndex(group.sizes["trial"]))
             groups[path]["trial"].attrs["long_name"] = COORDINATE_NAMES["trial"]
-    groups |= _datasets(summaries or Nodes())
     return xr.DataTree.from_dict(groups)
-
-
-def _datasets(nodes: Nodes) -> dict[str, xr.Dataset]:
-    groups = {
-        f"/{path}": xr.Dataset(attrs=node["attributes"])
-        for path, node in nodes.metadata.items()
-        if node["node_type"] == "group"
-    }
-    for path, values in nodes.values.items():
-        group, _, name = path.rpartition("/")
-        node = nodes.metadata[path]
-        groups[f"/{group}"][name] = (
-            tuple(node.get("dimension_names") or ()),
-            values,
-            node["attributes"],
-        )
-    return groups
 
 
 def case_trees(tree: xr.DataTree) -> dict[str, xr.DataTree]:

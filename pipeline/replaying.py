@@ -6,7 +6,9 @@ import warnings
 import numpy as np
 import xarray as xr
 
+from pipeline.errors import DamagedData
 from pipeline.plan import Plan
+from pipeline.store.inspection import REPAIR_ADVICE
 from pipeline.store.snapshot import Snapshot
 from pipeline.variables import COORDINATE_NAMES
 from sddecore import mesh
@@ -33,6 +35,7 @@ def replay(
     reference. If the trial is stored, the path is checked against it, bit for bit.
     """
     snapshot = Snapshot.of(store)
+    snapshot.check_stream()
     case = snapshot.case_named(case)
     trial = as_whole_number(trial, "trial", 0, snapshot.trials - 1)
     plan = Plan(snapshot.study.cases[case])
@@ -87,9 +90,12 @@ def _check_against_store(
     snapshot: Snapshot, case: str, trial: int, position: tuple[int, ...], replayed: Floats
 ) -> None:
     shard, row = divmod(trial, snapshot.shard_sizes[case])
-    if row >= next(snapshot.done_counts(case, [shard])):
-        return
-    stored = snapshot.read(case, "state" if position else "reference", shard)[row][position]
+    try:
+        if row >= snapshot.marked(case, shard):
+            return
+        stored = snapshot.read(case, "state" if position else "reference", shard)[row][position]
+    except DamagedData as damage:
+        raise DamagedData(f"{snapshot.files.location}: {damage}. {REPAIR_ADVICE}") from None
     if not np.array_equal(stored, replayed, equal_nan=True):
         warnings.warn(
             f"The replay of trial {trial} differs from the store by up to "

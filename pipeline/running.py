@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from distributed import Client
-
 from pipeline.clusters.local import local_client, worker_count
-from pipeline.dispatch import results
+from pipeline.clusters.remote import checked_client
+from pipeline.dispatch import results, vet_workers
 from pipeline.errors import RunError
 from pipeline.plan import Plan
 from pipeline.progress import Progress
@@ -20,17 +19,21 @@ from pipeline.reduce.blocks import Reduction, blocks_of, reduce_block, reduced_v
 from pipeline.reduce.summary import add_summary
 from pipeline.shards import Job, run_shard
 from pipeline.store import lifecycle
+from pipeline.store.destination import check_destination
 from pipeline.store.files import files_at
+from pipeline.store.inspection import layout_problems, version_changes
 from pipeline.store.layout import Nodes
 from pipeline.store.snapshot import Snapshot
+from pipeline.store.tally import Tally
 from pipeline.study import CheckedStudy, StudyLike, fingerprint, load_study
 from sddecore.errors import AccuracyWarning
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
 # Starts or joins a cluster. It is called only once the input is checked and there is work to do.
-Connect = Callable[[], AbstractContextManager[Client]]
+Connect = Callable[[], AbstractContextManager["Client"]]
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ def run(
     from pipeline.tables import failure_notes
 
     checked, count = load_study(study, trials=trials, seed=seed), worker_count(workers)
+    if client is not None:
+        client = checked_client(client, workers)
     unstored = execute(
         checked,
         out,
@@ -93,26 +98,30 @@ def execute(
     """
     shard_sizes = _check_plans(study, shard_size)
     files = files_at(out)
-    existing = lifecycle.check_destination(files, study, overwrite)
+    existing = check_destination(files, study, overwrite)
     if existing and shard_size is not None and existing.shard_sizes != shard_sizes:
         progress.note("The store keeps the shard size that it was created with.")
     if existing and existing.trials > study.trials:
         progress.note(f"The store is laid out for {existing.trials:,} trials, and keeps them all.")
     if existing and existing.has_summary and existing.trials >= study.trials:
-        if not _missing(existing, existing.trials):
+        if Tally(existing).covers(existing.trials) and not any(layout_problems(existing)):
             progress.note(f"All {existing.trials:,} trials are already stored and reduced.")
             return None
+        progress.note("Some of the store's files are missing or damaged, and are made again.")
         lifecycle.reopen(files)
-    lifecycle.check_writable(files)
+    if existing and (changes := version_changes(existing)):
+        progress.note(f"The store was begun with {changes}, so the last bits may differ.")
 
-    store = lifecycle.prepare(files, study, shard_sizes, overwrite)
-    jobs = jobs_of(store)
     with connect() as client:
+        vet_workers(client)  # an unusable cluster leaves the store as it was
+        store = lifecycle.prepare(files, study, shard_sizes, overwrite)
+        jobs = jobs_of(store)
         _simulate(client, store, jobs, study.trials, part or Part(), progress)
         if part:
             return None
-        finished = not _missing(store, store.trials)
-        if not finished and _missing(store, study.trials):
+        tally = Tally(store)
+        finished = tally.covers(store.trials)
+        if not tally.covers(study.trials):
             raise RunError(f"{files.location} changed during this run. Run the same command again.")
         summaries = _reduce(
             client, store, jobs, store.trials if finished else study.trials, progress
@@ -139,28 +148,6 @@ def _check_plans(study: CheckedStudy, asked: object) -> dict[str, int]:
     return sizes
 
 
-def _shares(store: Snapshot, trials: int, part: Part) -> Iterator[tuple[str, range]]:
-    """The part's shards in each case. The count runs on across the cases, to share them evenly."""
-    before = 0
-    for case in store.shard_sizes:
-        shards = store.shards_of(case, range(trials))
-        yield case, shards[(part.index - before) % part.count :: part.count]
-        before += len(shards)
-
-
-def _pending(store: Snapshot, trials: int, part: Part) -> Iterator[tuple[str, int, int]]:
-    """The case, the index and the number of trials of each shard that is not done."""
-    for case, shards in _shares(store, trials, part):
-        for shard, done in zip(shards, store.done_counts(case, shards), strict=True):
-            held = store.trials_of(case, shard)
-            if held.start + done < min(held.stop, trials):
-                yield case, shard, len(held)
-
-
-def _missing(store: Snapshot, trials: int) -> bool:
-    return next(_pending(store, trials, Part()), None) is not None
-
-
 def _simulate(
     client: Client,
     store: Snapshot,
@@ -169,16 +156,16 @@ def _simulate(
     part: Part,
     progress: Progress,
 ) -> None:
-    shares = _shares(store, trials, part)
-    total = sum(len(store.trials_of(case, shard)) for case, shards in shares for shard in shards)
-    missing = sum(size for _, _, size in _pending(store, trials, part))
+    tally = Tally(store)
+    total, missing = tally.share(trials, part.index, part.count)
     if missing < total:
         progress.note(f"Resuming: {total - missing:,} of {total:,} trials are already stored.")
     if not missing:
         return
-    calls = ((jobs[case], shard) for case, shard, _ in _pending(store, trials, part))
+    calls = ((jobs[case], shard) for case, shard in tally.pending(trials, part.index, part.count))
     with progress.stage("Simulating", total, total - missing) as advance:
-        for (job, shard), _ in results(client, run_shard, calls):
+        stored = results(client, run_shard, calls, store=store.files.location, progress=progress)
+        for (job, shard), _ in stored:
             advance(len(store.trials_of(job.case, shard)))
 
 
@@ -191,7 +178,10 @@ def _reduce(
             plan, reduction = Plan(store.study.cases[name]), Reduction(trials)
             names = reduced_variables(plan)
             calls = ((job, names, block, trials) for block in blocks_of(plan, trials))
-            for (_, _, block, _), totals in results(client, reduce_block, calls, in_order=True):
+            reduced = results(
+                client, reduce_block, calls, in_order=True, store=job.location, progress=progress
+            )
+            for (_, _, block, _), totals in reduced:
                 for damage in totals.mended:
                     progress.note(f"{damage}; its shard was computed again.")
                 reduction.add(totals)

@@ -14,9 +14,9 @@ import numpy as np
 from pipeline import timing
 from pipeline.errors import RunError
 from pipeline.plan import Plan
+from pipeline.store.files import writing_to
 from pipeline.store.layout import TIMING, join
-from pipeline.store.lifecycle import writing_to
-from pipeline.store.snapshot import Snapshot
+from pipeline.store.snapshot import ReplacedStore, Snapshot
 from pipeline.study import fingerprint
 from sddecore.arrays import Array
 from sddecore.errors import InputError
@@ -72,6 +72,8 @@ _engines = _Engines()  # for each thread, since an engine owns its buffers
 
 
 def engine_for(job: Job, store: Snapshot) -> Engine:
+    if not store.has_our_stream:
+        raise RunError(f"a worker draws from another random stream than {job.location} holds.")
     key, recent = (store.attributes["fingerprint"], job.case, job.fingerprint), _engines.recent
     if key not in recent:
         case = store.study.cases.get(job.case)
@@ -93,7 +95,7 @@ def run_shard(job: Job, shard: int) -> None:
 
 
 def _try_shard(job: Job, shard: int) -> bool:
-    """False if another run changed the store meanwhile, so that this shard is out of date."""
+    """False if another run extended the store meanwhile, so that this shard is out of date."""
     store = job.snapshot()
     engine = engine_for(job, store)
     trials = store.trials_of(job.case, shard)
@@ -108,17 +110,29 @@ def _try_shard(job: Job, shard: int) -> bool:
         return {chunks.key(shard): chunks.encode(array)}
 
     data = {key: x for name in values for key, x in encoded(name, values[name]).items()}
+    mark = encoded("done", np.ones(len(trials), dtype=bool))
     with writing_to(store.files), store.files.locked(exclusive=False):
-        now = job.snapshot()
-        same_study = all(
-            now.attributes[x] == store.attributes[x] for x in ("fingerprint", "shard_size")
-        )
-        if not same_study or now.trials_of(job.case, shard) != trials:
+        if not _is_still_right(job, store, shard):
             return False
         store.files.write(data)
         written = perf_counter()
         spent = timing.seconds_by_task(engine.case, seconds, written - computed, written - started)
         store.files.write(encoded(join(TIMING, "seconds"), spent[None]))
         # Only now that the data is durable may the shard count as done.
-        store.files.write(encoded("done", np.ones(len(trials), dtype=bool)))
-    return True
+        store.files.write(mark)
+        # Without locks, the store may have changed even so, and these chunks replaced right ones.
+        try:
+            return _is_still_right(job, store, shard)
+        except ReplacedStore:
+            store.files.delete(mark)
+            store.files.delete(data)
+            raise
+
+
+def _is_still_right(job: Job, store: Snapshot, shard: int) -> bool:
+    now = Snapshot.if_ours(store.files)
+    if now is None:
+        raise RunError(f"{job.location} was removed during this run.")
+    now.check_intact()
+    now.check_same_store(store)
+    return now.trials_of(job.case, shard) == store.trials_of(job.case, shard)

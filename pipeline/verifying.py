@@ -1,7 +1,7 @@
 """Checks a store's chunks against their checksums, and a sample of its trials by recomputing."""
 
-import json
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,13 +10,16 @@ from distributed import Client
 from pipeline.dispatch import results
 from pipeline.errors import DamagedData
 from pipeline.progress import Progress
-from pipeline.running import jobs_of
-from pipeline.shards import Job, engine_for
+from pipeline.running import execute, jobs_of
+from pipeline.shards import Engine, Job, engine_for, run_shard
 from pipeline.store import lifecycle
-from pipeline.store.chunks import METADATA
-from pipeline.store.layout import TIMING, document, join
-from pipeline.store.snapshot import Snapshot
-from pipeline.variables import trial_variables
+from pipeline.store.files import writing_to
+from pipeline.store.inspection import layout_problems
+from pipeline.store.layout import TIMING, join
+from pipeline.store.snapshot import Snapshot, outdated
+from pipeline.store.tally import Tally
+from sddecore.arrays import Array
+from sddecore.jit.values import LANES
 
 
 @dataclass
@@ -28,19 +31,12 @@ class Findings:
 
 
 def verify(client: Client, store: Snapshot, sample: int, progress: Progress) -> Findings:
-    """`sample` trials of each case are recomputed, spread evenly from the first to the last."""
-    findings = Findings(problems=list(_layout_problems(store)))
+    """`sample` stored trials of each case are recomputed, spread evenly from first to last."""
+    findings, tally = Findings(problems=list(layout_problems(store))), Tally(store)
     with progress.stage("Verifying", store.trials * len(store.shard_sizes)) as advance:
         for case, job in jobs_of(store).items():
-            if join(case, "done") not in store.metadata:
-                continue
-            names = list(trial_variables(store.study.cases[case]))
-            chosen = np.unique(np.rint(np.linspace(0, store.trials - 1, min(sample, store.trials))))
-            calls = (
-                (job, shard, names, _within(chosen, store.trials_of(case, shard)))
-                for shard in store.shards_of(case, range(store.trials))
-            )
-            for (_, shard, _, _), found in results(client, verify_shard, calls, in_order=True):
+            calls = ((job, *call) for call in _samples(store, tally, case, sample))
+            for (_, shard, _), found in results(client, verify_shard, calls, in_order=True):
                 findings.problems += found.problems
                 findings.bad_shards += found.bad_shards
                 findings.checked += found.checked
@@ -49,71 +45,73 @@ def verify(client: Client, store: Snapshot, sample: int, progress: Progress) -> 
     return findings
 
 
-def _within(chosen: np.ndarray, trials: range) -> list[int]:
-    start, stop = np.searchsorted(chosen, [trials.start, trials.stop])
-    return [int(trial) for trial in chosen[start:stop]]
+def _samples(store: Snapshot, tally: Tally, case: str, sample: int) -> Iterator[tuple[int, Array]]:
+    """Each shard that should hold trials, with the rows of it to recompute."""
+    done, before = tally.done(case), 0
+    count = min(sample, done)
+    # Among the stored trials, the kth of the sample is number k * span // gaps.
+    span, gaps = max(done - 1, 1), max(count - 1, 1)
+    every_shard = store.shards_of(case, range(store.trials))
+    for shard in every_shard if store.has_summary else tally.marked(case):
+        stored = tally.done_in(case, shard)
+        first, stop = (min(count, -(-x * gaps // span)) for x in (before, before + stored))
+        yield shard, np.array([k * span // gaps - before for k in range(first, stop)], np.int64)
+        before += stored
 
 
-def verify_shard(job: Job, shard: int, names: list[str], sample: list[int]) -> Findings:
+def verify_shard(job: Job, shard: int, rows: Array) -> Findings:
     store, findings = job.snapshot(), Findings()
-    trials = store.trials_of(job.case, shard)
-    mark = store.chunks(job.case, "done").key(shard)
-    if not store.has_summary and store.files.read(mark) is None:
-        return findings  # not simulated yet
+    done, stored = 0, {}
     try:
-        done = int(store.read(job.case, "done", shard).sum())
-        if store.has_summary and done < len(trials):
-            raise DamagedData(f"{mark} lacks some of its trials")
-        stored = store.read_shard(job.case, shard, names, upto=trials.start + done)
-        store.read(job.case, join(TIMING, "seconds"), shard)
-        findings.checked = done
-        for trial in (x for x in sample if x < trials.start + done):
-            fresh, _ = engine_for(job, store).simulate(range(trial, trial + 1))
-            findings.recomputed += 1
-            for name, values in fresh.items():
-                if not np.array_equal(
-                    values[0], stored[name][trial - trials.start], equal_nan=True
-                ):
-                    raise DamagedData(
-                        f"{join(job.case, name)} of trial {trial} is not what recomputing gives "
-                        "(another kind of processor or other library versions can also do this)"
-                    )
+        done = store.marked(job.case, shard)
     except DamagedData as damage:
         findings.problems.append(str(damage))
-        findings.bad_shards.append((job.case, shard))
+    for name in store.trial_arrays(job.case):
+        try:
+            stored[name] = store.read(job.case, name, shard)[:done]
+        except DamagedData as damage:
+            findings.problems.append(str(damage))
+    stored.pop(join(TIMING, "seconds"), None)
+    for name in outdated(stored):
+        key = store.chunks(job.case, name).key(shard)
+        findings.problems.append(f"{key} lacks some of its trials")
+    if len(rows) and not findings.problems:
+        first = store.trials_of(job.case, shard).start
+        for name, trial in _disagreements(engine_for(job, store), first, rows, stored).items():
+            findings.problems.append(
+                f"{join(job.case, name)} of trial {trial} is not what recomputing gives "
+                "(another kind of processor or other library versions can also do this)"
+            )
+        findings.recomputed = len(rows)
+    findings.checked = done
+    findings.bad_shards = [(job.case, shard)] if findings.problems else []
     return findings
 
 
-def _layout_problems(store: Snapshot) -> Iterator[str]:
-    """Faults in all that is not a shard: metadata, coordinates and summaries."""
-    for path, node in store.metadata.items():
-        # A run that was cut short may have left documents that are ahead of the root's.
-        if store.has_summary and not _same_json(
-            store.files.read(join(path, METADATA)), document(store.metadata, path)
-        ):
-            yield f"{join(path, METADATA)} is missing or damaged"
-        dimensions = node.get("dimension_names") or []
-        is_sharded = (
-            dimensions[:1] in (["trial"], ["shard"]) and path.split("/")[-1] != dimensions[0]
-        )
-        if node["node_type"] == "array" and not is_sharded:
-            for index in range(store.chunks("", path).count):
-                try:
-                    store.read("", path, index)
-                except DamagedData as damage:
-                    yield str(damage)
+def _disagreements(
+    engine: Engine, first: int, rows: Array, stored: dict[str, Array]
+) -> dict[str, int]:
+    """The first trial of each variable that recomputing does not reproduce."""
+    found: dict[str, int] = {}
+    # Trials that are near each other cost no more together than one does alone.
+    for near in np.split(rows, np.flatnonzero(np.diff(rows) > LANES) + 1):
+        fresh, _ = engine.simulate(range(first + int(near[0]), first + int(near[-1]) + 1))
+        for name, values in fresh.items():
+            new, old = values[near - near[0]], stored[name][near]
+            agrees = ((new == old) | (np.isnan(new) & np.isnan(old))).reshape(len(near), -1)
+            if not agrees.all():
+                found.setdefault(name, first + int(near[agrees.all(axis=1).argmin()]))
+    return found
 
 
-def _same_json(content: bytes | None, expected: bytes) -> bool:
-    try:
-        return bool(json.loads(content or b"") == json.loads(expected))
-    except ValueError:
-        return False
-
-
-def discard(store: Snapshot, findings: Findings) -> None:
-    """Mend the layout and mark the bad shards as not done, so that a run computes them again."""
-    lifecycle.reopen(store.files)
-    with lifecycle.writing_to(store.files):
-        for case, shard in findings.bad_shards:
-            store.files.delete(store.chunks(case, "done").key(shard))
+def repair(client: Client, store: Snapshot, findings: Findings, progress: Progress) -> None:
+    """Compute the bad shards again, and no others. A store that is then complete is reduced."""
+    files, jobs = store.files, jobs_of(store)
+    lifecycle.reopen(files)
+    with writing_to(files):  # so that, if this is cut short, a plain run finishes the repair
+        files.delete(store.chunks(case, "done").key(shard) for case, shard in findings.bad_shards)
+    calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
+    for _ in results(client, run_shard, calls):
+        pass
+    if Tally(store).covers(store.trials):
+        execute(store.study, files.location, lambda: nullcontext(client), progress)

@@ -12,16 +12,20 @@ from pipeline.cli import options
 def status(store: options.Store) -> None:
     """Print how much of a store is done."""
     from pipeline.store.snapshot import Snapshot
+    from pipeline.store.tally import Tally
 
     snapshot = Snapshot.of(store)
-    total = snapshot.trials
+    total, tally = snapshot.trials, Tally(snapshot)
     for case in snapshot.shard_sizes:
-        done = sum(snapshot.done_counts(case, snapshot.shards_of(case, range(total))))
+        done = tally.done(case)
         label = f"{case}: " if case else ""
         print(f"{label}{done:,} of {total:,} trials done ({100 * done // total}%)")
-    print(
-        "The summary is stored." if snapshot.has_summary else "No summary yet: run again to finish."
-    )
+    if not snapshot.has_summary:
+        print("No summary yet: run again to finish.")
+    elif tally.covers(total):
+        print("The summary is stored.")
+    else:
+        print("The store was finished, but has lost files since: run again to mend it.")
 
 
 def verify(
@@ -33,32 +37,45 @@ def verify(
     workers: options.Workers = None,
 ) -> None:
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
-    from contextlib import nullcontext
-
     from pipeline import verifying
     from pipeline.clusters.local import local_client, worker_count
     from pipeline.progress import Progress
-    from pipeline.running import execute
-    from pipeline.store.snapshot import Snapshot
+    from pipeline.store import lifecycle
+    from pipeline.store.files import files_at
+    from pipeline.store.snapshot import DamagedRoot, Snapshot
 
-    snapshot, progress = Snapshot.of(store), Progress()
-    with local_client(worker_count(workers)) as client:
+    files, count, progress = files_at(store), worker_count(workers), Progress()
+    root_problems = []
+    try:
+        snapshot = Snapshot.of(files)
+    except DamagedRoot:
+        if not repair:
+            raise
+        snapshot, root_problems = lifecycle.restore_root(files), ["zarr.json is missing or damaged"]
+    if repair:
+        snapshot.check_whole_store()
+        snapshot.check_stream()
+    elif sample and not snapshot.has_our_stream:
+        progress.note("The store is from another random stream, so no trial can be recomputed.")
+        sample = 0
+    with local_client(count) as client:
         findings = verifying.verify(client, snapshot, sample, progress)
-        for problem in findings.problems:
-            print(problem)
-        if findings.problems and repair:
-            verifying.discard(snapshot, findings)
-            execute(snapshot.study, store, lambda: nullcontext(client), progress)
-            print(f"Repaired {len(findings.problems):,} problem(s).")
-            return
-    if findings.problems:
-        print(f"Found {len(findings.problems):,} problem(s). Run again with --repair to mend them.")
+        problems = root_problems + findings.problems
+        for problem in problems:
+            print(problem, flush=True)
+        if problems and repair:
+            verifying.repair(client, snapshot, findings, progress)
+    unfinished = "" if Snapshot.of(files).has_summary else " The store is unfinished."
+    if not problems:
+        print(
+            f"Sound: {findings.checked:,} stored trials have good checksums, and the "
+            f"{findings.recomputed:,} that were recomputed agree bit for bit.{unfinished}"
+        )
+    elif repair:
+        print(f"Repaired {len(problems):,} problem(s).{unfinished}")
+    else:
+        print(f"Found {len(problems):,} problem(s). Run again with --repair to mend them.")
         raise Exit(1)
-    print(
-        f"Sound: {findings.checked:,} stored trials have good checksums, and the "
-        f"{findings.recomputed:,} that were recomputed agree bit for bit."
-        + ("" if snapshot.has_summary else " The store is unfinished.")
-    )
 
 
 def replay(

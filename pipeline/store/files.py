@@ -1,18 +1,14 @@
 """A store as bytes under keys, on a disk or in a bucket. A write that has returned is durable."""
 
 import contextlib
-import errno
-import fcntl
 import os
-import shutil
-import uuid
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
+from pipeline.errors import RunError
 from sddecore.errors import InputError, shown
-
-_UNFINISHED = ".partial"
 
 
 class Files(ABC):
@@ -21,24 +17,35 @@ class Files(ABC):
     @abstractmethod
     def read(self, key: str) -> bytes | None: ...
 
+    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        return map(self.read, keys)
+
+    @abstractmethod
+    def names(self, folder: str = "") -> Iterator[str]:
+        """The entries of a folder at this moment. A missing folder has none."""
+
+    @abstractmethod
+    def read_folder(self, folder: str) -> Iterator[tuple[str, bytes]]:
+        """The name and content of each file, where they are small and most are alike."""
+
     @abstractmethod
     def write(self, contents: Mapping[str, bytes]) -> None:
         """Each key gets all of its bytes or keeps what it had. The keys are in no order."""
 
     @abstractmethod
-    def write_if_absent(self, key: str, content: bytes) -> None: ...
+    def swap(self, key: str, old: bytes | None, new: bytes) -> bool:
+        """Write only if the key still holds `old`, or for None is still absent."""
 
     @abstractmethod
-    def delete(self, key: str) -> None:
-        """The key and all below it, if it exists."""
+    def delete(self, keys: Iterable[str]) -> None:
+        """Those of these files that exist."""
 
     @abstractmethod
-    def names(self) -> list[str]:
-        """The entries at the top."""
+    def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
+        """Delete the files below a folder whose names are ours. Links are not followed."""
 
-    @abstractmethod
-    def check_writable(self) -> None:
-        """Raise OSError if a write is sure to fail. It leaves nothing behind."""
+    def sweep(self, folders: Iterable[str]) -> None:  # noqa: B027 (a bucket has nothing to sweep)
+        """Delete what killed writers left in these folders. Live writers come to no harm."""
 
     @contextlib.contextmanager
     def locked(self, exclusive: bool) -> Iterator[None]:
@@ -46,112 +53,28 @@ class Files(ABC):
         yield
 
 
-class LocalFiles(Files):
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder.expanduser().absolute()
-        self.location = str(self._folder)
-
-    def read(self, key: str) -> bytes | None:
-        try:
-            return (self._folder / key).read_bytes()
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-
-    def write(self, contents: Mapping[str, bytes]) -> None:
-        for key, content in contents.items():
-            with _on_disk_beside(self._folder / key, content) as temporary:
-                temporary.replace(self._folder / key)
-        for folder in {(self._folder / key).parent for key in contents}:
-            _sync_folder(folder)
-
-    def write_if_absent(self, key: str, content: bytes) -> None:
-        path = self._folder / key
-        with _on_disk_beside(path, content) as temporary:
-            try:
-                os.link(temporary, path)
-            except OSError:  # it exists, or the file system has no hard links
-                if not path.exists():
-                    temporary.replace(path)
-        _sync_folder(path.parent)
-
-    def delete(self, key: str) -> None:
-        path = self._folder / key
-        with contextlib.suppress(FileNotFoundError):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-            _sync_folder(path.parent)
-
-    def names(self) -> list[str]:
-        try:
-            return [x.name for x in self._folder.iterdir() if not _is_unfinished_write(x.name)]
-        except FileNotFoundError:
-            return []
-
-    def check_writable(self) -> None:
-        nearest = next(path for path in (self._folder, *self._folder.parents) if path.exists())
-        if not nearest.is_dir():
-            raise NotADirectoryError(f"{nearest} is a file")
-        with _on_disk_beside(nearest / "probe", b""):
-            pass
-
-    @contextlib.contextmanager
-    def locked(self, exclusive: bool) -> Iterator[None]:
-        if exclusive:
-            _make_folder(self._folder)
-        with _opened_folder(self._folder) as descriptor:
-            with contextlib.suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(descriptor, fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH)
-            yield
-
-
-def _is_unfinished_write(name: str) -> bool:
-    return name.startswith(".sdde-") and name.endswith(_UNFINISHED)
-
-
 @contextlib.contextmanager
-def _on_disk_beside(path: Path, content: bytes) -> Iterator[Path]:
-    _make_folder(path.parent)
-    temporary = path.with_name(f".sdde-{uuid.uuid4().hex}{_UNFINISHED}")
+def writing_to(files: Files) -> Iterator[None]:
     try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        yield temporary
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def _opened_folder(folder: Path) -> Iterator[int]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def _sync_folder(folder: Path) -> None:
-    with _opened_folder(folder) as descriptor:
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # not every file system can
-                raise
-
-
-def _make_folder(folder: Path) -> None:
-    if not folder.is_dir():
-        _make_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
-        _sync_folder(folder.parent)
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write to {files.location}: {error.strerror or error}. Finished trials are "
+            "safe. Free some space or mend the cause, then run the same command again."
+        ) from error
 
 
 def files_at(location: str | os.PathLike[str]) -> Files:
-    if not isinstance(location, str | os.PathLike) or not str(location).strip():
+    text = os.fspath(location) if isinstance(location, str | os.PathLike) else None
+    if not isinstance(text, str) or not text.strip() or "\0" in text:
         raise InputError(f"store = {shown(location)}: give a folder, such as out.zarr.")
-    if "://" in str(location):
-        raise InputError(f"store = {shown(location)}: give a folder, or an s3:// address.")
-    return LocalFiles(Path(location))
+    if text.lower().startswith("s3://"):
+        from pipeline.store.bucket import BucketFiles
+
+        return BucketFiles(text)
+    # A Path turns s3://bucket into s3:/bucket, which must not become a local folder.
+    if re.match(r"s3:/|[\w+:]+://", text, re.IGNORECASE):
+        raise InputError(f"store = {shown(text)}: give a folder, or s3://BUCKET/NAME as a string.")
+    from pipeline.store.disk import DiskFiles
+
+    return DiskFiles(Path(os.path.expanduser(text)))  # noqa: PTH111 (Path's fails on ~name.zarr)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,24 +11,23 @@ import numpy as np
 
 from pipeline.plan import Plan
 from pipeline.store.chunks import Chunks, describe_array
+from pipeline.store.documents import FORMAT, FORMAT_VERSION, Metadata, group, join
+from pipeline.study import CheckedStudy, fingerprint
 from pipeline.variables import COORDINATE_NAMES
+from pipeline.versions import all_versions
 from sddecore.arrays import Array
+from sddecore.kernels.normals import STREAM
 
-FORMAT, FORMAT_VERSION = "sdde-pipeline", 1
+__all__ = ["SUMMARY", "TIMING", "Labelled", "Nodes", "join"]
+
 SUMMARY, TIMING = "summary", "timing"
 _COUNTER_ROWS = 2**20
-
-Metadata = dict[str, Any]
 
 
 class Labelled(NamedTuple):
     dimensions: tuple[str, ...]
     values: Array
     long_name: str
-
-
-def join(*names: str) -> str:
-    return "/".join(filter(None, names))
 
 
 @dataclass
@@ -40,7 +39,7 @@ class Nodes:
     counters: list[str] = field(default_factory=list)  # coordinates that count 0, 1, 2, ...
 
     def add_group(self, path: str, attributes: Mapping[str, Any]) -> None:
-        self.metadata[path] = {"attributes": attributes, "zarr_format": 3, "node_type": "group"}
+        self.metadata[path] = group(attributes)
 
     def add_whole(self, path: str, array: Labelled) -> None:
         self.values[path] = values = np.asarray(array.values)
@@ -62,24 +61,77 @@ class Nodes:
             (name,), (length,), "int64", COORDINATE_NAMES[name], rows
         )
 
-    def chunks(self, already: Mapping[str, Metadata]) -> Iterator[tuple[str, bytes]]:
-        """The chunks of whole arrays and counters, but not those of the arrays `already` stored."""
-        for path, values in self.values.items():
-            if path not in already:
-                chunks = Chunks(path, self.metadata[path])
-                yield chunks.key(0), chunks.encode(values)
-        for path in self.counters:
-            # A counter's chunks are always full, so growing it never changes one.
+    def chunk(self, path: str, index: int) -> bytes:
+        chunks = Chunks(path, self.metadata[path])
+        if path in self.values:
+            return chunks.encode(self.values[path])
+        # A counter's chunks are always full, so growing it never changes one.
+        return chunks.encode(np.arange(chunks.rows) + index * chunks.rows)
+
+    def chunks(self, skipped: Container[str] = ()) -> Iterator[tuple[str, bytes]]:
+        """The keys and chunks of whole arrays and counters."""
+        for path in (*self.values, *self.counters):
             chunks = Chunks(path, self.metadata[path])
-            for index in range(
-                Chunks(path, already[path]).count if path in already else 0, chunks.count
-            ):
-                yield chunks.key(index), chunks.encode(np.arange(chunks.rows) + index * chunks.rows)
+            for index in range(chunks.count):
+                if chunks.key(index) not in skipped:
+                    yield chunks.key(index), self.chunk(path, index)
 
 
-def add_case(nodes: Nodes, plan: Plan, trials: int, shard_size: int) -> None:
+def is_sharded(path: str, node: Metadata) -> bool:
+    """Whether the workers write this array, a chunk for each shard."""
+    first = (node.get("dimension_names") or [None])[0]
+    return first in ("trial", "shard") and path.rpartition("/")[2] != first
+
+
+def new_attributes(study: CheckedStudy, shard_sizes: Mapping[str, int]) -> dict[str, Any]:
+    attributes = _study_attributes(study.table, study.canonical)
+    attributes["versions"] = json.dumps(all_versions())
+    if "" in shard_sizes:
+        members = _members(Plan(study.cases[""]))
+        return attributes | {"shard_size": shard_sizes[""], "members": members}
+    cases = list(shard_sizes)
+    return attributes | {"cases": cases, "shard_size": [*shard_sizes.values()], "members": cases}
+
+
+def nodes_of(
+    study: CheckedStudy, attributes: Mapping[str, Any], shard_sizes: Mapping[str, int], trials: int
+) -> Nodes:
+    """All but the summaries of a store with these root attributes, grown to `trials`."""
+    nodes = Nodes()
+    grown = {"study": json.dumps(study.table | {"trials": trials}), "trials": trials}
+    nodes.add_group("", {**attributes, **grown})
+    for name, case in study.cases.items():
+        plan = Plan(case)
+        if name:
+            own = _study_attributes(case.table | {"trials": trials}, case.canonical)
+            own |= {key: attributes[key] for key in ("random_stream", "versions")}
+            own |= {"shard_size": shard_sizes[name], "case": name, "members": _members(plan)}
+            nodes.add_group(name, own)
+        _add_case(nodes, name, plan, trials, shard_sizes[name])
+    return nodes
+
+
+def _study_attributes(table: Mapping[str, Any], canonical: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "study": json.dumps(table),
+        "fingerprint": fingerprint(canonical),
+        "seed": table["seed"],
+        "trials": table["trials"],
+        "random_stream": STREAM,
+    }
+
+
+def _members(plan: Plan) -> list[str]:
+    nodes = Nodes()
+    _add_case(nodes, "", plan, trials=1, shard_size=1)
+    return sorted({SUMMARY, *(path.partition("/")[0] for path in nodes.metadata)})
+
+
+def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, shard_size: int) -> None:
     """The arrays of a case's group and of its timing group."""
-    group, labels = plan.case.name, plan.coordinates
+    labels = plan.coordinates
     for name, variable in plan.variables.items():
         nodes.metadata[join(group, name)] = describe_array(
             ("trial", *variable.dimensions),
@@ -105,26 +157,3 @@ def add_case(nodes: Nodes, plan: Plan, trials: int, shard_size: int) -> None:
     )
     nodes.add_coordinates(timing, {"task", "step"}, labels)
     nodes.add_counter(timing, "shard", shards, _COUNTER_ROWS // 16)
-
-
-def document(metadata: Mapping[str, Metadata], path: str) -> bytes:
-    """A node's zarr.json. A group's lists all below it, so that each group opens on its own."""
-    content = metadata[path]
-    if content["node_type"] == "group":
-        prefix = f"{path}/" if path else ""
-        below = {
-            other.removeprefix(prefix): _listing(node, {}) if node["node_type"] == "group" else node
-            for other, node in sorted(metadata.items(), key=lambda item: _by_depth(item[0]))
-            if other.startswith(prefix) and other != path
-        }
-        content = _listing(content, below)
-    return json.dumps(content).encode()
-
-
-def _by_depth(path: str) -> tuple[int, list[str]]:
-    return path.count("/"), path.split("/")
-
-
-def _listing(group: Metadata, below: Mapping[str, Metadata]) -> Metadata:
-    listing = {"kind": "inline", "must_understand": False, "metadata": below}
-    return group | {"consolidated_metadata": listing}

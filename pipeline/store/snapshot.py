@@ -4,69 +4,137 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pipeline.errors import DamagedData
-from pipeline.store.chunks import METADATA, Chunks
+from pipeline.errors import DamagedData, RunError
+from pipeline.store.chunks import Chunks, ends_in_padding
+from pipeline.store.documents import FORMAT, FORMAT_VERSION, METADATA, join, read_root
 from pipeline.store.files import Files, files_at
-from pipeline.store.layout import FORMAT, FORMAT_VERSION, SUMMARY, Metadata, join
+from pipeline.store.layout import SUMMARY, Nodes, is_sharded, nodes_of
+from pipeline.store.spare import find_spare
 from pipeline.study import CheckedStudy, check_study
 from sddecore.arrays import Array
 from sddecore.errors import InputError, shown, suggestion
+from sddecore.kernels.normals import STREAM
+
+_DIVERGENCE_FLAGS = {
+    "state": "trial_diverged",
+    "reference": "reference_diverged",
+    "coarse_reference": "reference_diverged",
+}
+
+
+class DamagedRoot(DamagedData):
+    """The root document is lost, but its spare can restore it."""
+
+
+class ReplacedStore(RunError):
+    """An --overwrite put another store where this one was."""
 
 
 class Snapshot:
-    def __init__(self, files: Files, root: Metadata) -> None:
-        self.files = files
-        below = (root.pop("consolidated_metadata", None) or {}).get("metadata", {})
-        self.metadata: dict[str, Metadata] = {"": root, **below}
-        self.attributes: dict[str, Any] = root["attributes"]
+    def __init__(self, files: Files, content: bytes) -> None:
+        root = read_root(content)
+        assert root is not None
+        self.files, self.content = files, content
+        self.metadata, self.is_intact = root
+        self.attributes: dict[str, Any] = self.metadata[""]["attributes"]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.files, self.content)
 
     @classmethod
     def if_ours(cls, files: Files) -> Snapshot | None:
-        """A store that this package made, in any format version."""
+        """A store that this package made, in any format version, and perhaps not intact."""
         content = files.read(METADATA)
-        try:
-            root = json.loads(content or b"")
-            is_ours = root["attributes"]["format"] == FORMAT
-        except (ValueError, LookupError, TypeError):
-            if content and FORMAT.encode() in content:
-                raise DamagedData(
-                    f"{files.location}/{METADATA} is damaged. Restore it from a copy, or run the "
-                    "study into a new store."
-                ) from None
-            return None
-        return cls(files, root) if is_ours else None
+        if not read_root(content) and (FORMAT.encode() in (content or b"") or find_spare(files)):
+            content = files.read(METADATA)  # another run may have just made the store
+            if not read_root(content):
+                raise _damage(files)
+        return cls(files, content) if content and read_root(content) else None
 
     @classmethod
     def of(cls, location: str | os.PathLike[str] | Files) -> Snapshot:
         files = location if isinstance(location, Files) else files_at(location)
-        try:
-            snapshot = cls.if_ours(files)
-        except OSError as error:
-            raise InputError(f"cannot read {files.location}: {error}. Check the path.") from None
-        if snapshot is None or "replacing" in snapshot.attributes:
+        snapshot = cls.if_ours(files)
+        if snapshot is None or snapshot.is_being_replaced:
             raise InputError(
                 f"there is no store at {files.location}. Give the --out of an `sdde run`."
             )
         snapshot.check_format()
+        snapshot.check_intact()
         return snapshot
 
     def check_format(self) -> None:
-        version = self.attributes.get("format_version")
+        version = self.attributes.get("format_version", FORMAT_VERSION)  # if lost, that is damage
         if version != FORMAT_VERSION:
             raise InputError(
                 f"{self.files.location} has format_version {shown(version)}, and this release "
                 f"knows only {FORMAT_VERSION}. Upgrade sdde-pipeline."
             )
 
+    def check_intact(self) -> None:
+        if not self.is_intact:
+            raise _damage(self.files)
+
+    @property
+    def has_our_stream(self) -> bool:
+        return bool(self.attributes.get("random_stream", STREAM) == STREAM)
+
+    def check_stream(self, advice: str = "Use the release that made the store.") -> None:
+        """Before any trial of this store is computed."""
+        if not self.has_our_stream:
+            raise InputError(
+                f"{self.files.location} was drawn from the random stream "
+                f"{shown(self.attributes['random_stream'])}, but this release draws from "
+                f"{STREAM!r}. {advice}"
+            )
+
+    def check_whole_store(self) -> None:
+        """Before a write: a case reads like a store of its own, but its root must not be misled."""
+        if "case" in self.attributes:
+            raise InputError(
+                f"{self.files.location} is only the case {shown(self.attributes['case'])} of a "
+                "store. Give the folder above it."
+            )
+
+    @property
+    def is_being_replaced(self) -> bool:
+        return self.is_intact and "replacing" in self.attributes
+
+    @property
+    def is_laid_out(self) -> bool:
+        """False while the root only claims the folder: its creation is not over."""
+        return len(self.metadata) > 1
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """Where two stores agree in this, a chunk of one is right for the other."""
+        return tuple(
+            self.attributes.get(x) for x in ("fingerprint", "random_stream", "cases", "shard_size")
+        )
+
+    def check_same_store(self, earlier: Snapshot) -> None:
+        if self.identity != earlier.identity:
+            raise ReplacedStore(
+                f"{self.files.location} was replaced by another store while it was in use. Give "
+                "each study its own --out."
+            )
+
+    def is_current(self) -> bool:
+        return self.files.read(METADATA) == self.content
+
     @cached_property
     def study(self) -> CheckedStudy:
         return check_study(json.loads(self.attributes["study"]))
+
+    def nodes(self, trials: int) -> Nodes:
+        """How this store is laid out for a number of trials, without its summaries."""
+        return nodes_of(self.study, self.attributes, self.shard_sizes, trials)
 
     @property
     def trials(self) -> int:
@@ -109,23 +177,31 @@ class Snapshot:
         chunks = self.chunks(case, name)
         return chunks.decode(index, self.files.read(chunks.key(index)))
 
-    def done_counts(self, case: str, shards: Iterable[int]) -> Iterator[int]:
-        """How many trials of each shard are stored. A damaged mark counts as no mark."""
-        if join(case, "done") not in self.metadata:  # the store's creation was cut short
-            yield from (0 for _ in shards)
-            return
-        chunks, whole = self.chunks(case, "done"), None
-        for shard in shards:
-            content = self.files.read(chunks.key(shard))
-            if whole is not None and content == whole:  # full marks are all the same bytes
-                yield len(self.trials_of(case, shard))
-                continue
-            try:
-                count = int(chunks.decode(shard, content).sum())
-            except DamagedData:
-                count = 0
-            whole = content if count == chunks.rows else whole
-            yield count
+    def trial_arrays(self, case: str) -> list[str]:
+        """The arrays that a shard fills before its mark in `done`, named from the case's group."""
+        return self._sharded.get(case, [])
+
+    @cached_property
+    def _sharded(self) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for path, node in self.metadata.items():
+            case, name = path.partition("/")[::2] if "cases" in self.attributes else ("", path)
+            if is_sharded(path, node) and name != "done":
+                names.setdefault(case, []).append(name)
+        return names
+
+    def marked(self, case: str, shard: int) -> int:
+        """How many of a shard's trials are marked as done. A finished store must mark them all."""
+        if not self.is_laid_out:
+            return 0
+        marks = self.chunks(case, "done")
+        content = self.files.read(marks.key(shard))
+        if content is None and not self.has_summary:
+            return 0
+        count = int(marks.decode(shard, content).sum())
+        if self.has_summary and count < len(self.trials_of(case, shard)):
+            raise DamagedData(f"{marks.key(shard)} lacks some of its trials")
+        return count
 
     def read_shard(
         self, case: str, shard: int, names: Iterable[str], upto: int
@@ -133,8 +209,24 @@ class Snapshot:
         """These variables for the shard's trials below `upto`, all of which must be stored."""
         count = upto - self.trials_of(case, shard).start
         values = {name: self.read(case, name, shard)[:count] for name in names}
-        # A chunk from before the store was extended has a good checksum, and NaN for new trials.
-        for name, flag in (("state", "trial_diverged"), ("reference", "reference_diverged")):
-            if name in values and not np.isfinite(values[name][~values[flag]]).all():
-                raise DamagedData(f"{self.chunks(case, name).key(shard)} lacks some of its trials")
+        for name in outdated(values):
+            raise DamagedData(f"{self.chunks(case, name).key(shard)} lacks some of its trials")
         return values
+
+
+def outdated(values: dict[str, Array]) -> list[str]:
+    """The variables whose chunks, for all their good checksums, stop short of these trials."""
+
+    def lacks_trials(name: str) -> bool:
+        flags = values.get(_DIVERGENCE_FLAGS.get(name, ""))
+        unexplained = flags is not None and not np.isfinite(values[name][~flags]).all()
+        return unexplained or ends_in_padding(values[name])
+
+    return list(filter(lacks_trials, values))
+
+
+def _damage(files: Files) -> DamagedData:
+    problem = f"{files.location}/{METADATA} is missing, damaged, or was written by another program"
+    if find_spare(files):
+        return DamagedRoot(f"{problem}. `sdde verify --repair` restores it, and keeps the trials.")
+    return DamagedData(f"{problem}. Restore it from a copy, or run the study into a new store.")

@@ -1,0 +1,71 @@
+"""Whether a run may use a folder, and making the folder its own."""
+
+from collections.abc import Mapping
+from itertools import islice
+from typing import Any
+
+from pipeline.store.chunks import CHUNK_NAME
+from pipeline.store.documents import FORMAT, METADATA, bare_root
+from pipeline.store.files import Files
+from pipeline.store.snapshot import DamagedRoot, Snapshot
+from pipeline.store.spare import SPARE, find_spare
+from pipeline.study import CheckedStudy, differences
+from sddecore.errors import InputError
+
+_FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
+
+
+def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
+    """The store that the run would continue, if any. Nothing is changed."""
+    existing = _occupant(files, overwrite)
+    if existing is None or overwrite or existing.is_being_replaced:
+        return None
+    existing.check_format()
+    existing.check_stream(_FOR_ANOTHER_STUDY)
+    existing.check_intact()
+    if changes := list(islice(differences(existing.study.canonical, study.canonical), 3)):
+        raise InputError(
+            f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
+        )
+    return existing
+
+
+def claim(files: Files, attributes: Mapping[str, Any], overwrite: bool) -> None:
+    """Put a bare root in the folder, unless another run is first."""
+    old = _occupant(files, overwrite)
+    if old is None:
+        files.swap(METADATA, None, bare_root(attributes))
+    elif overwrite or old.is_being_replaced:
+        # The old root goes first, but what takes its place still marks the folder as ours.
+        members = old.attributes["members"]
+        marker = bare_root({"format": FORMAT, "replacing": True, "members": members})
+        files.write({METADATA: marker})
+        for name in sorted(set(members) & set(files.names())):
+            remove_node(files, name)
+        files.swap(METADATA, marker, bare_root(attributes))
+
+
+def remove_node(files: Files, path: str) -> None:
+    """Delete a group or array of ours. Other files in it stay."""
+    files.clear(path, lambda name: name in (METADATA, SPARE) or CHUNK_NAME.fullmatch(name))
+
+
+def _occupant(files: Files, overwrite: bool) -> Snapshot | None:
+    """The store in the folder. One to be overwritten must prove by a checksum that it is ours."""
+    is_empty = next(files.names(), None) is None  # before the root: another run writes that first
+    try:
+        existing = Snapshot.if_ours(files)
+        if existing and overwrite:
+            existing.check_intact()
+    except DamagedRoot:
+        if not overwrite or not (spare := find_spare(files)):
+            raise
+        existing = Snapshot(files, spare)
+    if existing is None and not is_empty:
+        raise InputError(
+            f"--out {files.location}: this holds other files, and is not a store of ours. "
+            "Use a new or empty folder; even --overwrite will not replace it."
+        )
+    if existing:
+        existing.check_whole_store()
+    return existing

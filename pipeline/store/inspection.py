@@ -1,0 +1,70 @@
+"""Faults in all that is not a shard: documents, coordinates and summaries."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from pipeline.errors import DamagedData
+from pipeline.store.documents import METADATA, documents, join, read_root
+from pipeline.store.layout import is_sharded
+from pipeline.store.snapshot import Snapshot
+from pipeline.store.spare import spare_key
+from pipeline.versions import all_versions
+
+REPAIR_ADVICE = "`sdde verify --repair` mends the store."
+_BEHIND_THE_NUMBERS = "sdde-pipeline", "numpy", "scipy", "llvmlite"
+
+
+def layout_problems(store: Snapshot) -> Iterator[str]:
+    if not store.is_laid_out:
+        return
+    expected = {join(path, METADATA): x for path, x in documents(store.metadata).items() if path}
+    for key, content in zip(expected, store.files.read_many(expected), strict=True):
+        found, wanted = (_essence(x, store.has_summary) for x in (content, expected[key]))
+        if found != wanted:
+            yield f"{key} is missing or damaged"
+    if "case" not in store.attributes:
+        spare = read_root(store.files.read(spare_key(store.attributes)))
+        if not (spare and spare.is_intact):
+            yield f"{spare_key(store.attributes)} is missing or damaged"
+    yield from (damage for _, damage in whole_chunks(store) if damage)
+
+
+def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
+    """The key of each chunk of the coordinates and summaries, with its damage if it has any."""
+    arrays = [
+        store.chunks("", path)
+        for path, node in store.metadata.items()
+        if node["node_type"] == "array" and not is_sharded(path, node)
+    ]
+    places = [(chunks, index) for chunks in arrays for index in range(chunks.count)]
+    contents = store.files.read_many(chunks.key(index) for chunks, index in places)
+    for chunks, index in places:
+        try:
+            chunks.check(index, next(contents))
+        except DamagedData as damage:
+            yield chunks.key(index), str(damage)
+        else:
+            yield chunks.key(index), None
+
+
+def version_changes(store: Snapshot) -> str:
+    """The releases that began the store, where they differ from ours and could change its bits."""
+    then, now = json.loads(store.attributes["versions"]), all_versions()
+    changed = (name for name in _BEHIND_THE_NUMBERS if then.get(name) != now.get(name))
+    return ", ".join(f"{name} {then.get(name)} (now {now.get(name)})" for name in changed)
+
+
+def _essence(content: bytes | None, is_finished: bool) -> Any:
+    """A document, less what an extension or publishing cut short may have put ahead of the root."""
+    try:
+        node = json.loads(content or b"")
+        if is_finished:
+            return node
+        if node["node_type"] == "group":
+            return node["zarr_format"]
+        if node["dimension_names"][0] in ("trial", "shard"):
+            del node["shape"][0]
+        return node
+    except (ValueError, LookupError, TypeError):
+        return None
