@@ -1,45 +1,149 @@
 """Feeds tasks to dask through a window, so that neither it nor the driver holds them all."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from __future__ import annotations
 
-from distributed import Client, as_completed
+import asyncio
+import queue
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pipeline.clusters.fitness import Needs, check_workers, gate
+from pipeline.clusters.supply import SUPPLIES
+from pipeline.clusters.watch import Watch
+from pipeline.errors import RunError
+from pipeline.progress import Progress
+from sddecore.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 T = TypeVar("T")
 
 _SMALLEST_WINDOW = 32
 _TASKS_PER_THREAD = 4  # enough of a queue for an adaptive cluster to see that it should grow
+# Far more than walltimes and failing nodes take from one task, which a new worker retries first.
+_DEATHS_THAT_BLAME_THE_TASK = 12
+_RESUME = "Finished trials are safe: run the same command again."
+
+
+@dataclass(eq=False)
+class _Call:
+    position: int
+    arguments: tuple[Any, ...]
+    deaths: int = 0
 
 
 def results(
-    client: Client, task: Callable[..., T], calls: Iterable[tuple[Any, ...]], in_order: bool = False
+    client: Client,
+    task: Callable[..., T],
+    calls: Iterable[tuple[Any, ...]],
+    in_order: bool = False,
+    *,
+    store: str | None = None,
+    progress: Progress | None = None,
 ) -> Iterator[tuple[tuple[Any, ...], T]]:
     """Each call's arguments with its result, as they finish or in the order of the calls.
 
+    No worker runs a task unless it has this process's versions and sees the `store`.
     A finished task is released at once. Held, it would be computed again when its worker left.
     """
-    waiting = enumerate(calls)
-    running: dict[Any, tuple[int, tuple[Any, ...]]] = {}
+    from distributed import KilledWorker
+
+    waiting = (_Call(*call) for call in enumerate(calls))
+    running: dict[_Call, Future[Any]] = {}
     early: dict[int, tuple[tuple[Any, ...], T]] = {}
-    finished = as_completed(loop=client.loop)
-    window = delivered = 0
+    finished: queue.SimpleQueue[tuple[_Call, Any]] = queue.SimpleQueue()
+    needs, run_if_fit, delivered = Needs(store), gate(), 0
+
+    def submit(call: _Call) -> None:
+        key = f"{getattr(task, '__name__', 'task')}-{uuid.uuid4().hex}"
+        sealed = needs.seal(task, *call.arguments)
+        with _scheduler_answering(client):
+            running[call] = client.submit(run_if_fit, *sealed, key=key, priority=-call.position)
+            assert client.loop
+            client.loop.add_callback(_collect, running[call], call, finished)
+
+    vet_workers(client, needs)
+    watch = Watch(client, progress or Progress(shown=False))
     try:
         while True:
-            if delivered % _SMALLEST_WINDOW == 0:
-                window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * sum(client.nthreads().values()))
+            window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * watch.threads)
             while len(running) + len(early) < window and (call := next(waiting, None)):
-                future = client.submit(task, *call[1], pure=False, priority=-call[0])
-                running[future] = call
-                finished.add(future)
+                submit(call)
             if not running:
                 return
-            future = next(finished)
-            position, arguments = running.pop(future)
-            early[position if in_order else delivered] = arguments, future.result()
-            future.release()
+            with _scheduler_answering(client):
+                watch.look(unfinished=len(running), delivered=delivered)
+            try:
+                call, outcome = finished.get(timeout=watch.SECONDS)
+            except queue.Empty:
+                continue
+            running.pop(call).release()
+            if isinstance(outcome, KilledWorker):
+                _count_deaths(call, outcome.allowed_failures + 1)
+                submit(call)
+                continue
+            early[call.position if in_order else delivered] = call.arguments, _value(outcome)
             while delivered in early:
                 yield early.pop(delivered)
                 delivered += 1
     finally:
-        for future in running:
+        for future in running.values():
             future.release()
+
+
+def vet_workers(client: Client, needs: Needs | None = None) -> None:
+    """Raise RunError if a worker that has joined is unfit."""
+    if client not in SUPPLIES:  # a run's own workers are all alike, so the first task tells
+        with _scheduler_answering(client):
+            check_workers(client, needs or Needs())
+
+
+async def _collect(
+    future: Future[Any], call: _Call, finished: queue.SimpleQueue[tuple[_Call, Any]]
+) -> None:
+    try:
+        finished.put((call, await future))
+    except BaseException as error:  # a task's SystemExit too must reach the driver
+        finished.put((call, error))
+
+
+def _value(outcome: Any) -> Any:
+    if isinstance(outcome, RunError | InputError):
+        raise outcome
+    if isinstance(outcome, CancelledError | asyncio.CancelledError):
+        raise RunError(f"the dask scheduler was lost, or cancelled the tasks. {_RESUME}")
+    if isinstance(outcome, BaseException):
+        raise RunError(
+            f"a task failed on a worker: {type(outcome).__name__}: {outcome}. {_RESUME}"
+        ) from outcome
+    fault, value = outcome
+    if fault:
+        raise RunError(fault)
+    return value
+
+
+def _count_deaths(call: _Call, deaths: int) -> None:
+    call.deaths += deaths
+    if call.deaths >= _DEATHS_THAT_BLAME_THE_TASK:
+        raise RunError(
+            f"{call.deaths} workers in a row died on the same task, most likely for lack of "
+            "memory. Give each worker more (`sdde plan` says how much it needs), or use fewer "
+            f"workers. {_RESUME}"
+        )
+
+
+@contextmanager
+def _scheduler_answering(client: Client) -> Iterator[None]:
+    try:
+        if client.status != "running":
+            raise ConnectionError(f"the client is {client.status}")
+        yield
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, OSError):
+            raise
+        raise RunError(f"the dask scheduler was lost ({error}). {_RESUME}") from error

@@ -1,12 +1,9 @@
-"""Progress on standard error: a bar at a terminal or in a notebook, and plain lines in a log."""
+"""Progress on standard error: a bar at a terminal, and plain lines in a log or a notebook."""
 
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-from rich import progress as bars
-from rich.console import Console
 
 _QUIET_SECONDS = 30
 
@@ -22,8 +19,11 @@ class Progress:
     @contextmanager
     def stage(self, title: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
         """Gives a function that counts more trials as done."""
-        console = Console(stderr=True)
-        if self._shown and console.is_terminal:
+        if self._shown and sys.stderr.isatty():
+            from rich import progress as bars
+            from rich.console import Console
+
+            console = Console(stderr=True)
             columns = bars.TextColumn(title), bars.BarColumn(), bars.MofNCompleteColumn()
             with bars.Progress(*columns, bars.TimeRemainingColumn(), console=console) as bar:
                 task = bar.add_task(title, total=total, completed=done)

@@ -1,5 +1,8 @@
 """The list of commands, and how failures become messages and exit statuses."""
 
+import atexit
+import gc
+import os
 import sys
 import warnings
 from typing import Annotated, Any, NoReturn
@@ -7,6 +10,8 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from pipeline.cli import plan, report, run, stores, studies
+from pipeline.cli.stopping import stopping_on_signals
+from pipeline.clusters.cpus import ONE_THREAD
 
 app = typer.Typer(
     help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
@@ -52,12 +57,16 @@ def _fail(error: Exception, status: int) -> NoReturn:
 
 
 def main() -> None:
-    """Exits with 0 when done, 2 on bad input, 1 on a failure and 130 when interrupted."""
+    """Exits with 0 when done, 2 on bad input, 1 on a failure, 130 on Ctrl-C, 143 on SIGTERM."""
+    for name, threads in ONE_THREAD.items():  # the CPUs are for the workers
+        os.environ.setdefault(name, threads)
+    atexit.register(gc.freeze)  # collecting the libraries on the way out is slow
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):  # a batch job's locale may lack Greek letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="sdde")
+        with stopping_on_signals():
+            app(prog_name="sdde")
     except Exception as error:
         from pipeline.errors import RunError
         from sddecore.errors import InputError

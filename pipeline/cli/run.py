@@ -1,11 +1,16 @@
 """`sdde run`."""
 
 import re
-from typing import Annotated
+from contextlib import ExitStack, nullcontext, suppress
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from pipeline.cli import options
+
+if TYPE_CHECKING:
+    from pipeline.progress import Progress
+    from pipeline.running import Connect
 
 
 def run(
@@ -17,38 +22,107 @@ def run(
     workers: options.Workers = None,
     shard_size: options.ShardSize = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the store's study.")] = False,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use a dask scheduler that is running.")
+    ] = None,
+    scheduler_file: Annotated[
+        str | None, Option(metavar="FILE", help="Likewise, by its scheduler file.")
+    ] = None,
+    cluster: Annotated[
+        str | None, Option(metavar="FILE", help="Submit worker jobs to Slurm, PBS, SGE or LSF.")
+    ] = None,
+    allocation: Annotated[
+        bool, Option("--allocation", help="Use all the ranks that srun or mpirun started.")
+    ] = False,
     part: Annotated[
         str | None, Option(metavar="I/N", help="Simulate one share of N, as a job of an array.")
     ] = None,
 ) -> None:
     """Run a study and print its results. Run again, it resumes or extends the store."""
-    from pipeline.study import load_study
-
-    checked = load_study(study, settings or (), trials, seed)
-    share = None if part is None else _read_part(part, overwrite)
-
-    from pipeline.cli.output import print_results
-    from pipeline.clusters.local import local_client, worker_count
+    from pipeline.clusters.ranks import launched_index
     from pipeline.progress import Progress
-    from pipeline.running import Part, execute
 
-    count, progress = worker_count(workers), Progress()
-    unstored = execute(
-        checked,
-        out,
-        lambda: local_client(count),
-        progress,
-        shard_size=shard_size,
-        overwrite=overwrite,
-        part=Part(*share) if share else None,
-    )
+    progress = Progress()
+    if not allocation and part is None and launched_index() == 1:
+        progress.note("Warning: each rank runs the whole study. Add --allocation to share it.")
+    with ExitStack() as stack:
+        connect = _place(stack, progress, workers, scheduler, scheduler_file, cluster, allocation)
+
+        from pipeline.study import load_study
+
+        checked = load_study(study, settings or (), trials, seed)
+        share = None if part is None else _read_part(part, overwrite)
+
+        from pipeline.running import Part, execute
+
+        try:
+            unstored = execute(
+                checked,
+                out,
+                connect,
+                progress,
+                shard_size=shard_size,
+                overwrite=overwrite,
+                part=Part(*share) if share else None,
+            )
+        except KeyboardInterrupt:
+            again = "again without --overwrite" if overwrite else "the same command again"
+            with suppress(OSError):  # the terminal may be gone
+                progress.note(f"Stopped. Finished trials are safe: run {again} to resume.")
+            raise
     if share:
         progress.note(f"Part {part} is stored. When all are, run again without --part to reduce.")
         return
 
+    from pipeline.cli.output import print_results
     from pipeline.opening import open_with
 
     print_results(open_with(out, unstored))
+
+
+def _place(
+    stack: ExitStack,
+    progress: "Progress",
+    workers: int | None,
+    scheduler: str | None,
+    scheduler_file: str | None,
+    cluster: str | None,
+    allocation: bool,
+) -> "Connect":
+    """Where the flags say to run. Only an allocation starts anything yet."""
+    from pipeline.clusters import local, ranks, remote
+    from sddecore.errors import InputError
+
+    flags = {"--scheduler": scheduler, "--scheduler-file": scheduler_file, "--cluster": cluster}
+    given = [flag for flag, value in flags.items() if value is not None]
+    if allocation or workers is not None:  # these two go together
+        given.append("--allocation" if allocation else "--workers")
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
+    count = local.worker_count(workers)
+
+    if allocation:
+        from pipeline.clusters.allocation import leading_client, work
+
+        rank = ranks.this_rank()
+        if rank.index:
+            raise Exit(work(rank, workers))
+        client = stack.enter_context(leading_client(rank, workers))
+        return lambda: nullcontext(client)
+    if cluster is not None:
+        from pipeline.clusters.jobqueue import check_this_node, jobqueue_client
+        from pipeline.clusters.settings import read_settings
+
+        settings = read_settings(cluster)
+        check_this_node(settings)
+        return lambda: jobqueue_client(settings, progress)
+    if scheduler is not None:
+        address = remote.scheduler_address(scheduler)
+    elif scheduler_file is not None:
+        address = remote.address_in_file(scheduler_file)
+    else:
+        return lambda: local.local_client(count)
+    return lambda: remote.remote_client(address)
 
 
 def _read_part(text: str, overwrite: bool) -> tuple[int, int]:

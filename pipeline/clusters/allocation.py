@@ -1,0 +1,53 @@
+"""`--allocation`: rank 0 drives the run and hosts the scheduler, and the other ranks work.
+
+The ranks meet before the study is even read. From then on the workers only follow the scheduler,
+and so they leave however rank 0 ends: with bad input, with nothing to do, or killed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from pipeline.clusters.cpus import given_cpus
+from pipeline.clusters.launching import child_group
+from pipeline.clusters.orders import Credentials, Orders
+from pipeline.clusters.ranks import Rank
+from pipeline.clusters.supply import SUPPLIES, FixedSupply
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@contextmanager
+def leading_client(rank: Rank, workers: int | None) -> Iterator[Client]:
+    from pipeline.clusters.hosting import EVERY_INTERFACE, hosted
+
+    with ExitStack() as stack:
+        message = ""
+        try:
+            credentials, each = Credentials.new(), _workers_of_a_rank(workers)
+            client, scheduler = stack.enter_context(hosted(EVERY_INTERFACE, credentials))
+            orders = Orders(scheduler.address, each, credentials)
+            message = orders.line()
+        finally:
+            rank.broadcast(message)
+        if each > 1:  # one CPU is for the scheduler
+            stack.enter_context(child_group()).give(replace(orders, processes=each - 1))
+        SUPPLIES[client] = FixedSupply(scheduler, each * rank.count - 1)
+        yield client
+
+
+def work(rank: Rank, workers: int | None) -> int:
+    """Until the run is over. The exit status is 0 unless these workers could not take part."""
+    with child_group() as group:
+        if not (message := rank.broadcast("")):
+            return 0
+        group.give(replace(Orders.read(message), processes=_workers_of_a_rank(workers)))
+        return 1 if group.status(wait=True) else 0
+
+
+def _workers_of_a_rank(asked: int | None) -> int:
+    return asked or given_cpus(shared_with_other_ranks=True)

@@ -1,0 +1,104 @@
+"""`--cluster FILE`: the scheduler here, and workers in jobs that it submits to a batch system."""
+
+from __future__ import annotations
+
+import itertools
+import shutil
+import socket
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pipeline.clusters.adaptive import JobSupply
+from pipeline.clusters.batch import SYSTEMS, WorkerJob
+from pipeline.clusters.extras import require
+from pipeline.clusters.orders import Credentials, Orders
+from pipeline.clusters.settings import Settings
+from pipeline.clusters.signals import uninterrupted
+from pipeline.clusters.supply import SUPPLIES
+from pipeline.errors import RunError
+from pipeline.progress import Progress
+from sddecore.errors import InputError, shown, suggestion
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def check_this_node(settings: Settings) -> None:
+    """That it has all that the settings need."""
+    require("--cluster", "jobqueue", "dask_jobqueue", *["cryptography"] * settings.tls)
+    if settings.interface:
+        _address_of(settings.interface)
+    if not shutil.which(submit := SYSTEMS[settings.scheduler].submit):
+        raise InputError(
+            f"scheduler = {shown(settings.scheduler)}: there is no {submit} command here. Run on "
+            "a node that can submit jobs, or name the batch system that this one has."
+        )
+
+
+@contextmanager
+def jobqueue_client(settings: Settings, progress: Progress) -> Iterator[Client]:
+    from pipeline.clusters.hosting import EVERY_INTERFACE, hosted
+
+    host = _address_of(settings.interface) if settings.interface else EVERY_INTERFACE
+    credentials = Credentials.new() if settings.tls else None
+    with hosted(host, credentials) as (client, scheduler):
+        address, numbers = scheduler.address, itertools.count(1)
+        with _shared(Orders(address, settings.cores, credentials, settings.lifetime)) as orders:
+            supply = SUPPLIES[client] = JobSupply(
+                scheduler,
+                settings,
+                lambda: WorkerJob(settings, f"job-{next(numbers)}", orders),
+                progress,
+            )
+            try:
+                progress.note(f"The scheduler is at {address}; workers log to {orders.parent}.")
+                supply.submit()  # so that a refusal comes before the store is touched
+                yield client
+            finally:
+                supply.cancel_all()
+
+
+@contextmanager
+def _shared(orders: Orders) -> Iterator[Path]:
+    """A file in a private folder, which also takes the logs. Those stay if the run fails."""
+    with ExitStack() as stack:
+        try:
+            with uninterrupted():
+                folder = Path(tempfile.mkdtemp(prefix="sdde-workers-", dir=Path.cwd()))
+                removal = stack.enter_context(ExitStack())
+                removal.callback(shutil.rmtree, folder, ignore_errors=True)
+            path = folder / "orders.json"
+            path.touch(mode=0o600)
+            path.write_text(orders.line())
+        except OSError as error:
+            raise InputError(
+                f"--cluster cannot write to the working directory ({error.strerror}). Run from a "
+                "folder that you can write to and that all nodes share."
+            ) from None
+        try:
+            yield path
+        except RunError:
+            path.unlink(missing_ok=True)
+            if any(folder.glob("*.log")):
+                removal.pop_all()
+            raise
+
+
+def _address_of(interface: str) -> str:
+    import psutil  # type: ignore[import-untyped]
+
+    addresses = {
+        name: entry.address
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in reversed(entries)
+        if entry.family == socket.AF_INET
+    }
+    if interface not in addresses:
+        raise InputError(
+            f"interface = {shown(interface)}: this node has no such network interface. "
+            f"{suggestion(interface, addresses)}"
+        )
+    return addresses[interface]

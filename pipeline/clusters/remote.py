@@ -1,0 +1,106 @@
+"""A scheduler that somebody else started: by address, by scheduler file, or as a Client."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import socket
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pipeline.errors import RunError
+from sddecore.errors import InputError, shown
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_ADDRESS = re.compile(r"(?:(?:tcp|tls|ws|wss)://)?(\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})/?")
+_CONNECT_SECONDS = 10
+
+
+def scheduler_address(text: str) -> str:
+    """The address itself, or the one in the scheduler file of that name."""
+    if os.path.isfile(os.path.expanduser(text)):  # noqa: PTH111, PTH113 (they never raise)
+        return address_in_file(text, "--scheduler")
+    if not _host_and_port(text):
+        raise InputError(
+            f"--scheduler {shown(text, 300)}: give an address such as tcp://HOST:8786, or a "
+            "scheduler file that exists."
+        )
+    return text.rstrip("/")
+
+
+def address_in_file(name: str, flag: str = "--scheduler-file") -> str:
+    try:
+        address = json.loads(Path(name).expanduser().read_bytes())["address"]
+        if _host_and_port(address):
+            return address
+        fault = f"its address {shown(address)} is not like tcp://HOST:8786"
+    except OSError as error:
+        fault = f"cannot read it ({error.strerror})"
+    except (ValueError, LookupError, TypeError, RuntimeError):
+        fault = "it is not JSON with an address"
+    raise InputError(
+        f"{flag} {shown(name, 300)}: {fault}. Give the file that `dask scheduler "
+        "--scheduler-file` wrote, once the scheduler has started."
+    )
+
+
+def _host_and_port(address: str) -> tuple[str, int] | None:
+    match = _ADDRESS.fullmatch(address)
+    return (match[1].strip("[]"), int(match[2])) if match and 0 < int(match[2]) < 2**16 else None
+
+
+@contextmanager
+def remote_client(address: str) -> Iterator[Client]:
+    place = _host_and_port(address)
+    assert place
+    try:
+        socket.create_connection(place, _CONNECT_SECONDS).close()  # dask would retry a refusal
+    except (OSError, UnicodeError) as error:
+        raise RunError(
+            f"cannot reach the scheduler at {address}: {error}. Check that it is running, and "
+            "that this node may connect to it."
+        ) from None
+
+    from distributed import Client
+    from distributed.versions import VersionMismatchWarning
+
+    from pipeline.clusters.hosting import dask_silenced
+
+    with dask_silenced():
+        try:
+            with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
+                client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except Exception as error:  # a stranger's answer can fail in any way
+            raise RunError(
+                f"cannot talk to a dask scheduler at {address}: {error or repr(error)}. Check the "
+                "port and dask's version. A tls:// scheduler needs its certificates in dask's "
+                "configuration, under distributed.comm.tls."
+            ) from error
+        try:
+            yield client
+        finally:
+            with suppress(OSError):  # the scheduler may be gone
+                client.close(timeout=2)
+
+
+def checked_client(client: object, workers: object) -> Client:
+    from distributed import Client
+
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client = {shown(client)}: give a distributed.Client, as in Client(cluster) or "
+            "Client(address), or leave it out."
+        )
+    if workers is not None:
+        raise InputError(f"workers = {shown(workers)}: a client has its own. Leave one out.")
+    if client.status in ("closing", "closed"):
+        raise InputError("client: it is closed. Make a new Client.")
+    if client.asynchronous:
+        raise InputError("client: it is asynchronous. Make one with asynchronous=False.")
+    return client

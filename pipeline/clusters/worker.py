@@ -1,0 +1,87 @@
+"""One dask worker with one thread, in a process forked by `worker_group`."""
+
+import asyncio
+import logging
+import math
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from typing import NoReturn
+
+import dask
+from distributed import Worker
+from distributed.comm.addressing import get_address_host_port
+
+from pipeline.clusters.hosting import DASK_SETTINGS, LOOPBACK
+from pipeline.clusters.orders import Orders
+
+# Exit statuses after which another worker would fare no better.
+RUN_IS_OVER, CANNOT_START = 64, 65
+_CONNECT_SECONDS, _START_SECONDS = 30, 300
+
+
+def serve(orders: Orders, name: str, retirement: float, logged: bool) -> NoReturn:
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    if not logged:
+        logging.disable()  # the driver reports what fails, once
+    dask.config.set(DASK_SETTINGS)
+    loop, status = asyncio.new_event_loop(), 0
+    try:
+        loop.run_until_complete(_work(orders, name, retirement))
+    except ConnectionRefusedError:
+        logging.getLogger("distributed").info("Nothing listens at %s.", orders.scheduler)
+        status = RUN_IS_OVER
+    except Exception as error:
+        print(
+            f"Error: a worker on {socket.gethostname()} cannot join the scheduler at "
+            f"{orders.scheduler}: {error.__cause__ or error!r}",
+            file=sys.stderr,
+            flush=True,
+        )
+        status = CANNOT_START
+    os._exit(status)  # without waiting for a task whose result nobody wants
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(RUN_IS_OVER)
+
+
+def _own_address_towards(scheduler: str) -> str:
+    """The scheduler listened before its address was given out, so a refusal means it has gone."""
+    while True:
+        try:
+            with socket.create_connection(
+                get_address_host_port(scheduler), _CONNECT_SECONDS
+            ) as connection:
+                return connection.getsockname()[0]
+        except ConnectionResetError:  # it is closing
+            continue
+
+
+async def _work(orders: Orders, name: str, retirement: float) -> None:
+    worker = Worker(
+        orders.scheduler,
+        name=name,
+        nthreads=1,
+        host=_own_address_towards(orders.scheduler),
+        protocol="tls" if orders.credentials else "tcp",
+        security=orders.credentials.security() if orders.credentials else None,
+        dashboard_address=f"{LOOPBACK}:0",
+        memory_limit=0,  # results go to the store, so there is nothing to spill
+        death_timeout=_START_SECONDS,
+        lifetime=None if retirement == math.inf else max(retirement - time.monotonic(), 1),
+    )
+    starting = asyncio.ensure_future(worker.start())
+    while (await asyncio.wait([starting], timeout=1))[1] or starting.exception():
+        _own_address_towards(orders.scheduler)  # dask would go on calling one that has gone
+        if starting.done():
+            starting.result()
+    await worker.finished()
