@@ -62,9 +62,10 @@ def error_by_cost(
     includes the Wiener path, the reference, compilation or writing.
     """
     at = _at_time(tree, time)
-    _draw_errors(ax, at, _positive(seconds_per_trial(one_case(tree), at, integrals)))
+    seconds = _positive(seconds_per_trial(one_case(tree), at, integrals))
+    _draw_errors(ax, at, seconds)
     _draw_level_floor(ax, at)
-    ax.set_xscale("log")
+    style.log_axis(ax, seconds)
     ax.set_xlabel(f"seconds per trial, {'with' if integrals else 'without'} refined integrals")
     _finish(ax, at, f"t = {at['time'].item():.6g}")
 
@@ -85,8 +86,9 @@ def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None =
         factors = np.exp(style.Z95 * at["rmse_stderr"].values / errors)
     for i, (xs, error) in enumerate(zip(np.broadcast_to(x, errors.shape), errors, strict=True)):
         look = style.scheme_style(i, len(errors), len(error))
+        style.span(ax, xs)
         ax.plot(xs, error, label=(labels or at["scheme"].values)[i], **look)
-        style.band(ax, xs, error / factors[i], error * factors[i], look["color"])
+        style.band(ax, xs, error / factors[i], error * factors[i], look["color"], len(errors))
         below = np.flatnonzero(at["below_floor"].values[i] & np.isfinite(error))
         if len(marked := below[below % look["markevery"] == 0]):
             look.update(linestyle="none", markerfacecolor="white", markevery=1)
@@ -117,6 +119,7 @@ def _draw_slopes(ax: Axes, steps: Floats, errors: Floats) -> None:
             va="bottom" if gap > 1 else "top",
             color=style.GREY,
             fontsize="small",
+            bbox={"color": "white", "pad": 0.5},
         )
 
 
@@ -128,9 +131,9 @@ def _draw_level_floor(ax: Axes, at: xr.Dataset) -> None:
 
 def _finish(ax: Axes, at: xr.Dataset, where: str) -> None:
     rmse, resolving = at["rmse"].values, at["resolving_refined_step"].values
-    if (at["below_floor"].values & (rmse > 0)).any():
+    if (hollow := at["below_floor"].values & (rmse > 0)).any():
         text = "hollow: below the floor"
-        if np.isfinite(resolving).any():
+        if np.isfinite(resolving[hollow]).all():
             text += f";\nrefined_step {style.step_label(np.nanmin(resolving))} resolves all"
         style.legend_note(ax, text, marker="o", markerfacecolor="white")
     if not np.isfinite(at["reference_error"].values).any():

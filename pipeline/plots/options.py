@@ -25,8 +25,9 @@ def option_by_trials(
     """
     at = _of_option(tree, option)
     at = at.isel(step=index_of_number(at["step"], step))
-    at = at.sel(sample_size=slice(min(100, at.attrs["trials"] // 10), None))
-    ax.set_xscale("log")
+    trials = at.attrs["trials"]
+    at = at.sel(sample_size=slice(max(min(100, trials // 10), trials // 1000), None))
+    style.log_axis(ax, at["sample_size"].values)
     ax.set_xlabel(f"trials, at step {style.step_label(at['step'].item())}")
     _draw_estimates(
         ax, at["sample_size"].values, at["option_running_value"], at["option_running_stderr"]
@@ -40,10 +41,12 @@ def _of_option(tree: xr.DataTree, option: str | None) -> xr.Dataset:
 
 def _draw_estimates(ax: Axes, x: Floats, values: xr.DataArray, stderrs: xr.DataArray) -> None:
     drawn, margins = style.drawable(values.values), style.Z95 * stderrs.values
+    style.span(ax, x)
     for i, scheme in enumerate(values["scheme"].values):
         look = style.scheme_style(i, len(drawn), len(x))
         ax.plot(x, drawn[i], label=scheme, **look)
-        style.band(ax, x, drawn[i] - margins[i], drawn[i] + margins[i], look["color"])
-    style.note_omitted(ax, int(np.isnan(drawn).sum()), "huge or not finite")
+        style.band(ax, x, drawn[i] - margins[i], drawn[i] + margins[i], look["color"], len(drawn))
+    if np.isnan(drawn).any():
+        style.legend_note(ax, "not drawn: huge or non-finite values")
     ax.set_ylabel(f"value of {style.label_text(values['option'].item())}", **style.PLAIN)
     style.finish(ax)

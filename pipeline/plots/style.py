@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FuncFormatter, NullLocator
 
@@ -17,7 +18,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 # Light before dark and large before small, so that curves which coincide all stay visible.
 _COLOURS = ("#E69F00", "#56B4E9", "#2FB58C", "#A63D00", "#004C8C", "#000000", "#9C3D86")
-_MARKERS = ("o", "s", "D", "^", "v", "P", "X", "p")
+_MARKERS = ("o", "s", "D", "^", "v", "p", "X", ">")
 _DASHES = ("-", "-", "-", (0, (4, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)))
 _MOST_MARKERS, _MOST_STEP_TICKS, _LEGEND_ROWS = 16, 12, 20
 _LARGEST_DRAWN = 1e150  # matplotlib's arithmetic on axis limits overflows further out
@@ -25,13 +26,15 @@ _LARGEST_DRAWN = 1e150  # matplotlib's arithmetic on axis limits overflows furth
 
 def scheme_style(index: int, count: int, points: int = 1) -> dict[str, Any]:
     """Shape and size tell the schemes apart without colour."""
+    if count <= 3:
+        index = ((4,), (0, 4), (0, 1, 5))[count - 1][index]
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
-        "markersize": 7 if count > 3 and index < 3 else 5 if count > 3 else 7.5 - 1.5 * index,
+        "markersize": 7.5 if index < 3 else 5,
         "markeredgewidth": 0.9,
         "markevery": math.ceil(points / _MOST_MARKERS),
-        "linestyle": _DASHES[(index if count > 3 else (0, 3, 4)[index]) % len(_DASHES)],
+        "linestyle": _DASHES[index % len(_DASHES)],
         "linewidth": 1.2,
         "zorder": 3,
     }
@@ -41,12 +44,15 @@ def drawable(values: Floats) -> Floats:
     return np.where(np.abs(values) < _LARGEST_DRAWN, values, np.nan)
 
 
-def band(ax: Axes, x: Floats, low: Floats, high: Floats, colour: str) -> None:
+def band(ax: Axes, x: Floats, low: Floats, high: Floats, colour: str, count: int) -> None:
+    """One of `count` bands, pale enough for all of them to lie on top of each other."""
     low, high = drawable(low), drawable(high)
-    if np.isfinite(low + high).sum() == 1:  # a band of no width would be invisible
+    # A band would be invisible at a single point, and a tangle where x turns back.
+    if np.isfinite(low + high).sum() == 1 or len(set(np.sign(np.diff(x)))) > 1:
         ax.vlines(x, low, high, color=colour, linewidth=1.2)
     else:
-        ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+        face = to_rgba(colour, min(0.18, 0.3 / count))
+        ax.fill_between(x, low, high, facecolor=face, edgecolor=to_rgba(colour, 0.5), linewidth=0.4)
 
 
 def label_text(name: object) -> str:
@@ -63,13 +69,32 @@ def step_label(step: float) -> str:
     return f"$2^{{{exponent}}}$" if exponent else base
 
 
+def span(ax: Axes, x: Floats) -> None:
+    """Let the x axis cover these values, even where nothing can be drawn at them."""
+    ax.update_datalim(np.column_stack([x, x]), updatey=False)
+
+
+def log_axis(ax: Axes, x: Floats) -> None:
+    """At least a decade wide, because matplotlib's own labels collide on a narrower one."""
+    ax.set_xscale("log")
+    if (known := x[np.isfinite(x)]).size:
+        span(ax, np.sqrt(known.min() * known.max() * np.array([0.1, 10])))
+        ax.autoscale_view(scaley=False)
+
+    def minor_label(value: float, _: int) -> str:
+        exponent = math.floor(math.log10(value))
+        low, high = ax.get_xlim()
+        is_shown = round(value / 10**exponent) == 3 and high < 200 * low
+        return rf"$\mathdefault{{3\times10^{{{exponent}}}}}$" if is_shown else ""
+
+    ax.xaxis.set_minor_formatter(FuncFormatter(minor_label))
+
+
 def step_axis(ax: Axes, steps: Floats) -> None:
     ax.set_xscale("log", base=2)
     ax.set_xticks(np.sort(steps)[:: math.ceil(len(steps) / _MOST_STEP_TICKS)])
     ax.xaxis.set_major_formatter(FuncFormatter(lambda step, _: step_label(step)))
     ax.xaxis.set_minor_locator(NullLocator())
-    margin = max(1.2, (steps.max() / steps.min()) ** 0.05)
-    ax.set_xlim(steps.min() / margin, steps.max() * margin)
     ax.set_xlabel("step")
 
 

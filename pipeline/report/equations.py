@@ -15,9 +15,11 @@ _MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40
 _T, _EQUALS = "<mi>t</mi>", "<mo>=</mo>"
 
 
-def _line(pieces: Iterable[str]) -> str:
-    """A browser breaks lines between math elements, but not inside one."""
-    return f'<div class="equation">{"<wbr>".join(f"<math>{x}</math>" for x in pieces)}</div>'
+def _line(*groups: Iterable[str]) -> str:
+    """A browser breaks it between groups, then between their pieces, but never inside a piece."""
+    maths = ("<wbr>".join(f"<math>{piece}</math>" for piece in group) for group in groups)
+    spans = "".join(f'<span class="group">{x}</span>' for x in maths)
+    return f'<div class="equation">{spans}</div>'
 
 
 def _terms(tree: Expr) -> list[tuple[str, Expr]]:
@@ -40,7 +42,7 @@ class Equations:
     def dynamics(self) -> Iterator[str]:
         noises = as_list(self._model.get("noise", []), "model.noise")
         for row in range(min(len(self._states), _MOST_STATES)):
-            yield _line(self._equation(row, noises))
+            yield _line(*self._equation(row, noises))
         if len(self._states) > _MOST_STATES:
             yield markup.note(
                 f"The first {_MOST_STATES} of {len(self._states):,} states are shown."
@@ -66,7 +68,9 @@ class Equations:
             "Random variables": self.definitions(model.get("random", {}), "<mo>∼</mo>"),  # noqa: RUF001
             "Payoffs, at the end": _limited(
                 [
-                    _line([markup.element("mtext", x) + "<mo>:</mo>", *self._sum(text)])
+                    _line(
+                        [markup.element("mtext", x) + '<mo rspace="0.6em">:</mo>', *self._sum(text)]
+                    )
                     for x, text in payoffs.items()
                 ]
             ),
@@ -97,7 +101,7 @@ class Equations:
             for name, value in zip(self._states, values, strict=False)
         )
 
-    def _equation(self, row: int, noises: list[Any]) -> list[str]:
+    def _equation(self, row: int, noises: list[Any]) -> list[list[str]]:
         circle = "<mo>∘</mo>" if self._is_stratonovich else ""
         parts = [(self._coefficient(self._model.get("drift", {}), "f", row), DIFFERENTIAL + _T)]
         parts += [
@@ -108,21 +112,21 @@ class Equations:
             for j, table in enumerate(noises, 1)
         ]
         parts = [(terms, differential) for terms, differential in parts if terms]
-        pieces = [DIFFERENTIAL + self._typeset.name(self._states[row]) + _EQUALS]
+        groups = [[DIFFERENTIAL + self._typeset.name(self._states[row]) + _EQUALS]]
         for i, (terms, differential) in enumerate(parts[: 1 + _MOST_NOISES]):
             inside, plus = self._joined(terms), "<mrow></mrow><mo>+</mo>" if i else ""
             if len(terms) == 1:
                 term = Piece(inside[0], self._typeset(terms[0][1]).level)
-                pieces.append(plus + term.at_least(PRODUCT) + differential)
+                groups.append([plus + term.at_least(PRODUCT) + differential])
             else:
                 inside[0] = (
                     f'{plus}<mo stretchy="false" mathsize="140%">(</mo><mrow>{inside[0]}</mrow>'
                 )
                 inside[-1] += f'<mo stretchy="false" mathsize="140%">)</mo>{differential}'
-                pieces += inside
+                groups.append(inside)
         if (hidden := len(parts) - 1 - _MOST_NOISES) > 0:
-            pieces.append(_more(hidden, "noise terms"))
-        return pieces if parts else [*pieces, "<mn>0</mn>"]
+            groups.append([_more(hidden, "noise terms")])
+        return groups if parts else [*groups, ["<mn>0</mn>"]]
 
     def _coefficient(self, table: Mapping[str, Any], key: str, row: int) -> list[tuple[str, Expr]]:
         """The terms of one row of A X + f."""

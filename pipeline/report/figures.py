@@ -64,12 +64,12 @@ class Drawing:
         # One legend serves all the panels: beside a single one, and below several.
         below = columns > 1 or len(entries) > 20
         if below:
-            figure.set_figheight(figure.get_figheight() + 0.07 * max(0, len(entries) - 6))
+            figure.set_figheight(figure.get_figheight() + 0.09 * max(0, len(entries) - 6))
         figure.legend(
             entries.values(),
             entries,
             loc="outside lower center" if below else "outside right upper",
-            ncols=3 if below else 1,
+            ncols=(2 if len(entries) > 20 and columns == 1 else 3) if below else 1,
             fontsize="small",
             handlelength=3,
             frameon=False,

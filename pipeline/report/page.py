@@ -19,6 +19,7 @@ nav a { margin-right: 1rem }
 .warning { padding: .5rem .8rem; border-left: 4px solid #a63d00; background: #fdf3e7 }
 .wide, .equation, pre { overflow-x: auto }
 .equation { padding: .4rem 0 .4rem 3rem; text-indent: -2rem; overflow-y: hidden }
+.group { display: inline-block; max-width: 100%; text-indent: 0 }
 math { margin: .2rem 0; font-size: 1.1rem; text-indent: 0; math-style: normal;
   font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math, serif }
 figure { margin: 1.5rem 0; break-inside: avoid }
@@ -32,7 +33,8 @@ th:first-child { text-align: left }
 tbody th { font-weight: normal }
 tbody tr:nth-child(even) { background: #f4f4f4 }
 sup { line-height: 0 }
-dl { display: grid; grid-template-columns: 10rem minmax(0, 1fr); gap: .2rem 1rem }
+dl { display: grid; grid-template-columns: 10rem minmax(0, 1fr); gap: .2rem 1rem;
+  align-items: baseline }
 dt { color: #555 }
 dd { margin: 0 }
 dd .equation { padding: 0; text-indent: 0 }

@@ -1,4 +1,4 @@
-"""What a report needs from a store. xarray would take a missing chunk for NaN, so none is used."""
+"""What a report needs from a store, a chunk at a time, so that a missing one is an error."""
 
 from typing import NamedTuple
 
