@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -114,19 +115,29 @@ def execute(
 
     with connect() as client:
         vet_workers(client)  # an unusable cluster leaves the store as it was
-        store = lifecycle.prepare(files, study, shard_sizes, overwrite)
-        jobs = jobs_of(store)
-        _simulate(client, store, jobs, study.trials, part or Part(), progress)
-        if part:
-            return None
-        tally = Tally(store)
-        finished = tally.covers(store.trials)
-        if not tally.covers(study.trials):
+        for attempt in range(3):  # where there are no locks, another run can undo a shard
+            store = lifecycle.prepare(files, study, shard_sizes, overwrite and not attempt)
+            jobs = jobs_of(store)
+            if not part:
+                _import_while_workers_start()
+            _simulate(client, store, jobs, study.trials, part or Part(), progress)
+            if part:
+                return None
+            if (tally := Tally(store)).covers(study.trials):
+                break
+        else:
             raise RunError(f"{files.location} changed during this run. Run the same command again.")
+        finished = tally.covers(store.trials)
         summaries = _reduce(
             client, store, jobs, store.trials if finished else study.trials, progress
         )
     return None if finished and lifecycle.publish(store, summaries) else summaries
+
+
+def _import_while_workers_start() -> None:
+    """Opening the results needs these, and they take as long to import as a small study to run."""
+    for module in ("pipeline.opening", "dask.array"):
+        importlib.import_module(module)
 
 
 def jobs_of(store: Snapshot) -> dict[str, Job]:

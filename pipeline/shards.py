@@ -99,8 +99,8 @@ def _try_shard(job: Job, shard: int) -> bool:
     store = job.snapshot()
     engine = engine_for(job, store)
     trials = store.trials_of(job.case, shard)
-    if not trials:
-        raise RunError(f"{job.location} was replaced by a smaller store during this run.")
+    if not trials:  # another run has undone an extension, which the driver will notice
+        return True
     started = perf_counter()
     values, seconds = engine.simulate(trials)
     computed = perf_counter()

@@ -78,7 +78,7 @@ class BucketFiles(Files):
             except OSError as error:
                 if _code(error) in _LOST_A_RACE:
                     return False
-                if _code(error) != "NotImplemented":
+                if _code(error) not in ("NotImplemented", "501"):
                     raise
                 self._put(key, new)
         return True

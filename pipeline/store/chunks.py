@@ -62,7 +62,7 @@ def describe_array(
 
 
 def ends_in_padding(values: Array) -> bool:
-    return bool(values.dtype == np.float64 and values.ravel()[-1:].view(np.uint64) == _PADDING)
+    return values.dtype == np.float64 and _PADDING in values.ravel()[-1:].view(np.uint64)
 
 
 def _checksum(content: bytes) -> bytes:

@@ -60,13 +60,15 @@ def read_root(content: bytes | None) -> Root | None:
         attributes = root["attributes"]
         if attributes["format"] != FORMAT:
             return None
-        members = set(attributes.get("members", ()))
-        below = {
-            path: _without(node, _LISTING)
-            for path, node in (root.pop(_LISTING, None) or {"metadata": {}})["metadata"].items()
-            if path.partition("/")[0] in members
-        }
-        return Root({"": root, **below}, attributes.get("checksum") == _checksum(root, below))
+        members, listed = set(attributes.get("members", ())), root.get(_LISTING) or {"metadata": {}}
+        ours = {k: x for k, x in listed["metadata"].items() if k.partition("/")[0] in members}
+        metadata = {path: _without(node, _LISTING) for path, node in ({"": root} | ours).items()}
+        is_intact = (
+            attributes.get("checksum") == _checksum(metadata[""], _without(metadata, ""))
+            and root == _listing(root, listed["metadata"])
+            and all(x == _listing(x, {}) for x in ours.values() if x["node_type"] == "group")
+        )
+        return Root(metadata, is_intact)
     except (ValueError, LookupError, TypeError, AttributeError):
         return None
 

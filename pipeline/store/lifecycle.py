@@ -84,15 +84,12 @@ def publish(reduced: Snapshot, summaries: Nodes) -> bool:
 
 def _lay_out(stored: Snapshot, trials: int) -> Snapshot:
     """Leave the store with room for `trials` or more, and with no summary."""
-    while not _try_to_lay_out(stored, max(trials, stored.trials)):
-        stored = _again(stored)
-    return _again(stored)
-
-
-def _again(stored: Snapshot) -> Snapshot:
-    now = Snapshot.of(stored.files)
-    now.check_same_store(stored)
-    return now
+    while True:
+        is_done = _try_to_lay_out(stored, max(trials, stored.trials))
+        earlier, stored = stored, Snapshot.of(stored.files)
+        stored.check_same_store(earlier)
+        if is_done and stored.is_laid_out and stored.trials >= trials:
+            return stored
 
 
 def _try_to_lay_out(stored: Snapshot, trials: int) -> bool:
