@@ -342,3 +342,22 @@ def test_a_missing_chunk_stops_the_report(cli, monkeypatch, store, tmp_path, arr
     result = cli("report", copy, "--out", tmp_path / "out")
     assert result.status == 1 and f"{array}/c." in result.err and "--repair" in result.err
     assert not (tmp_path / "out").exists()
+
+
+def test_many_cases_and_payoffs_are_cut_from_the_page_but_not_the_csv(
+    client, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(Drawing, "render", lambda _: {"png": b""})
+    study = {
+        "trials": 2,
+        "model": scalar_model(1, history="k", parameters={"k": 0}),
+        "simulation": {"schemes": "em", "steps": 1},
+        "payoffs": {f"p{i}": f"{i}*x" for i in range(7)},
+        "cases": {f"k{k}": {"k": k} for k in range(13)},
+    }
+    out = write_report(run(client, study, tmp_path / "s.zarr"), tmp_path / "out").parent
+    page = page_of(out)
+    assert "Case k11" in page and "Case k12" not in page and "first 12 cases are shown" in page
+    assert "Value of p5" in page and "Value of p6" not in page and "first 6 of 7 payoffs" in page
+    values = table_of(out, "options")["option_value"].tolist()
+    assert values == [i * (k + 1) for k in range(13) for i in range(7)]
