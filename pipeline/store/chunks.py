@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import google_crc32c
-import numcodecs
-import numcodecs.blosc
 import numpy as np
+from numcodecs import Blosc, VLenUTF8, blosc  # type: ignore[import-untyped]
 
 from pipeline.errors import DamagedData
 from sddecore.arrays import Array
@@ -18,9 +17,9 @@ CHUNK_NAME = re.compile(r"c(?:\.([0-9]+)(?:\.0)*)?")
 # Rows beyond a chunk's trials hold a NaN that no computation gives, so that a chunk from before
 # an extension cannot pass for one with diverged trials.
 _PADDING = np.uint64(0x7FF8_0000_5DDE_5DDE)
-_BLOSC = numcodecs.Blosc("lz4", 3, numcodecs.Blosc.SHUFFLE)
+_BLOSC = Blosc("lz4", 3, Blosc.SHUFFLE)
 _BLOSC_HEADER_BYTES, _CHECKSUM_BYTES = 16, 4
-numcodecs.blosc.use_threads = False  # a worker has one CPU
+blosc.use_threads = False  # a worker has one CPU
 
 
 def describe_array(
@@ -34,7 +33,7 @@ def describe_array(
         serialiser = {"name": "vlen-utf8", "configuration": {}}
     elif dtype.itemsize > 1:
         serialiser["configuration"] = {"endian": "little"}
-    blosc = {"cname": "lz4", "clevel": 3, "shuffle": "shuffle", "blocksize": 0}
+    settings = {"cname": "lz4", "clevel": 3, "shuffle": "shuffle", "blocksize": 0}
     return {
         "shape": list(shape),
         "data_type": "string" if is_text else dtype.name,
@@ -49,7 +48,7 @@ def describe_array(
             serialiser,
             {
                 "name": "blosc",
-                "configuration": {"typesize": 1 if is_text else dtype.itemsize, **blosc},
+                "configuration": {"typesize": 1 if is_text else dtype.itemsize, **settings},
             },
             {"name": "crc32c"},
         ],
@@ -91,7 +90,7 @@ class Chunks:
         if lacking := math.prod(self._chunk_shape) - flat.size:
             padding = _PADDING.view(np.float64) if self._dtype == np.float64 else 0
             flat = np.concatenate([flat, np.full(lacking, padding, self._dtype)])
-        raw = numcodecs.VLenUTF8().encode(flat) if self._dtype.kind == "O" else flat
+        raw = VLenUTF8().encode(flat) if self._dtype.kind == "O" else flat
         compressed = bytes(_BLOSC.encode(raw))
         return compressed + _checksum(compressed)
 
@@ -110,7 +109,7 @@ class Chunks:
         try:
             raw = _BLOSC.decode(compressed)
             if self._dtype.kind == "O":
-                flat = numcodecs.VLenUTF8().decode(raw)
+                flat = VLenUTF8().decode(raw)
             else:
                 flat = np.frombuffer(raw, self._dtype).copy()
             values = flat.reshape(self._chunk_shape)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -130,7 +130,7 @@ class Snapshot:
 
     @cached_property
     def study(self) -> CheckedStudy:
-        return check_study(json.loads(self.attributes["study"]))
+        return _read_study(self.attributes["study"])
 
     def nodes(self, trials: int) -> Nodes:
         """How this store is laid out for a number of trials, without its summaries."""
@@ -212,6 +212,11 @@ class Snapshot:
         for name in outdated(values):
             raise DamagedData(f"{self.chunks(case, name).key(shard)} lacks some of its trials")
         return values
+
+
+@lru_cache(maxsize=2)  # or a worker would read all the cases again for each of them
+def _read_study(text: str) -> CheckedStudy:
+    return check_study(json.loads(text))
 
 
 def outdated(values: dict[str, Array]) -> list[str]:

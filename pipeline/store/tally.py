@@ -1,6 +1,7 @@
 """Which shards are stored: one pass over the marks, and one listing of each variable."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -71,7 +72,8 @@ class Tally:
 
 def _scan(store: Snapshot, case: str) -> tuple[Array, Array]:
     """The shards with a mark, and the stored trials of each shard up to the last of those."""
-    marks = np.fromiter(_marks(store, case) if store.is_laid_out else (), np.dtype((np.int64, 2)))
+    pairs = _marks(store, case) if store.is_laid_out else ()
+    marks = np.fromiter(chain.from_iterable(pairs), np.int64).reshape(-1, 2)
     counts = np.zeros(marks[:, 0].max(initial=-1) + 1, np.int64)
     counts[marks[:, 0]] = marks[:, 1]
     # Listed after the marks, since a chunk is written before its mark.
