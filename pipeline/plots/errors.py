@@ -85,7 +85,7 @@ def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None =
     with np.errstate(all="ignore"):  # an interval for log rmse, which cannot reach below zero
         factors = np.exp(style.Z95 * at["rmse_stderr"].values / errors)
     for i, (xs, error) in enumerate(zip(np.broadcast_to(x, errors.shape), errors, strict=True)):
-        look = style.scheme_style(i, len(errors), len(error))
+        look = style.scheme_style(at["scheme"].values.tolist(), i, len(error))
         style.span(ax, xs)
         ax.plot(xs, error, label=(labels or at["scheme"].values)[i], **look)
         style.band(ax, xs, error / factors[i], error * factors[i], look["color"], len(errors))

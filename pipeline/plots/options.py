@@ -43,7 +43,7 @@ def _draw_estimates(ax: Axes, x: Floats, values: xr.DataArray, stderrs: xr.DataA
     drawn, margins = style.drawable(values.values), style.Z95 * stderrs.values
     style.span(ax, x)
     for i, scheme in enumerate(values["scheme"].values):
-        look = style.scheme_style(i, len(drawn), len(x))
+        look = style.scheme_style(values["scheme"].values.tolist(), i, len(x))
         ax.plot(x, drawn[i], label=scheme, **look)
         style.band(ax, x, drawn[i] - margins[i], drawn[i] + margins[i], look["color"], len(drawn))
     if np.isnan(drawn).any():

@@ -1,6 +1,7 @@
 """How schemes, bands, legends and labels look. Nothing here touches matplotlib's settings."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,27 +17,31 @@ Z95 = 1.959963984540054  # standard errors on each side of a 95% interval
 GREY = "0.35"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-# Light before dark and large before small, so that curves which coincide all stay visible.
-_COLOURS = ("#E69F00", "#56B4E9", "#2FB58C", "#A63D00", "#004C8C", "#000000", "#9C3D86")
-_MARKERS = ("o", "s", "D", "^", "v", "p", "X", ">")
-_DASHES = ("-", "-", "-", (0, (4, 2)), (0, (1, 1.5)), (0, (5, 1.5, 1, 1.5)))
+# Colours, markers and dashes. Dark marks are small and lie on top of the light ones, so that
+# curves which coincide all stay visible.
+_LIGHT = (("#E69F00", "#56B4E9", "#2FB58C", "#CC79A7"), "osDPX", ("-",))
+_DARK = (("#A63D00", "#004C8C", "#000000"), "^vp<>", ("--", ":", "-.", (0, (2, 1))))
 _MOST_MARKERS, _MOST_STEP_TICKS, _LEGEND_ROWS = 16, 12, 20
 _LARGEST_DRAWN = 1e150  # matplotlib's arithmetic on axis limits overflows further out
 
 
-def scheme_style(index: int, count: int, points: int = 1) -> dict[str, Any]:
+def scheme_style(schemes: Sequence[str], position: int, points: int) -> dict[str, Any]:
     """Shape and size tell the schemes apart without colour."""
-    if count <= 3:
-        index = ((4,), (0, 4), (0, 1, 5))[count - 1][index]
+    dark = [x.startswith(("mem", "mm")) for x in schemes]  # they shadow their plain twins
+    if len(set(dark)) == 1:
+        dark = [i >= len(schemes) // 2 for i in range(len(schemes))]
+    is_dark = dark[position]
+    index = dark[:position].count(is_dark)
+    colours, markers, dashes = _DARK if is_dark else _LIGHT
     return {
-        "color": _COLOURS[index % len(_COLOURS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "markersize": 7.5 if index < 3 else 5,
+        "color": colours[index % len(colours)],
+        "marker": markers[index % len(markers)],
+        "markersize": 4.5 if is_dark else 7.5,
         "markeredgewidth": 0.9,
         "markevery": math.ceil(points / _MOST_MARKERS),
-        "linestyle": _DASHES[index % len(_DASHES)],
+        "linestyle": dashes[index % len(dashes)],
         "linewidth": 1.2,
-        "zorder": 3,
+        "zorder": 3 + is_dark,
     }
 
 
