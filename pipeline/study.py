@@ -13,20 +13,23 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.study_file import apply_setting, find_study, read_toml
+from pipeline.study_keys import KEYS, check_parameters, check_places
 from sddecore import Model
-from sddecore.errors import InputError, shown, suggestion
+from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.graph import Expr
+from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.scope import Scope
+from sddecore.expressions.syntax import syntax_tree
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
-from sddecore.models.model import contents
+from sddecore.models.model import contents, folder_path
 from sddecore.models.reader import ReadModel, read_model
 from sddecore.payoffs import read_payoffs
 from sddecore.settings import Settings, read_settings
 from sddecore.tables import as_table, as_whole_number, plain
 
 MAX_CASES = 1000
-_KEYS = ("trials", "seed", "model", "simulation", "payoffs", "cases")
+MAX_TERMS_OF_ALL_CASES = 2_000_000
 _UNFIT_FOR_A_GROUP = re.compile(r"^$|^[.\s]|^__|\s$|[/\\]|^(summary|timing|zarr\.json)$", re.I)
 
 
@@ -66,6 +69,8 @@ class Study:
     """A study that has been checked. Build one with `load` or `from_dict`."""
 
     def __init__(self, checked: CheckedStudy) -> None:
+        if not isinstance(checked, CheckedStudy):
+            raise InputError("Build a Study with Study.load(file) or Study.from_dict(table).")
         self._checked = checked
 
     @classmethod
@@ -76,7 +81,7 @@ class Study:
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], *, folder: str | os.PathLike[str] = ".") -> Study:
         """From a study file's keys. `model` may be a Model. Files are looked for in `folder`."""
-        return cls(check_study(table, Path(folder)))
+        return cls(check_study(table, folder_path(folder)))
 
     def to_dict(self) -> dict[str, Any]:
         """A table for `from_dict` that needs no other file."""
@@ -97,20 +102,18 @@ def load_study(
     if isinstance(study, str | os.PathLike):
         path = find_study(study)
         table, folder = read_toml(path), path.parent
+    elif isinstance(study, Study | Mapping):
+        table = study.to_dict() if isinstance(study, Study) else plain(study)
     else:
-        table = study.to_dict() if isinstance(study, Study) else as_table(study, "study")
-    for setting in settings:
-        apply_setting(table, setting)
-    overrides = {"trials": trials, "seed": seed}
-    checked = check_study(table | as_table(overrides, ""), folder)
-    for setting in settings:
-        name = setting.partition("=")[0].strip().removeprefix("model.parameters.")
-        cases = checked.table.get("cases")
-        if (
-            cases
-            and name in table["model"].get("parameters", ())
-            and all(name in x for x in cases.values())
-        ):
+        raise InputError(
+            f"study = {shown(study)}: expected a file, a bundled study's name, a dict or a Study. "
+            'A Model goes in a dict: {"model": model, "simulation": {...}}.'
+        )
+    changed = [apply_setting(table, setting) for setting in settings]
+    checked = check_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
+    cases = checked.table.get("cases")
+    for setting, (*place, name) in zip(settings, changed, strict=True):
+        if cases and place == ["model", "parameters"] and all(name in x for x in cases.values()):
             raise InputError(
                 f"--set {shown(setting)}: every case overrides {name}. Set cases.NAME.{name}."
             )
@@ -118,35 +121,38 @@ def load_study(
 
 
 def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
-    as_table(source, "study")
-    table = as_table(source, "", _KEYS, required=("model", "simulation"))
+    source = plain(as_table(source, "study"))
+    check_places(source)
+    table = as_table(source, "", KEYS, required=("model", "simulation"))
     table["trials"] = _count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
     table["seed"] = _count(table.get("seed", 0), "seed", 0, MAX_SEED)
-    given = table["model"]
-    overrides = _case_overrides(table.pop("cases", {}))
-    if not overrides:
+    given, written_cases = table["model"], as_table(table.pop("cases", {}), "cases")
+    if not written_cases:
         model = contents(given) if isinstance(given, Model) else read_model(given, folder)
         case = _case("", table, model)
         return CheckedStudy(case.table, {"": case})
 
     base = given.to_dict() if isinstance(given, Model) else as_table(given, "model")
     defaults = as_table(base.get("parameters", {}), "model.parameters")
+    overrides = _case_overrides(written_cases, defaults)
     cases = {}
     for name, changes in overrides.items():
-        for parameter, value in changes.items():
-            if parameter not in defaults:
-                raise InputError(
-                    f"cases.{name}.{parameter} = {shown(value)}: a case overrides entries of "
-                    f"model.parameters, and this is not one. {suggestion(parameter, defaults)}"
-                )
         with naming_case(name):
             model = read_model(base | {"parameters": defaults | changes}, folder)
             cases[name] = _case(name, table, model)
-    whole = cases[name].table | {
-        "model": model.table | {"parameters": defaults},
-        "cases": overrides,
-    }
-    return CheckedStudy(plain(whole), cases)
+        if (model.size + len(cases[name].settings.observe)) * len(overrides) > (
+            MAX_TERMS_OF_ALL_CASES
+        ):
+            raise InputError(
+                f"cases: together, these {len(overrides):,} have more than "
+                f"{MAX_TERMS_OF_ALL_CASES:,} terms and observation times. Split the study."
+            )
+        base = model.table  # so that a history's file is read once
+    for name in set(defaults).intersection(*overrides.values()):  # stored, but read by no case
+        with blame(f"model.parameters.{name}", defaults[name]):
+            syntax_tree(defaults[name])
+    whole = table | {"model": base | {"parameters": defaults}, "cases": overrides}
+    return CheckedStudy(whole, cases)
 
 
 @contextmanager
@@ -164,15 +170,15 @@ def _count(value: object, key: str, least: int, most: int) -> int:
     return as_whole_number(value, key, least, most)
 
 
-def _case_overrides(source: object) -> dict[str, dict[str, Any]]:
-    tables = as_table(source, "cases")
+def _case_overrides(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str, dict[str, Any]]:
     if len(tables) > MAX_CASES:
         raise InputError(f"cases: there are more than {MAX_CASES:,}. Split the study.")
-    overrides = {}
+    overrides: dict[str, dict[str, Any]] = {}
+    folders = [name.casefold() for name in tables]
+    parameters = {spelt_out(name): name for name in defaults}
     for name, table in tables.items():
-        twin = [other.casefold() for other in tables].count(name.casefold()) > 1
         if (
-            twin
+            folders.count(name.casefold()) > 1
             or _UNFIT_FOR_A_GROUP.search(name)
             or not name.isprintable()
             or len(name.encode()) > 200
@@ -182,22 +188,33 @@ def _case_overrides(source: object) -> dict[str, dict[str, Any]]:
                 "own, with no slash or leading dot, other than summary and timing."
             )
         changes = as_table(table, f"cases.{name}")
-        if isinstance(changes.get("parameters"), Mapping):
-            changes = as_table(changes.pop("parameters"), f"cases.{name}.parameters") | changes
-        overrides[name] = changes
+        nested = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
+        overrides[name] = {}
+        for written, value in [*as_table(nested, f"cases.{name}").items(), *changes.items()]:
+            parameter = parameters.get(spelt_out(written))
+            context = f"cases.{name}.{written} = {shown(value)}"
+            if parameter is None:
+                raise InputError(
+                    f"{context}: a case overrides entries of model.parameters, and this is not "
+                    f"one. {suggestion(written, defaults)}"
+                )
+            if parameter in overrides[name]:
+                raise InputError(f"{context}: the case sets {parameter} twice. Keep one.")
+            overrides[name][parameter] = value
     return overrides
 
 
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
+    check_parameters(model)
     settings = read_settings(table["simulation"], model)
     payoffs = read_payoffs(table.get("payoffs", {}), model)
     canonical = {
         "seed": table["seed"],
         "model": model.canonical,
         "simulation": settings.canonical(),
-        "payoffs": {key: to_text(payoff, model.equation.names) for key, payoff in payoffs.items()},
+        "payoffs": {key: spelt_out(to_text(x, model.equation.names)) for key, x in payoffs.items()},
     }
-    return Case(name, model, settings, payoffs, plain(table | {"model": model.table}), canonical)
+    return Case(name, model, settings, payoffs, table | {"model": model.table}, canonical)
 
 
 def fingerprint(canonical: Mapping[str, Any]) -> str:

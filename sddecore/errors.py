@@ -1,8 +1,14 @@
 """What callers catch, and helpers that keep the messages alike."""
 
 import difflib
+import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+
+# A full repr of a huge list takes long, and nearly all of it would be cut.
+_brief = reprlib.Repr()
+_brief.maxlevel, _brief.maxlist, _brief.maxtuple = 3, 12, 12
+_brief.maxstring = _brief.maxother = 80
 
 
 class InputError(ValueError):
@@ -16,8 +22,8 @@ class AccuracyWarning(UserWarning):
 def shown(value: object, limit: int = 80) -> str:
     """A value as it appears in a message: quoted, on one line, and short."""
     try:
-        text = repr(value)
-    except (ValueError, RecursionError):  # a huge integer, or a deeply nested list
+        text = repr(value) if isinstance(value, str) else " ".join(_brief.repr(value).split())
+    except ValueError:  # a huge integer
         return f"a very large {type(value).__name__}"
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
@@ -25,11 +31,14 @@ def shown(value: object, limit: int = 80) -> str:
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The nearest known word as a question, or else the choices."""
     choices = list(known)
+    if not choices:
+        return "There are none."
     by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(word)[:100].lower(), by_lower_case, n=1)
+    text = word if isinstance(word, str) else shown(word)
+    nearest = difflib.get_close_matches(text[:100].lower(), by_lower_case, n=1)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"Choose from: {', '.join(choices[:30])}{', ...' if len(choices) > 30 else '.'}"
+    return f"Choose from: {', '.join(choices[:16])}{', ...' if len(choices) > 16 else '.'}"
 
 
 @contextmanager

@@ -5,18 +5,28 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.errors import InputError, shown
+from sddecore.errors import InputError, blame, shown
+from sddecore.expressions.functions import PATH_STATISTICS
 from sddecore.expressions.graph import Expr, evaluate, leaves, walk
-from sddecore.expressions.scope import PATH_STATISTICS
+from sddecore.expressions.printer import Printer
 from sddecore.models.reader import ReadModel
 from sddecore.tables import as_table
 
+MAX_PAYOFFS = 1000
+
 
 def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
-    payoffs = {}
-    for name, text in as_table(source, "payoffs").items():
+    table = as_table(source, "payoffs")
+    if len(table) > MAX_PAYOFFS:
+        raise InputError(f"payoffs: there are more than {MAX_PAYOFFS:,}. Use fewer.")
+    payoffs, scope, printer = {}, model.scope, Printer(model.equation.names)
+    for name, text in table.items():
+        if not (name.strip() and name.isprintable()):
+            raise InputError(f"payoffs: {shown(name)} cannot label a result. Choose another name.")
         key = f"payoffs.{name}"
-        payoff = model.scope.expression(text, key, ("time", "state", "random", *PATH_STATISTICS))
+        payoff = scope.expression(text, key, ("time", "state", "random", *PATH_STATISTICS))
+        with blame(key, text):
+            printer(payoff)  # refuses payoffs that are too long once their parameters are put in
         followed = [statistic.data for statistic in path_statistics([payoff])]
         if any(delay for _, delay in leaves([payoff, *followed], "state")):
             raise InputError(

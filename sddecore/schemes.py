@@ -40,7 +40,8 @@ SCHEMES = {
 
 def read_scheme(name: object, key: str) -> Scheme:
     """From `stepper[-simple][-lookup][-tamed]`, in any letter case and order of suffixes."""
-    words = sorted(re.split("[-_ \u2010-\u2013\u2212]", str(name).strip().lower()))
+    text = name.strip().lower() if isinstance(name, str) else ""
+    words = sorted(re.split("[-_ \u2010-\u2013\u2212]", text))
     for known, scheme in SCHEMES.items():
         if sorted(known.split("-")) == words:
             return scheme

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ import numpy as np
 from sddecore import mesh
 from sddecore.arrays import Floats
 from sddecore.errors import AccuracyWarning, InputError, shown
-from sddecore.expressions.derivative import rough_operations
+from sddecore.expressions.scope import Scope
+from sddecore.expressions.smoothness import rough_operations
 from sddecore.formula import formula
 from sddecore.models.equation import Equation
 from sddecore.models.reader import ReadModel
@@ -24,7 +26,8 @@ from sddecore.tables import as_list, as_table
 
 MAX_SUBSTEPS = 256
 MAX_STEPS = 100
-_KEYS = ("schemes", "steps", "refined_step", "reference", "observe", "save_wiener")
+MAX_OBSERVATIONS = 1_000_000
+KEYS = ("schemes", "steps", "refined_step", "reference", "observe", "save_wiener")
 _SAME_STEP = 1e-12
 
 
@@ -54,21 +57,26 @@ class Settings:
 
 
 def read_settings(source: object, model: ReadModel, prefix: str = "simulation.") -> Settings:
-    table = as_table(source, prefix[:-1], _KEYS, required=("schemes", "steps"))
+    table = as_table(source, prefix[:-1], KEYS, required=("schemes", "steps"))
     equation, scope = model.equation, model.scope
-    key = {name: prefix + name for name in _KEYS}
-    schemes = [read_scheme(x, key["schemes"]) for x in as_list(table["schemes"], key["schemes"])]
-    steps = [scope.positive(x, key["steps"]) for x in as_list(table["steps"], key["steps"])]
-    for name, values in (("schemes", schemes), ("steps", steps)):
-        if not 1 <= len(values) <= MAX_STEPS or len(set(values)) < len(values):
-            raise InputError(
-                f"{key[name]} = {shown(table[name])}: list from 1 to {MAX_STEPS} {name}, each once."
-            )
+    key = {name: prefix + name for name in KEYS}
+    listed = {name: as_list(table[name], key[name]) for name in ("schemes", "steps")}
+    for name, values in listed.items():
+        if not 1 <= len(values) <= MAX_STEPS:
+            raise InputError(f"{key[name]} = {shown(values)}: list from 1 to {MAX_STEPS} {name}.")
+    schemes = [read_scheme(x, key["schemes"]) for x in listed["schemes"]]
+    steps = [_step(x, key["steps"], scope, equation.end_time) for x in listed["steps"]]
+    repeats = {
+        "schemes": len(set(schemes)) < len(schemes),
+        "steps": any(b / a - 1 < _SAME_STEP for a, b in itertools.pairwise(sorted(steps))),
+    }
+    for name in filter(repeats.get, repeats):
+        raise InputError(f"{key[name]} = {shown(table[name])}: two are the same. List each once.")
     reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
 
     cap_applies = False
     if "refined_step" in table:
-        refined_step = scope.positive(table["refined_step"], key["refined_step"])
+        refined_step = _step(table["refined_step"], key["refined_step"], scope, equation.end_time)
         for step in steps:
             if not _divides(refined_step, step):
                 raise InputError(
@@ -84,7 +92,12 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
     observe = as_list(table.get("observe", equation.end_time), key["observe"])
     if not observe:
         raise InputError(f'{key["observe"]} = []: list some times, or write "grid".')
-    if len(observe) == 1 and str(observe[0]).strip().lower() == "grid":
+    if len(observe) == 1 and isinstance(observe[0], str) and observe[0].strip().lower() == "grid":
+        if equation.end_time / max(steps) > MAX_OBSERVATIONS:
+            raise InputError(
+                f"{key['observe']} = 'grid': that is more than {MAX_OBSERVATIONS:,} times. "
+                "List fewer times, or add a longer step."
+            )
         times = mesh.fixed(equation.end_time, max(steps), np.empty(0))
     else:
         times = mesh.observation_times(observe, key["observe"], scope, equation.end_time)
@@ -95,6 +108,21 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
     return Settings(
         tuple(schemes), tuple(steps), refined_step, reference, times, save_wiener, cap_applies
     )
+
+
+def _step(value: object, key: str, scope: Scope, end_time: float) -> float:
+    step = scope.positive(value, key)
+    if end_time / step >= mesh.MAX_POINTS:
+        raise mesh.MeshTooLarge(
+            f"{key} = {shown(value)}: up to end_time = {end_time:g}, this gives more than "
+            f"{mesh.MAX_POINTS:,} mesh points. Use a longer step."
+        )
+    if step / end_time > mesh.MAX_POINTS:
+        raise InputError(
+            f"{key} = {shown(value)}: this is far longer than end_time = {end_time:g}. "
+            "Use a shorter step."
+        )
+    return step
 
 
 def _divides(small: float, large: float) -> bool:

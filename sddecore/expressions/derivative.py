@@ -1,16 +1,17 @@
-"""Derivatives by the chain rule, and where they are not to be trusted.
+"""Derivatives by the chain rule.
 
 Where a function has no derivative it is given one: 0 for `abs`, `sqrt` and fractional powers
 at 0 and for jumps, and the mean of the two sides for `max` and `min` at a tie.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
+from sddecore.expressions.functions import is_switch, only_if
 from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, walk
 from sddecore.expressions.operations import COMPARISONS
 
-_JUMPS = ("sign", "floor", "ceil", *COMPARISONS)
+JUMPS = ("sign", "floor", "ceil", *COMPARISONS)
 
 # The slope of y = f(x), from x and y.
 _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
@@ -43,7 +44,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
 def _partial(y: Expr, position: int) -> Expr:
     """The derivative of an operation by one of its arguments."""
     a, b = y.args[0], y.args[-1]
-    if y.op in _JUMPS:
+    if y.op in JUMPS:
         return ZERO
     if y.op in _SLOPES:
         return _SLOPES[y.op](a, y)
@@ -63,49 +64,32 @@ def _partial(y: Expr, position: int) -> Expr:
 
 def gradient(root: Expr) -> dict[tuple[int, float], Expr]:
     """The derivatives that are not zero, by (component, delay) of each state."""
-    varies = _depends_on_state()
+    varies = depends_on_state()
+    # The chain rule would multiply a branch that is not taken, which may be NaN, by 0. So each
+    # switch gets its own gradient, switched in the same way, and then counts as a leaf.
+    switches: dict[Expr, dict[Expr, Expr]] = {}
+    for switch in filter(is_switch, walk([root])):
+        value, holds = switch.args
+        slopes = _by_states(value, varies, switches)
+        switches[switch] = {x: only_if(holds, slope) for x, slope in slopes.items()}
+    return {x.data: d for x, d in _by_states(root, varies, switches).items() if d is not ZERO}
+
+
+def _by_states(
+    root: Expr, varies: Fold[bool], switches: dict[Expr, dict[Expr, Expr]]
+) -> dict[Expr, Expr]:
     derivatives: dict[Expr, Expr] = {root: ONE}
-    for expr in reversed(list(walk([root]))):
+    for expr in reversed(list(walk([root], skip=switches))):
         for position, argument in enumerate(expr.args):
             if varies(argument):
                 term = derivatives[expr] * _partial(expr, position)
                 derivatives[argument] = derivatives.get(argument, ZERO) + term
-    return {x.data: d for x, d in derivatives.items() if x.op == "state" and d is not ZERO}
+    result = {x: d for x, d in derivatives.items() if x.op == "state"}
+    for expr, outer in derivatives.items():
+        for x, inner in switches.get(expr, {}).items():
+            result[x] = result.get(x, ZERO) + outer * inner
+    return result
 
 
-def _depends_on_state() -> Fold[bool]:
+def depends_on_state() -> Fold[bool]:
     return Fold(lambda expr, args: expr.op == "state" or any(args))
-
-
-def _floor_sign(expr: Expr, args: list[int]) -> int:
-    """1 if the value is surely positive, 0 if it is surely not negative, and otherwise -1."""
-    if expr.is_number:
-        return int(expr.data > 0) - int(expr.data < 0)
-    if expr.op in ("exp", "cosh"):
-        return 1
-    if expr.op == "max" or (expr.op == "+" and min(args) >= 0):
-        return max(args)
-    is_square = expr.op == "*" and expr.args[0] is expr.args[1]
-    is_even_power = expr.op == "^" and expr.args[1].is_number and expr.args[1].data % 2 == 0
-    if is_square or is_even_power or expr.op in ("abs", "sqrt"):
-        return max(args[0], 0)
-    if expr.op == "^":
-        return args[0]
-    return min(args) if expr.op in ("*", "/", "min") else -1
-
-
-def rough_operations(roots: Iterable[Expr]) -> list[str]:
-    """The operations that may have a corner, a jump or an infinite slope in some state."""
-    varies, floor_sign = _depends_on_state(), Fold(_floor_sign)
-    found = set()
-    for expr in walk(roots):
-        if not (expr.args and varies(expr)):
-            continue
-        may_reach_zero = floor_sign(expr.args[0]) < 1
-        if expr.op in (*_JUMPS, "max", "min") or (expr.op in ("abs", "sqrt") and may_reach_zero):
-            found.add(expr.op)
-        elif expr.op == "^" and may_reach_zero and varies(expr.args[0]):
-            power = expr.args[1]
-            if not (power.is_number and (power.data.is_integer() or power.data >= 2)):
-                found.add("a fractional power")
-    return sorted(found)

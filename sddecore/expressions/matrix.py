@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
+from sddecore.errors import InputError
 from sddecore.expressions.graph import ZERO, Expr
+
+MAX_PRODUCTS = 2_000_000
 
 
 class Matrix:
@@ -40,6 +43,11 @@ class Matrix:
         rows = defaultdict(list)
         for (inner, column), value in other.entries.items():
             rows[inner].append((column, value))
+        if sum(len(rows[inner]) for _, inner in self.entries) > MAX_PRODUCTS:
+            raise InputError(
+                f"model: a product of its matrices has over {MAX_PRODUCTS:,} terms. Use fewer "
+                "states or sparser matrices, or Ito's calculus with the scheme em."
+            )
         product: dict[tuple[int, int], Expr] = {}
         for (row, inner), left in self.entries.items():
             for column, right in rows[inner]:

@@ -9,17 +9,22 @@ import re
 import unicodedata
 
 from sddecore.errors import InputError, shown
+from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, node, number
+from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import COMPARISONS
+
+__all__ = ["MAX_LENGTH", "PRECEDENCE", "SIGN_PRECEDENCE", "normal_name", "parse"]
 
 MAX_LENGTH = 200_000
 MAX_NESTING = 200
+MAX_NESTED_INTEGRALS = 4
 
 _TYPESET = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
     | dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*")
     | dict.fromkeys("\u200b\ufeff", " ")
-    | {"\u00f7": "/", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="}
+    | {"\u00f7": "/", "\u2264": "<=", "\u2265": ">=", "\u2260": "!=", "\u221a": " sqrt "}
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(
@@ -31,11 +36,18 @@ SIGN_PRECEDENCE = 6
 PRECEDENCE = {"or": 1, "and": 2, "+": 4, "-": 4, "*": 5, "/": 5, "^": 7} | dict.fromkeys(
     COMPARISONS, 3
 )
-
-
-def normal_name(name: str) -> str:
-    """One spelling for letters that look alike, such as the micro sign and mu."""
-    return unicodedata.normalize("NFKC", name)
+_UNEXPECTED = {
+    ")": "Check the brackets and what stands before it.",
+    ",": 'Write decimals with a point, as in 0.5, and a list as ["a", "b"].',
+    "=": "Give the right-hand side alone, or compare with '=='.",
+    ".": "Write functions without a prefix, as in sin(x), and operators without a point.",
+    "[": "Use round brackets, and each state's own name, as in x1(t - 1).",
+    "{": "Write plain text, not LaTeX, as in x1(t - tau).",
+    "\\": "Write plain text, not LaTeX, as in x1(t - tau).",
+    "|": "Write abs(x) for a size, and 'or' between conditions.",
+    "&": "Write 'and' between conditions.",
+    "%": "Write a percentage as a fraction, as in 0.05.",
+}
 
 
 def parse(text: str) -> Expr:
@@ -55,7 +67,7 @@ class _Parser:
             (match.lastgroup, "^" if match[0] == "**" else match[0])
             for match in _TOKEN.finditer(text)
         ] + [("end", "")]
-        self._position = 0
+        self._position = self._open_integrals = 0
 
     @property
     def _next(self) -> str:
@@ -69,11 +81,15 @@ class _Parser:
         kind, found = self._tokens[self._position]
         if found == symbol:
             self._take()
+        elif found == "if":
+            raise InputError("unexpected 'if'. Write where(condition, if_true, if_false).")
         elif kind in ("name", "number") or found == "(":
-            before = self._tokens[self._position - 1][1]
+            before, after = self._tokens[self._position - 1][1][:40], found[:40]
+            if before in FUNCTIONS:
+                raise InputError(f"{before} needs brackets. Write {before}({after}).")
             raise InputError(
                 f"an operator is missing before {shown(found)}. "
-                f"For a product, write {before[:40]}*{found[:40]}."
+                f"For a product, write {before}*{after}."
             )
         elif kind == "end":
             raise InputError("a bracket is not closed. Add ')'.")
@@ -81,14 +97,10 @@ class _Parser:
             raise self._unexpected()
 
     def _unexpected(self) -> InputError:
-        advice = {
-            "": "the expression stops early. Complete it.",
-            ")": "unexpected ')'. Check the brackets and what stands before it.",
-            ",": "unexpected ','. Write decimals with a point, as in 0.5.",
-            "=": "unexpected '='. Give the right-hand side alone, or compare with '=='.",
-        }
-        general = f"unexpected {self._next!r}. Use numbers, names, functions, ( ) and + - * / ^."
-        return InputError(advice.get(self._next, general))
+        if not self._next:
+            return InputError("the expression stops early. Complete it.")
+        general = "Use numbers, names, functions, ( ) and + - * / ^."
+        return InputError(f"unexpected {self._next!r}. {_UNEXPECTED.get(self._next, general)}")
 
     def expression(self, above: int, depth: int) -> Expr:
         """The longest expression whose operators bind more tightly than `above`."""
@@ -130,11 +142,15 @@ class _Parser:
         name = normal_name(self._take())
         if self._next != "(":
             return node("name", data=name)
+        self._open_integrals += name == "integral"
+        if self._open_integrals > MAX_NESTED_INTEGRALS:
+            raise InputError(f"integrals nest more than {MAX_NESTED_INTEGRALS} deep. Use fewer.")
         arguments: list[Expr] = []
         while not arguments or self._next == ",":
             self._take()
             arguments.append(self.expression(0, depth + 1))
         self.expect(")")
         if name == "integral":
+            self._open_integrals -= 1
             return node("integral", data=tuple(arguments))
         return node("call", *arguments, data=name)

@@ -1,14 +1,22 @@
 """An expression as text that parses back to the same arithmetic, in the same order."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sddecore.errors import InputError
 from sddecore.expressions.graph import Expr, Fold
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.expressions.parser import PRECEDENCE, SIGN_PRECEDENCE
 
+MAX_PRINTED = 10_000_000
 _ATOM = 9
-_MAX_PRINTED = 5_000_000
+_JOINED_UP_TO = 200  # a long sum would take quadratic memory if every partial sum were a string
+
+
+class _Text(NamedTuple):
+    pieces: "tuple[str | _Text, ...]"
+    length: int
+    precedence: int
 
 
 def number_text(value: float) -> str:
@@ -17,38 +25,75 @@ def number_text(value: float) -> str:
 
 def to_text(root: Expr, state_names: Sequence[str] = ()) -> str:
     """Prints a syntax tree or, given the names of the states, a resolved expression."""
+    return Printer(state_names)(root)
 
-    def bracketed(part: tuple[str, int], least: int) -> str:
-        return part[0] if part[1] >= least else f"({part[0]})"
 
-    def visit(expr: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+class Printer:
+    """Prints expressions that share parts, up to MAX_PRINTED characters in all."""
+
+    def __init__(self, state_names: Sequence[str] = ()) -> None:
+        self._state_names = state_names
+        self._laid_out = Fold(self._lay_out)
+        self._printed = 0
+
+    def length(self, root: Expr) -> int:
+        """Found without writing the text, which doubles with each reuse of a part."""
+        return self._laid_out(root).length
+
+    def __call__(self, root: Expr) -> str:
+        self._printed += self.length(root)
+        if self._printed > MAX_PRINTED:
+            raise InputError(
+                f"written out in full, the expressions pass {MAX_PRINTED:,} characters. "
+                "Simplify the parts that are defined from one another."
+            )
+        return _written(self._laid_out(root))
+
+    def _lay_out(self, expr: Expr, args: list[_Text]) -> _Text:
         op = expr.op
-        if sum(len(text) for text, _ in args) > _MAX_PRINTED:
-            raise InputError("the expression is too long when written out in full. Simplify it.")
         if op in PRECEDENCE:
             level = PRECEDENCE[op]
-            left = bracketed(args[0], level + (op == "^" or op in COMPARISONS))
-            right = bracketed(args[1], level + (op != "^"))
-            return (f"{left}{op}{right}" if op in "*/^" else f"{left} {op} {right}"), level
+            left = _bracketed(args[0], level + (op == "^" or op in COMPARISONS))
+            right = _bracketed(args[1], level + (op != "^"))
+            return _joined(level, left, op if op in ("*", "/", "^") else f" {op} ", right)
         if op == "negative":
-            return "-" + bracketed(args[0], SIGN_PRECEDENCE + 1), SIGN_PRECEDENCE
+            return _joined(SIGN_PRECEDENCE, "-", _bracketed(args[0], SIGN_PRECEDENCE + 1))
         if op == "number":
-            return number_text(expr.data), _ATOM if expr.data >= 0 else SIGN_PRECEDENCE
+            return _joined(SIGN_PRECEDENCE if expr.data < 0 else _ATOM, number_text(expr.data))
         if args:
-            return f"{expr.data or op}({', '.join(text for text, _ in args)})", _ATOM
-        return _leaf_text(expr, state_names), _ATOM
+            return _call(expr.data or op, args)
+        if op == "integral":
+            return _call(op, [self._laid_out(argument) for argument in expr.data])
+        if isinstance(expr.data, Expr):  # a path statistic
+            return _call(op, [self._laid_out(expr.data)])
+        if op == "state":
+            component, delay = expr.data
+            when = f"(t - {number_text(delay)})" if delay else ""
+            return _joined(_ATOM, self._state_names[component] + when)
+        return _joined(_ATOM, "t" if op == "time" else str(expr.data))
 
-    return Fold(visit)(root)[0]
+
+def _call(name: str, args: list[_Text]) -> _Text:
+    separated = [piece for argument in args for piece in (", ", argument)][1:]
+    return _joined(_ATOM, f"{name}(", *separated, ")")
 
 
-def _leaf_text(leaf: Expr, state_names: Sequence[str]) -> str:
-    if leaf.op == "time":
-        return "t"
-    if leaf.op == "state":
-        component, delay = leaf.data
-        return state_names[component] + (f"(t - {number_text(delay)})" if delay else "")
-    if leaf.op == "integral":
-        return f"integral({', '.join(to_text(argument) for argument in leaf.data)})"
-    if isinstance(leaf.data, Expr):  # a path statistic
-        return f"{leaf.op}({to_text(leaf.data, state_names)})"
-    return str(leaf.data)
+def _bracketed(text: _Text, least: int) -> _Text:
+    return text if text.precedence >= least else _joined(_ATOM, "(", text, ")")
+
+
+def _joined(precedence: int, *pieces: str | _Text) -> _Text:
+    length = sum(len(x) if isinstance(x, str) else x.length for x in pieces)
+    text = _Text(pieces, min(length, MAX_PRINTED + 1), precedence)
+    return _Text((_written(text),), length, precedence) if length <= _JOINED_UP_TO else text
+
+
+def _written(text: _Text) -> str:
+    strings, pending = [], list(reversed(text.pieces))
+    while pending:
+        piece = pending.pop()
+        if isinstance(piece, str):
+            strings.append(piece)
+        else:
+            pending += reversed(piece.pieces)
+    return "".join(strings)

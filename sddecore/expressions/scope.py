@@ -4,31 +4,27 @@ A resolved expression has these leaves: `number`, `time`, `state` (component, de
 (name) and, in a payoff, the path statistics, whose data is the expression that they follow.
 """
 
-import functools
+from __future__ import annotations
+
+import copy
 import math
-import numbers
 import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 
-import numpy as np
-
 from sddecore.errors import InputError, blame, shown, suggestion
-from sddecore.expressions.graph import TIME, ZERO, Expr, Fold, apply, node, number, state, walk
-from sddecore.expressions.operations import UNARY_FUNCTIONS
-from sddecore.expressions.parser import parse
+from sddecore.expressions.delays import delay_error, read_delay
+from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call
+from sddecore.expressions.graph import TIME, ZERO, Expr, Fold, apply, number, state
+from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import to_text
+from sddecore.expressions.quadrature import gauss_legendre
+from sddecore.expressions.syntax import syntax_tree
+
+__all__ = ["FUNCTIONS", "MAX_TERMS", "Scope", "spelt_out", "syntax_tree"]
 
 MAX_QUADRATURE_NODES = 256
-MAX_DELAYS = 1000
-MAX_TERMS = 500_000
-_SAME_DELAY = 2.0**-48  # relative: two spellings of a delay differ by a few roundings
+MAX_TERMS = 250_000
 
-PATH_STATISTICS = ("path_mean", "path_max", "path_min")
-_ALIASES = {"ln": "log", "Abs": "abs", "sgn": "sign", "maximum": "max", "minimum": "min"} | {
-    f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-}
-FUNCTIONS = (*UNARY_FUNCTIONS, "max", "min", "pow", "integral", *PATH_STATISTICS, *_ALIASES)
 _CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
 _LEAF_WORDS = {
     "time": "t",
@@ -36,54 +32,38 @@ _LEAF_WORDS = {
     "random": "a random variable",
     **dict.fromkeys(PATH_STATISTICS, "a path statistic"),
 }
-
-
-def spelt_out(name: str) -> str:
-    """The name with its Greek letters in Latin ones, so that τ1 finds tau1."""
-
-    def spell(letter: re.Match[str]) -> str:
-        words = unicodedata.name(letter[0], "").replace("LAMDA", "LAMBDA").split()
-        return (
-            letter[0]
-            if not words
-            else words[-1].title()
-            if "CAPITAL" in words
-            else words[-1].lower()
-        )
-
-    return re.sub("[\u0391-\u03c9]", spell, name)
-
-
-def syntax_tree(value: object) -> Expr:
-    """The tree of a number or of an expression's text."""
-    if isinstance(value, str):
-        return parse(value)
-    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-        advice = " Convert it with float()." if isinstance(value, numbers.Number) else ""
-        raise InputError(f'expected a number, or an expression in quotes such as "pi/4".{advice}')
-    if not (abs(value) < 2**1023 if isinstance(value, int) else math.isfinite(value)):
-        raise InputError("this is not a finite number. Use a finite one.")
-    return number(float(value))
+_HABITS = {
+    r"dt|d[WB]_?\d*": "Give the coefficient alone, without dt or dW.",
+    r"(?i)heaviside|step|indicator": "A comparison is 1 or 0, so write (x > 0).",
+    r"(?i)if|ifelse|piecewise": "Write where(condition, if_true, if_false).",
+    r"normal|uniform|lognormal|randn?": "Name a random variable under [model.random].",
+}
 
 
 class Scope:
-    """The names of one model, and the delays that its expressions have used so far."""
+    """The names of one model, and the delays and terms that its expressions have used so far."""
 
     def __init__(self, states: Sequence[str] = ()) -> None:
-        self._names: dict[str, Expr] = {"t": TIME}
-        self._spelt_out: dict[str, str] = {}
+        self._names: dict[str, Expr] = {"t": TIME}  # by their spelt-out form
         self._delays: list[float] = []
-        self._terms = 0
+        self._leaf_kinds = Fold(_leaf_kinds)
+        self.used: set[str] = set()
+        self.terms = 0
         for component, name in enumerate(states):
             self.define(name, state(component))
 
-    def define(self, name: str, value: Expr) -> None:
-        self._names[name] = value
-        self._spelt_out.setdefault(spelt_out(name), name)
+    def branch(self) -> Scope:
+        """A scope with these names, whose use leaves this one as it is."""
+        other = copy.copy(self)
+        other._delays, other._leaf_kinds = list(self._delays), Fold(_leaf_kinds)
+        other.used, other.terms = set(), 0
+        return other
 
-    def defined_as(self, name: str) -> str | None:
-        """The defined name that this spelling means, if any."""
-        return name if name in self._names else self._spelt_out.get(spelt_out(name))
+    def define(self, name: str, value: Expr) -> None:
+        self._names[spelt_out(name)] = value
+
+    def __contains__(self, name: str) -> bool:
+        return spelt_out(name) in self._names
 
     def expression(self, value: object, key: str, may_use: Collection[str] = ()) -> Expr:
         """Resolve a number or text whose leaves, beside numbers, are of the kinds `may_use`."""
@@ -91,6 +71,8 @@ class Scope:
             return self.resolve(syntax_tree(value), may_use)
 
     def constant(self, value: object, key: str) -> float:
+        if type(value) is float and math.isfinite(value):  # quick, for long lists of times
+            return value + 0.0
         return float(self.expression(value, key).data)
 
     def positive(self, value: object, key: str) -> float:
@@ -100,19 +82,30 @@ class Scope:
         return result
 
     def resolve(self, tree: Expr, may_use: Collection[str] = ()) -> Expr:
+        if tree.is_number:
+            return tree
         result = self._resolve(tree, {})
-        _require_leaves(result, may_use)
+        self._require_leaves(result, may_use)
         return result
+
+    def spend(self, terms: int) -> None:
+        self.terms += terms
+        self._expect(0)
+
+    def _expect(self, terms: int) -> None:
+        if self.terms + terms > MAX_TERMS:
+            raise InputError(
+                f"the expressions have over {MAX_TERMS:,} terms in all. "
+                "Use a smaller or sparser model, or fewer nodes in its integrals."
+            )
 
     def _resolve(self, tree: Expr, bound: Mapping[str, Expr]) -> Expr:
         def visit(expr: Expr, args: list[Expr]) -> Expr:
             if expr.is_number:
                 return expr
-            self._terms += bool(bound)  # only integrals make more terms than the text has
-            if self._terms > MAX_TERMS:
-                raise InputError(f"the integrals have over {MAX_TERMS:,} terms. Use fewer nodes.")
+            self.spend(max(len(args) - 1, 1))
             if expr.op == "name":
-                return bound[expr.data] if expr.data in bound else self._look_up(expr.data)
+                return bound.get(spelt_out(expr.data)) or self._look_up(expr.data)
             if expr.op == "integral":
                 result = self._quadrature(expr.data, bound)
             else:
@@ -126,58 +119,41 @@ class Scope:
         return Fold(visit)(tree)
 
     def _look_up(self, name: str) -> Expr:
-        if (defined := self.defined_as(name)) is not None:
-            return self._names[defined]
-        if spelt_out(name) in _CONSTANTS:
-            return _CONSTANTS[spelt_out(name)]
+        spelling = spelt_out(name)
+        if found := self._names.get(spelling) or _CONSTANTS.get(spelling):
+            self.used.add(spelling)
+            return found
         if name in FUNCTIONS:
             raise InputError(f"{name} is a function. Give it an argument, as in {name}(1).")
-        raise InputError(
-            f"unknown name {shown(name)}. {suggestion(name, [*self._names, *_CONSTANTS])}"
-        )
+        raise _unknown("name", name, [*self._names, *_CONSTANTS])
 
     def _call(self, name: str, args: list[Expr]) -> Expr:
-        value = self._names.get(self.defined_as(name) or "")
-        if value is not None and value.op == "state" and len(args) == 1:
-            return state(value.data[0], self._delay(name, args[0]))
-        if value is not None and name not in FUNCTIONS:
+        value = self._names.get(spelt_out(name))
+        if value is not None and value.op == "state":
+            if len(args) > 1:
+                raise InputError(
+                    f"{name}(...) takes one time. Write {name}(t - 0.5), and decimals with a point."
+                )
+            if others := self._leaf_kinds(args[0]) - {"time"}:
+                raise delay_error(name, "random" if others == {"random"} else "state-dependent")
+            return state(value.data[0], read_delay(name, args[0], self._delays))
+        if name in FUNCTIONS:
+            if name in PATH_STATISTICS:
+                self._require_leaves(args[0], ("time", "state", "random"))
+            return call(name, args)
+        if value is not None or spelt_out(name) in _CONSTANTS:
             raise InputError(
                 f"{name}(...) is neither a function nor a state at one time, such as x(t - 1). "
                 f"For a product, write {name}*(...)."
             )
-        if name not in FUNCTIONS:
-            states = [known for known, value in self._names.items() if value.op == "state"]
-            raise InputError(
-                f"unknown function {shown(name)}. {suggestion(name, [*states, *FUNCTIONS])}"
-            )
-        return _function(_ALIASES.get(name, name), args)
-
-    def _delay(self, name: str, argument: Expr) -> float:
-        usage = f"Write {name}(t - tau) with a constant tau >= 0."
-        for expr in walk([argument]):
-            if expr.op in _LEAF_WORDS and expr is not TIME:
-                kind = "random" if expr.op == "random" else "state-dependent"
-                raise InputError(f"the delay of {name} is {kind}. {usage}")
-        slope, offset, magnitude = Fold(_line)(argument)
-        if slope != 1 or not math.isfinite(offset):
-            raise InputError(f"the delay of {name} is time-dependent. {usage}")
-        if abs(offset) <= _SAME_DELAY * magnitude:
-            return 0.0
-        if offset > 0:
-            raise InputError(f"{name} is advanced: it is read {offset:g} in the future. {usage}")
-        for known in self._delays:
-            if abs(known + offset) <= _SAME_DELAY * magnitude:
-                return known
-        if len(self._delays) == MAX_DELAYS:
-            raise InputError(f"the model has more than {MAX_DELAYS:,} delays. Use fewer.")
-        self._delays.append(-offset)
-        return -offset
+        states = [known for known, value in self._names.items() if value.op == "state"]
+        raise _unknown("function", name, [*states, *FUNCTIONS])
 
     def _quadrature(self, arguments: tuple[Expr, ...], bound: Mapping[str, Expr]) -> Expr:
         usage = "Write integral(f, s, from, to, nodes), as in integral(x(t + s), s, -1, 0, 8)."
         if len(arguments) != 5 or arguments[1].op != "name":
             raise InputError(f"integral takes five arguments, the second a name. {usage}")
-        body, variable = arguments[0], arguments[1].data
+        body, variable = arguments[0], spelt_out(arguments[1].data)
         if variable == "t" or variable in bound or self._names.get(variable, ZERO).op == "state":
             raise InputError(f"the integral's variable {variable} is in use. Choose another name.")
         start, stop, count = (self._resolve(limit, bound) for limit in arguments[2:])
@@ -186,71 +162,32 @@ class Scope:
         if not (count.data.is_integer() and 1 <= count.data <= MAX_QUADRATURE_NODES):
             raise InputError(f"an integral takes from 1 to {MAX_QUADRATURE_NODES} nodes. {usage}")
         middle, half_width = start / 2 + stop / 2, stop / 2 - start / 2
-        result = ZERO
-        for point, weight in _gauss_legendre(int(count.data)):
+        result, rule, before = ZERO, gauss_legendre(int(count.data)), self.terms
+        for done, (point, weight) in enumerate(rule, 1):
             term = self._resolve(body, {**bound, variable: middle + half_width * point})
             result += half_width * weight * term
+            self.terms += 2
+            self._expect((self.terms - before) // done * (len(rule) - done))  # to refuse early
         return result
 
-
-@functools.cache
-def _gauss_legendre(count: int) -> list[tuple[float, float]]:
-    """Nodes and weights on [-1, 1]."""
-    # mpmath, not LAPACK: the nodes become delays, which must be the same on every machine.
-    import mpmath
-
-    context = mpmath.mp.clone()
-    context.dps = 30
-    rule = []
-    for guess in np.polynomial.legendre.leggauss(count)[0]:
-        x = context.mpf(float(guess))
-        for _ in range(2):  # Newton's method
-            value = context.legendre(count, x) if x or count % 2 == 0 else 0
-            slope = count * (context.legendre(count - 1, x) - x * value) / (1 - x * x)
-            x -= value / slope
-        rule.append((float(x), float(2 / ((1 - x * x) * slope**2))))
-    return rule
+    def _require_leaves(self, root: Expr, may_use: Collection[str]) -> None:
+        if forbidden := sorted(self._leaf_kinds(root).difference(may_use)):
+            allowed = dict.fromkeys(["numbers", "parameters", *(_LEAF_WORDS[x] for x in may_use)])
+            advice = f"Use only: {', '.join(allowed)}."
+            if forbidden[0] == "state" and "time" in may_use:
+                advice += ' Give the values themselves, as in "1 + t", and delays in f and g.'
+            elif forbidden[0] in PATH_STATISTICS:
+                advice += " Path statistics belong in payoffs, and cannot be nested."
+            raise InputError(f"this cannot depend on {_LEAF_WORDS[forbidden[0]]}. {advice}")
 
 
-def _function(name: str, args: list[Expr]) -> Expr:
-    if name in ("max", "min"):
-        if len(args) < 2:
-            raise InputError(f"{name} takes two or more arguments. Over a path, use path_{name}.")
-        return functools.reduce(functools.partial(apply, name), args)
-    expected = 2 if name == "pow" else 1
-    if len(args) != expected:
-        raise InputError(f"{name} takes {expected} argument(s), not {len(args)}.")
-    if name in PATH_STATISTICS:
-        _require_leaves(args[0], ("time", "state", "random"))
-        return node(name, data=args[0])
-    return apply("^" if name == "pow" else name, *args)
-
-
-def _require_leaves(root: Expr, may_use: Collection[str]) -> None:
-    for expr in walk([root]):
-        if expr.op in _LEAF_WORDS and expr.op not in may_use:
-            allowed = dict.fromkeys(
-                ["numbers", "parameters", *map(_LEAF_WORDS.__getitem__, may_use)]
-            )
-            raise InputError(
-                f"this cannot depend on {_LEAF_WORDS[expr.op]}. Use only: {', '.join(allowed)}."
-            )
-
-
-def _line(expr: Expr, args: list[tuple[float, float, float]]) -> tuple[float, float, float]:
-    """Slope and offset in t (NaN if it is no line), and the size of the offset's terms."""
+def _leaf_kinds(expr: Expr, args: list[frozenset[str]]) -> frozenset[str]:
     if not args:
-        return (1.0, 0.0, 0.0) if expr is TIME else (0.0, expr.data, abs(expr.data))
-    left, right = args[0], args[-1]
-    if expr.op in ("+", "-"):
-        sign = 1 if expr.op == "+" else -1
-        return left[0] + sign * right[0], left[1] + sign * right[1], left[2] + right[2]
-    if expr.op == "negative":
-        line, factor = left, -1.0
-    elif expr.op in ("*", "/") and expr.args[1].is_number:
-        line, factor = left, right[1] if expr.op == "*" else 1 / right[1]
-    elif expr.op == "*" and expr.args[0].is_number:
-        line, factor = right, left[1]
-    else:
-        return math.nan, math.nan, math.nan
-    return line[0] * factor, line[1] * factor, line[2] * abs(factor)
+        return frozenset([expr.op] if expr.op in _LEAF_WORDS else [])
+    return args[0] if args[0] >= args[-1] else args[0] | args[-1]
+
+
+def _unknown(kind: str, name: str, known: list[str]) -> InputError:
+    habits = (advice for pattern, advice in _HABITS.items() if re.fullmatch(pattern, name))
+    advice = next(habits, None) or suggestion(spelt_out(name), known)
+    return InputError(f"unknown {kind} {shown(name)}. {advice}")

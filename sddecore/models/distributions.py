@@ -9,7 +9,8 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, suggestion
 from sddecore.expressions.printer import number_text
-from sddecore.expressions.scope import Scope, syntax_tree
+from sddecore.expressions.scope import Scope
+from sddecore.expressions.syntax import syntax_tree
 
 _ARGUMENTS = {"normal": "mean, sd", "uniform": "low, high", "lognormal": "mean of log, sd of log"}
 

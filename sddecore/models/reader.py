@@ -1,8 +1,7 @@
 """Checks a `[model]` table and turns it into an Equation."""
 
-import graphlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,151 +9,91 @@ from typing import Any
 import numpy as np
 
 from sddecore.errors import InputError, blame, shown, suggestion
-from sddecore.expressions.graph import TIME, ZERO, Expr, Fold, apply, leaves, node, number, walk
+from sddecore.expressions.graph import TIME, ZERO, Expr, Fold, apply, leaves, number, walk
 from sddecore.expressions.matrix import Matrix
-from sddecore.expressions.parser import normal_name
-from sddecore.expressions.printer import to_text
-from sddecore.expressions.scope import FUNCTIONS, Scope, syntax_tree
+from sddecore.expressions.scope import Scope
+from sddecore.models.canonical import canonical_model
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
+from sddecore.models.naming import TIME_RANGE, Names
 from sddecore.tables import as_list, as_table, plain
 
-MAX_STATES = MAX_NOISES = 1000
-_SHORTEST_DELAY = 1e-11  # of end_time; anything shorter is lost in rounding
-_KEYS = (
+MAX_NOISES = 1000
+MAX_TEXT = 4_000_000
+KEYS = (
     *("state", "end_time", "history", "initial", "parameters", "random"),
     *("drift", "noise", "calculus"),
 )
+_SHORTEST_DELAY = 1e-11  # of end_time; anything shorter is lost in rounding
 _CALCULI = {"ito": "ito", "itô": "ito", "itō": "ito", "stratonovich": "stratonovich"}
 
 
 @dataclass(frozen=True)
 class ReadModel:
     equation: Equation
-    scope: Scope
     table: dict[str, Any]  # as written, with any measurements in place of their file
     canonical: dict[str, Any]  # the same for all spellings of one model
+    names: Names
+
+    @property
+    def scope(self) -> Scope:
+        """The model's names, for further expressions."""
+        return self.names.scope.branch()
+
+    @property
+    def size(self) -> int:
+        """The work of reading the model, in terms."""
+        equation, values = self.equation, self.equation.history.values
+        matrices = sum("A" in x for x in as_list(self.table.get("noise", []), "")) + 1
+        numbers = matrices * equation.dimension**2 + (0 if values is None else values.size)
+        return self.names.scope.terms + len(self.names.parameters) + numbers // 20
 
 
 def read_model(source: object, folder: Path) -> ReadModel:
-    table = as_table(source, "model", _KEYS, required=("state", "end_time"))
-    names = _state_names(table["state"])
-    scope = Scope(names)
-    taken = dict.fromkeys(names, "a state")
-    random = _named_entries(table, "random", taken)
-    for name in random:
-        scope.define(name, node("random", data=name))
-    parameters = _define_parameters(scope, _named_entries(table, "parameters", taken))
-    end_time = scope.positive(table["end_time"], "model.end_time")
-    for name in ("T", "end_time"):
-        if scope.defined_as(name) is None:
-            scope.define(name, number(end_time))
-
-    A0, f = _coefficients(scope, table.get("drift", {}), "model.drift", "f", len(names))
+    table = as_table(plain(source, "model"), "model", KEYS, required=("state", "end_time"))
+    if _characters(table) > MAX_TEXT:
+        raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
+    names = Names(table)
+    scope, size = names.scope, len(names.states)
+    A0, f = _coefficients(scope, table.get("drift", {}), "model.drift", "f", size)
     noise_tables = as_list(table.get("noise", []), "model.noise")
     if len(noise_tables) > MAX_NOISES:
         raise InputError(f"model.noise has over {MAX_NOISES:,} Wiener processes. Use fewer.")
     noise = [
-        _coefficients(scope, entry, f"model.noise[{j}]", "g", len(names))
+        _coefficients(scope, entry, f"model.noise[{j}]", "g", size)
         for j, entry in enumerate(noise_tables)
     ]
-    history = _history(scope, table, names, folder)
+    history = _history(scope, table, names.states, folder)
     equation = Equation(
-        names=names,
-        end_time=end_time,
+        names=names.states,
+        end_time=names.end_time,
         A0=A0,
         f=f,
         A=tuple(A for A, _ in noise),
         g=tuple(g for _, g in noise),
         history=history,
         initial=_initial(scope, table, history),
-        random=dict(_distributions(scope, random)),
+        random=dict(_distributions(scope, names.random)),
     )
-    _check_delays(equation, "history" in table)
-    if history.times is not None:
-        table["history"] = {"time": history.times, "values": history.values}
     calculus = _calculus(table.get("calculus", "ito"))
-    canonical = _canonical(equation, parameters) | {"calculus": calculus}
+    canonical = canonical_model(equation, names.parameters)
+    canonical["calculus"] = calculus
+    _check_delays(equation, "history" in table)
+    _check_history(equation, table.get("history"))
+    if history.times is not None:
+        table["history"] = dict(canonical["history"])
     if calculus == "stratonovich":
         equation = equation.read_as_stratonovich()
-    return ReadModel(equation, scope, plain(table), canonical)
+    return ReadModel(equation, table, canonical, names)
 
 
-def _checked_name(name: object, key: str) -> str:
-    if not (isinstance(name, str) and _is_one_name(name)):
-        raise InputError(
-            f"{key}: {shown(name)} is not a name. "
-            "Use letters, digits and underscores, starting with a letter."
-        )
-    if normal_name(name) in ("t", "and", "or", "integral"):
-        raise InputError(f"{key}: the name {name!r} is reserved. Choose another.")
-    return normal_name(name)
-
-
-def _is_one_name(text: str) -> bool:
-    try:
-        return text.isidentifier() and syntax_tree(text).op == "name"
-    except InputError:
-        return False
-
-
-def _state_names(value: object) -> tuple[str, ...]:
-    names = tuple(_checked_name(name, "model.state") for name in as_list(value, "model.state"))
-    with blame("model.state", value):
-        if not 1 <= len(names) <= MAX_STATES:
-            raise InputError(f"name from 1 to {MAX_STATES:,} states.")
-        for name in names:
-            if names.count(name) > 1:
-                raise InputError(f"{name!r} appears twice. Give each state its own name.")
-            if name in FUNCTIONS:
-                raise InputError(f"{name!r} is a function. Choose another name.")
-    return names
-
-
-def _named_entries(table: Mapping[str, Any], key: str, taken: dict[str, str]) -> dict[str, Any]:
-    entries = {}
-    for written, value in as_table(table.get(key, {}), f"model.{key}").items():
-        name = _checked_name(written, f"model.{key}")
-        if name in taken:
-            raise InputError(f"model.{key}.{written}: this is already {taken[name]}. Rename one.")
-        taken[name] = f"in model.{key}"
-        entries[name] = value
-    return dict(sorted(entries.items()))
-
-
-def _names_used(tree: Expr) -> Iterator[str]:
-    for expr in walk([tree]):
-        if expr.op == "name":
-            yield expr.data
-        elif expr.op == "integral":
-            variable = expr.data[1].data if len(expr.data) > 1 else None
-            yield from (x for part in expr.data for x in _names_used(part) if x != variable)
-
-
-def _define_parameters(scope: Scope, written: dict[str, Any]) -> dict[str, Expr]:
-    """Define each parameter after those that it uses, in whatever order they were written."""
-    for name in written:
-        scope.define(name, ZERO)  # so that every spelling of it is known below
-    uses = {}
-    for name, value in written.items():
-        with blame(f"model.parameters.{name}", value):
-            used = map(scope.defined_as, _names_used(syntax_tree(value)))
-            uses[name] = [other for other in used if other is not None and other in written]
-    try:
-        order = list(graphlib.TopologicalSorter(uses).static_order())
-    except graphlib.CycleError as error:
-        circle = error.args[1]
-        raise InputError(
-            f"model.parameters.{circle[0]} = {shown(written[circle[0]])}: it is defined from "
-            f"itself ({' -> '.join(circle[:10])}). Give one of these a value."
-        ) from None
-    values = {}
-    for name in order:
-        values[name] = scope.expression(written[name], f"model.parameters.{name}", ["random"])
-        scope.define(name, values[name])
-    return values
+def _characters(value: object) -> int:
+    if isinstance(value, dict | list):
+        entries = value.values() if isinstance(value, dict) else value
+        return sum(_characters(x) for x in entries if not isinstance(x, int | float))
+    return len(value) if isinstance(value, str) else 0
 
 
 def _distributions(scope: Scope, written: dict[str, Any]) -> Iterator[tuple[str, Distribution]]:
@@ -163,27 +102,39 @@ def _distributions(scope: Scope, written: dict[str, Any]) -> Iterator[tuple[str,
             yield name, Distribution.read(value, scope)
 
 
+def _is_zero(entry: object) -> bool:
+    return type(entry) in (int, float) and entry == 0
+
+
 def _vector(scope: Scope, value: object, key: str, size: int, *may_use: str) -> list[Expr]:
-    entries = as_list(value, key, size)
-    return [scope.expression(entry, f"{key}[{i}]", may_use) for i, entry in enumerate(entries)]
+    return [
+        ZERO if _is_zero(entry) else scope.expression(entry, f"{key}[{i}]", may_use)
+        for i, entry in enumerate(as_list(value, key, size))
+    ]
 
 
 def _coefficients(
     scope: Scope, value: object, key: str, function: str, size: int
 ) -> tuple[Matrix, Matrix]:
+    if not isinstance(value, dict):
+        raise InputError(
+            f"{key} = {shown(value)}: expected a table with A, {function} or both. "
+            f"Write {{ {function} = {shown(value)} }}."
+        )
     table = as_table(value, key, ("A", function))
     rows = as_list(table["A"], f"{key}.A", size) if "A" in table else []
+    rows = [as_list(row, f"{key}.A[{i}]", size) for i, row in enumerate(rows)]
+    vector = as_list(table[function], f"{key}.{function}", size) if function in table else []
+    with blame(key, value):
+        scope.spend(sum(len(x) - x.count(0) for x in (*rows, vector)))
     matrix = {
         (i, j): entry
         for i, row in enumerate(rows)
         for j, entry in enumerate(_vector(scope, row, f"{key}.A[{i}]", size, "random"))
+        if entry is not ZERO
     }
-    vector = []
-    if function in table:
-        vector = _vector(
-            scope, table[function], f"{key}.{function}", size, "time", "state", "random"
-        )
-    return Matrix(matrix), Matrix.vector(vector)
+    entries = _vector(scope, vector, f"{key}.{function}", len(vector), "time", "state", "random")
+    return Matrix(matrix), Matrix({(i, 0): x for i, x in enumerate(entries) if x is not ZERO})
 
 
 def _history(scope: Scope, table: dict[str, Any], names: tuple[str, ...], folder: Path) -> History:
@@ -205,15 +156,20 @@ def _initial(scope: Scope, table: dict[str, Any], history: History) -> tuple[Exp
     def at_zero(expr: Expr, args: list[Expr]) -> Expr:
         if expr.op == "measured":
             return number(history.tabulate([expr], np.zeros(1))[0, 0])
-        result = apply(expr.op, *args) if args else ZERO if expr is TIME else expr
-        if result.is_number and not math.isfinite(result.data):
-            raise InputError(
-                f"model.history = {shown(table['history'])}: {shown(to_text(expr))} is not "
-                "finite at t = 0. Give a finite history."
-            )
-        return result
+        # A NaN must reach the check below, even where a random factor keeps it from folding.
+        if expr.op == "/" and args[1] is ZERO:
+            return number(math.nan)
+        if expr.op != "^" and any(x.is_number and math.isnan(x.data) for x in args):
+            return number(math.nan)
+        return apply(expr.op, *args) if args else ZERO if expr is TIME else expr
 
-    return tuple(map(Fold(at_zero), history.expressions))
+    initial = tuple(map(Fold(at_zero), history.expressions))
+    if not all(math.isfinite(x.data) for x in walk(initial) if x.is_number):
+        raise InputError(
+            f"model.history = {shown(table['history'])}: this is not finite at t = 0. "
+            "Give a finite history, or the state at 0 as model.initial."
+        )
+    return initial
 
 
 def _check_delays(equation: Equation, has_history: bool) -> None:
@@ -227,13 +183,19 @@ def _check_delays(equation: Equation, has_history: bool) -> None:
             f"model: the delay {shortest:g} is lost in rounding beside end_time = "
             f"{equation.end_time:g}. Use no delay there, or one above {_SHORTEST_DELAY:g}*end_time."
         )
-    history = equation.history
+    if longest > TIME_RANGE[1]:
+        raise InputError(f"model: the delay {longest:g} is above {TIME_RANGE[1]:g}. Shorten it.")
+
+
+def _check_history(equation: Equation, written: object) -> None:
+    history, longest = equation.history, max(equation.delays, default=0.0)
     if history.times is not None:
-        slack = 1e-9 * longest
+        slack = 1e-9 * (longest or equation.end_time)
         if history.times[0] > slack - longest or history.times[-1] < -slack:
             raise InputError(
-                f"model.history: the measurements run from t = {history.times[0]:g} to "
-                f"{history.times[-1]:g}. Extend them to cover {-longest:g} to 0."
+                f"model.history = {shown(written)}: the measurements run from t = "
+                f"{history.times[0]:.10g} to {history.times[-1]:.10g}. They must cover "
+                f"{0 - longest:.10g} to 0, where the simulation starts: extend or shift them."
             )
     # A first look. Each mesh checks the very times that it reads.
     reach = dict(leaves([*equation.a.entries.values(), *equation.diffusion_entries], "state"))
@@ -243,33 +205,8 @@ def _check_delays(equation: Equation, has_history: bool) -> None:
 
 
 def _calculus(value: object) -> str:
-    if isinstance(value, str) and value.lower() in _CALCULI:
-        return _CALCULI[value.lower()]
+    if isinstance(value, str) and value.strip().lower() in _CALCULI:
+        return _CALCULI[value.strip().lower()]
     raise InputError(
         f"model.calculus = {shown(value)}: unknown. {suggestion(value, ['ito', 'stratonovich'])}"
     )
-
-
-def _canonical(equation: Equation, parameters: dict[str, Expr]) -> dict[str, Any]:
-    def text(expr: Expr) -> str:
-        return to_text(expr, equation.names)
-
-    def part(A: Matrix, name: str, vector: Matrix) -> dict[str, Any]:
-        return {
-            "A": {f"{i},{j}": text(entry) for (i, j), entry in A.entries.items()},
-            name: [text(entry) for entry in vector.column(equation.dimension)],
-        }
-
-    history = equation.history
-    return {
-        "state": list(equation.names),
-        "parameters": {name: text(parameters[name]) for name in sorted(parameters)},
-        "random": {name: str(distribution) for name, distribution in equation.random.items()},
-        "end_time": equation.end_time,
-        "history": [text(entry) for entry in history.expressions]
-        if history.times is None
-        else plain({"time": history.times, "values": history.values}),
-        "initial": [text(entry) for entry in equation.initial],
-        "drift": part(equation.A0, "f", equation.f),
-        "noise": [part(A, "g", g) for A, g in zip(equation.A, equation.g, strict=True)],
-    }

@@ -1,0 +1,74 @@
+"""`Model.from_sympy`: each expression becomes text, so the model is like any other."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from sddecore.errors import InputError, shown, suggestion
+from sddecore.expressions.graph import Expr, Fold, node, walk
+from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import MAX_LENGTH
+from sddecore.expressions.printer import Printer
+from sddecore.expressions.sympy_trees import is_sympy, sympy_name, sympy_tree
+from sddecore.models.assembly import model_table
+from sddecore.models.reader import ReadModel, read_model
+from sddecore.tables import as_list, as_table, plain
+
+
+def read_sympy(arguments: dict[str, Any]) -> ReadModel:
+    given = arguments["state"]
+    states = as_list(list(given) if getattr(given, "is_Matrix", False) else given, "state")
+    names = [x if isinstance(x, str) else sympy_name(x) for x in states]
+    time, declared = _time_name(states), set(names)
+    for key in ("parameters", "random"):
+        if arguments[key] is not None:
+            keys = dict.fromkeys(arguments[key], 0) if isinstance(arguments[key], Mapping) else None
+            declared |= as_table(plain(keys or arguments[key], key), key).keys()
+    if time in declared:
+        raise InputError(f"state = {shown(states)}: {time} is the time. Rename its other use.")
+    known, known_states = set(map(spelt_out, [time, *declared])), set(map(spelt_out, names))
+
+    def with_t(expr: Expr, args: list[Expr]) -> Expr:
+        is_time = expr.op == "name" and expr.data == time
+        return node(expr.op, *args, data="t" if is_time else expr.data)
+
+    def text(expr: Any) -> str | float:
+        tree = sympy_tree(expr)
+        # In text, e, pi and T have values of their own. A symbol of that name must not take them.
+        for leaf in walk([tree]):
+            if leaf.op == "name" and spelt_out(leaf.data) not in known:
+                raise InputError(
+                    f"the symbol {leaf.data} has no value. Add it to parameters, or use a name "
+                    f"that has one. {suggestion(leaf.data, sorted(declared))}"
+                )
+            if leaf.op == "call" and spelt_out(leaf.data) not in known_states:
+                raise InputError(f"{leaf.data}(...) is not a state. Add it to state.")
+        if time != "t":
+            tree = Fold(with_t)(tree)
+        if (printer := Printer()).length(tree) > MAX_LENGTH:
+            raise InputError(
+                f"written out, the expression is longer than {MAX_LENGTH:,} characters. "
+                "Name the constant parts that it repeats, as parameters."
+            )
+        return tree.data if tree.is_number else printer(tree)
+
+    def converted(value: Any, key: str) -> Any:
+        if isinstance(value, dict):
+            return {name: converted(entry, key) for name, entry in value.items()}
+        if isinstance(value, list):
+            return [converted(entry, key) for entry in value]
+        try:
+            return text(value) if is_sympy(value) else value
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+
+    table = model_table(arguments | {"state": names})
+    return read_model({key: converted(value, key) for key, value in table.items()}, Path())
+
+
+def _time_name(states: list[Any]) -> str:
+    """The s of states given as x(s), and otherwise t."""
+    times = {x.args for x in states if is_sympy(x) and x.args}
+    if len(times) > 1 or any(len(args) > 1 or not args[0].is_Symbol for args in times):
+        raise InputError(f"state = {shown(states)}: write each as x(t), with one symbol for time.")
+    return sympy_name(times.pop()[0]) if times else "t"

@@ -1,0 +1,1 @@
+"""Turns Python functions into expressions, by calling them with stand-ins for t and x."""

@@ -1,0 +1,192 @@
+"""The stand-ins: a number that records what is done to it, and a numpy array of such numbers."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sddecore.arrays import Array
+from sddecore.errors import shown
+from sddecore.expressions.graph import Expr, node, number
+from sddecore.models.tracing import refusals
+from sddecore.models.tracing.elementwise import BITWISE, GIVE_CONDITIONS, KEEP_CONDITIONS, RULES
+from sddecore.models.tracing.refusals import Untraceable, unsupported
+
+
+class _Recorded:
+    """Sends numpy's ufuncs and functions to their traced forms, whose modules import this one."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        from sddecore.models.tracing.ufuncs import run_ufunc
+
+        return run_ufunc(ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
+        from sddecore.models.tracing.numpy_functions import run_function
+
+        return run_function(function, args, options)
+
+    def __call__(self, time: Any) -> Any:
+        """The state at an earlier time, entry by entry."""
+        return wrapped(np.frompyfunc(_delayed, 2, 1)(objects(self), objects(time)))
+
+
+class Traced(_Recorded):
+    def __init__(self, tree: Expr, *, is_condition: bool = False, is_state: bool = False) -> None:
+        self.tree, self.is_condition, self.is_state = tree, is_condition, is_state
+
+    def _known(self, refusal: str) -> float:
+        if not self.tree.is_number:
+            raise Untraceable(refusal)
+        return float(self.tree.data)
+
+    def __bool__(self) -> bool:
+        return bool(self._known(refusals.BRANCH))
+
+    def __float__(self) -> float:
+        return self._known(refusals.FLOAT)
+
+    def _as_integer(self, *_: Any) -> NoReturn:
+        raise Untraceable(refusals.INTEGER)
+
+    __int__ = __index__ = __round__ = __trunc__ = __hash__ = _as_integer
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("astype", "clip", "copy", "max", "mean", "min", "reshape", "sum"):
+            return getattr(objects(self).view(TracedArray), name)
+        if name in RULES:  # on an array of objects, np.sin(a) calls the method sin of each
+            return functools.partial(compute, name, self)
+        raise AttributeError(f"a traced number has no attribute {name!r}")
+
+    def __deepcopy__(self, _: Any) -> Traced:
+        return self
+
+    def __repr__(self) -> str:
+        return "<traced number>"
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Traced, *others: Any) -> Any:
+        operands = (*others, self) if reflected else (self, *others)
+        if all(isinstance(x, Traced | float | numbers.Number | np.bool_) for x in others):
+            return compute(name, *operands)
+        if isinstance(others[0], np.ndarray | list | tuple):
+            return getattr(np, name)(*operands)
+        return NotImplemented
+
+    return method
+
+
+for _method, _name in {
+    **{"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "power"},
+    **{"floordiv": "floor_divide", "mod": "remainder"},
+    **{"and": "bitwise_and", "or": "bitwise_or", "xor": "bitwise_xor"},
+}.items():
+    setattr(Traced, f"__{_method}__", _operator(_name))
+    setattr(Traced, f"__r{_method}__", _operator(_name, reflected=True))
+for _method, _name in {
+    **{"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"},
+    **{"eq": "equal", "ne": "not_equal", "floor": "floor", "ceil": "ceil"},
+    **{"neg": "negative", "pos": "positive", "abs": "absolute", "invert": "invert"},
+}.items():
+    setattr(Traced, f"__{_method}__", _operator(_name))
+
+
+class TracedArray(_Recorded, np.ndarray[Any, Any]):
+    """Its entries are Traced or plain numbers. Views, shapes and indexing are numpy's own."""
+
+    def __bool__(self) -> bool:
+        if self.size != 1:
+            raise Untraceable(refusals.BRANCH)
+        return bool(self.item())
+
+    def __float__(self) -> float:
+        if self.size != 1:
+            raise Untraceable(refusals.FLOAT)
+        return float(self.item())
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(_checked_index(key))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if not self.flags.writeable:
+            raise Untraceable(refusals.READ_ONLY)
+        # numpy would store the array itself in one entry, and later changes to it would show.
+        is_one = isinstance(value, np.ndarray) and value.size == 1
+        super().__setitem__(_checked_index(key), value.item() if is_one else value)
+
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        if np.dtype(dtype) == bool:
+            return np.not_equal(self, 0)
+        if not all(map(is_condition, self.flat)):
+            check_dtype(dtype)
+        return np.multiply(self, 1.0)
+
+
+def _checked_index(key: Any) -> Any:
+    for part in key if isinstance(key, tuple) else (key,):
+        if isinstance(part, _Recorded):
+            raise Untraceable(refusals.INTEGER)
+    return key
+
+
+def check_dtype(dtype: Any) -> None:
+    if dtype is not None and np.dtype(dtype) not in (np.float64, object):
+        raise Untraceable(f"it converts the state to {np.dtype(dtype)}. Leave out the dtype.")
+
+
+def objects(value: Any) -> Array:
+    """A plain array of objects. For a TracedArray it is a view."""
+    if isinstance(value, np.ma.MaskedArray):
+        raise unsupported("a masked array")
+    return np.asarray(value, dtype=object)
+
+
+def wrapped(result: Any) -> Any:
+    if isinstance(result, list | tuple):
+        return type(result)(map(wrapped, result))
+    if isinstance(result, np.ndarray) and result.dtype == object:
+        return result.view(TracedArray)
+    return result
+
+
+def tree_of(entry: object) -> Expr:
+    if isinstance(entry, Traced):
+        return entry.tree
+    if isinstance(entry, np.ndarray) and entry.size == 1:
+        return tree_of(entry.item())
+    if isinstance(entry, float | numbers.Real | np.bool_):
+        return number(float(entry))
+    raise Untraceable(f"it has {shown(entry)} in place of a real number. Give each entry one.")
+
+
+def is_condition(entry: object) -> bool:
+    return entry.is_condition if isinstance(entry, Traced) else isinstance(entry, bool | np.bool_)
+
+
+def compute(name: str, *entries: object) -> Traced:
+    """One of the RULES, for single numbers."""
+    trees = [tree_of(entry) for entry in entries]
+    of_conditions = all(map(is_condition, entries))
+    if of_conditions and name in ("add", "subtract"):
+        raise Untraceable(refusals.BOOLEAN_SUM)
+    if name in BITWISE and not of_conditions:
+        raise Untraceable(refusals.BITWISE)
+    gives_condition = name in GIVE_CONDITIONS or (of_conditions and name in KEEP_CONDITIONS)
+    return Traced(RULES[name](*trees), is_condition=gives_condition)
+
+
+def _delayed(entry: object, time: object) -> Traced:
+    if not (isinstance(entry, Traced) and entry.is_state):
+        raise Untraceable(refusals.NOT_A_STATE)
+    return Traced(node("call", tree_of(time), data=entry.tree.data))
+
+
+def traced_state(names: Collection[str]) -> TracedArray:
+    state = objects([Traced(node("name", data=name), is_state=True) for name in names])
+    state.flags.writeable = False
+    return state.view(TracedArray)
