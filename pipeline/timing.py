@@ -8,7 +8,7 @@ from sddecore.simulator import Seconds
 from sddecore.steppers import STEPPERS
 
 EXPONENTIAL = "exponential_"
-_INTEGRALS = {"time": "integrals_I0j", "cross": "integrals_Iij", "delayed": "integrals_delayed"}
+INTEGRALS = {"time": "integrals_I0j", "cross": "integrals_Iij", "delayed": "integrals_delayed"}
 _OTHERS = (
     "reference",
     "coarse_reference",
@@ -22,7 +22,7 @@ _OTHERS = (
 def parts(case: Case) -> list[str]:
     """The rows beside the schemes. All but the exponentials are shared by the steps."""
     magnus = [x for x in case.settings.schemes if STEPPERS[x.stepper].has_exponential]
-    return [*_INTEGRALS.values(), *(f"{EXPONENTIAL}{scheme}" for scheme in magnus), *_OTHERS]
+    return [*INTEGRALS.values(), *(f"{EXPONENTIAL}{scheme}" for scheme in magnus), *_OTHERS]
 
 
 def tasks(case: Case) -> list[str]:
@@ -37,7 +37,7 @@ def seconds_by_task(case: Case, seconds: Seconds, writing: float, total: float) 
     shared = dict(
         zip(_OTHERS, [*references, seconds.paths, seconds.output, writing, total], strict=True)
     )
-    shared |= {part: seconds.sums.get(family, 0.0) for family, part in _INTEGRALS.items()}
+    shared |= {part: seconds.sums.get(family, 0.0) for family, part in INTEGRALS.items()}
     rows = {part: np.full(steps, value / steps) for part, value in shared.items()}
     for i, scheme in enumerate(schemes):
         runs = slice(i * steps, (i + 1) * steps)

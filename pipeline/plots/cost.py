@@ -5,15 +5,9 @@ import json
 import xarray as xr
 
 from pipeline.study import check_study
-from pipeline.timing import EXPONENTIAL
+from pipeline.timing import EXPONENTIAL, INTEGRALS
 from sddecore.arrays import Floats
 from sddecore.formula import formula
-
-_PART_OF_FAMILY = {
-    "time": "integrals_I0j",
-    "cross": "integrals_Iij",
-    "delayed": "integrals_delayed",
-}
 
 
 def seconds_per_trial(case: xr.DataTree, summary: xr.Dataset, integrals: bool) -> Floats:
@@ -27,5 +21,5 @@ def seconds_per_trial(case: xr.DataTree, summary: xr.Dataset, integrals: bool) -
         if integrals:
             needed = formula(study.model.equation, schemes[name]).integrals
             # One pass over the refined mesh serves all steps, and any one step needs all of it.
-            row += sum(parts[_PART_OF_FAMILY[x]].sum() for x in sorted({x.family for x in needed}))
+            row += sum(parts[INTEGRALS[x]].sum() for x in sorted({x.family for x in needed}))
     return seconds / summary.attrs["trials"]

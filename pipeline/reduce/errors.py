@@ -10,7 +10,8 @@ from sddecore.arrays import Array, Floats
 FIT_RULE = (
     "The order is the least-squares slope of log rmse against log step, over the steps of at "
     "least 4 refined steps (2, if that leaves fewer than two) whose rmse is finite and above "
-    "rounding. Its standard error allows for the steps sharing their trials."
+    "rounding. Of steps that give the same mesh, only the shortest counts. The standard error "
+    "allows for the steps sharing their trials."
 )
 _ROUNDING = 1e-12  # of the size of the state
 
@@ -31,6 +32,7 @@ def error_variables(
         measurable = np.isfinite(rmse) & (rmse > _ROUNDING * size)
         substeps = np.rint(steps / settings.refined_step)
         fitted = measurable & (substeps >= (4 if (substeps >= 4).sum() >= 2 else 2))
+        fitted &= _has_own_mesh(plan)[:, None]
         fitted &= fitted.sum(axis=-1, keepdims=True) >= 2
         order, order_stderr = _fit(steps, error.mean, covariance, fitted)
 
@@ -59,6 +61,19 @@ def error_variables(
             "estimated root-mean-square distance of the reference from the solution",
         ),
     }
+
+
+def _has_own_mesh(plan: Plan) -> Array:
+    """As (scheme, step): false where short delays fill a mesh in to that of a shorter step."""
+    steps, runs = plan.case.settings.steps, plan.meshes.runs
+    own = np.zeros((len(runs) // len(steps), len(steps)), dtype=bool)
+    for scheme in range(len(own)):
+        seen = set()
+        for step in np.argsort(steps):
+            nodes = runs[scheme * len(steps) + step].mesh.nodes.tobytes()
+            own[scheme, step] = nodes not in seen
+            seen.add(nodes)
+    return own
 
 
 def _fit(

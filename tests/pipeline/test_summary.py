@@ -230,3 +230,10 @@ def test_each_case_is_stored_as_a_study_of_its_own_would_be(store, client, tmp_p
     assert tree["as given"].attrs["fingerprint"] == alone.attrs["fingerprint"]
     assert tree["z first/time"].values.tolist() == [1, 4]
     assert tree["z first/summary/mesh_points"].values.tolist() == [[17, 33, 65]] * 2
+
+
+def test_steps_that_give_one_mesh_are_fitted_once(run):
+    steps = [2**-1, 2**-3, 2**-2, 2**-4]
+    simulation = {"schemes": ["em", "em-li"], "steps": steps, "reference": "milstein"}
+    _, summary = run(scalar_model(0, "x(t - 1/8)"), simulation)
+    assert summary["fitted"].values[..., 0].tolist() == [[False, True, False, True], [True] * 4]
