@@ -45,6 +45,11 @@ def _host() -> tuple[str, str, str]:
     )
 
 
+def processor() -> str:
+    """LLVM's name for the processor that kernels are compiled for."""
+    return _host()[1]
+
+
 def _machine() -> Any:
     triple, cpu, features = _host()
     return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)

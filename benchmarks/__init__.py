@@ -1,0 +1,1 @@
+"""Speed and memory beside baselines: `make bench`. docs/performance.md has the results."""

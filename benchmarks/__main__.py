@@ -1,0 +1,35 @@
+"""Runs the benchmarks that are named, or all of them, and prints a line for each ratio."""
+
+import platform
+import sys
+
+from benchmarks import kernels, processes, schemes
+from pipeline.versions import all_versions
+from sddecore.jit.native import processor
+
+BENCHMARKS = {
+    "milstein": kernels.milstein_beside_c,
+    "euler": kernels.euler_beside_jax,
+    "growth": kernels.growth,
+    "paper": processes.paper_study,
+    "workers": processes.workers,
+    "overhead": processes.overhead,
+    "trials": processes.many_trials,
+    "start": processes.start_up,
+    "memory": processes.memory_estimate,
+    "costs": processes.task_and_write_costs,
+    "schemes": schemes.error_against_cost,
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    print(processor(), platform.system(), all_versions())
+    for name in names or BENCHMARKS:
+        for row in BENCHMARKS[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
