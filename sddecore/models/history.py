@@ -9,8 +9,11 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr, Fold, evaluate, node, walk
+from sddecore.expressions.derivative import JUMPS
+from sddecore.expressions.graph import Expr, Fold, apply, evaluate, node, walk
 from sddecore.expressions.printer import to_text
+
+_INSPECTED_DIVISORS = 20  # each is evaluated afresh, so nested ones take quadratic time
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,29 @@ class History:
             part for part in dict.fromkeys(candidates) if not (is_random(part) or part.is_number)
         ]
 
+    def check(self, component: int, delay: float) -> None:
+        """A first look at one state's past. Each mesh checks the very times that it reads."""
+        times, parts = np.linspace(-delay, 0, 65)[:-1], self.shared_parts([component])
+        self.tabulate(parts, times)
+        # A mesh point that misses a pole by a rounding would read a huge, finite value.
+        for part in parts:
+            divisors = [x for x in map(_divisor, walk([part])) if x and not x.is_number]
+            divisors = divisors[:_INSPECTED_DIVISORS]
+            if divisors and not any(expr.op in JUMPS for expr in walk([part])):
+                signs = np.sign(self._values(divisors, times))
+                for row in np.nonzero(signs[1:] * signs[:-1] < 0)[0][:1]:
+                    raise _not_finite(part, f"between t = {times[row]:g} and {times[row + 1]:g}")
+
     def tabulate(self, parts: Sequence[Expr], times: Floats) -> Floats:
         """The shared parts at these times, as (time, part)."""
+        table = self._values(parts, times)
+        for column, part in enumerate(parts):
+            bad = ~np.isfinite(table[:, column])
+            if bad.any():
+                raise _not_finite(part, f"at t = {times[bad][0]:g}")
+        return table
 
+    def _values(self, parts: Sequence[Expr], times: Floats) -> Floats:
         def leaf(expr: Expr) -> Floats:
             if expr.op == "time":
                 return times
@@ -47,10 +70,19 @@ class History:
         table = np.empty((len(times), len(parts)))
         for column, part in enumerate(parts):
             table[:, column] = evaluate(part, leaf)
-            bad = ~np.isfinite(table[:, column])
-            if bad.any():
-                raise InputError(
-                    f"model.history: {to_text(part)[:80]!r} is not finite at "
-                    f"t = {times[bad][0]:g}. Make it finite from minus the longest delay to 0."
-                )
         return table
+
+
+def _divisor(expr: Expr) -> Expr | None:
+    if expr.op == "tan":
+        return apply("cos", *expr.args)
+    if expr.op == "^" and expr.args[1].is_number and expr.args[1].data < 0:
+        return expr.args[0]
+    return expr.args[1] if expr.op == "/" else None
+
+
+def _not_finite(part: Expr, when: str) -> InputError:
+    return InputError(
+        f"model.history: {to_text(part)[:80]!r} is not finite {when}. "
+        "Make it finite from minus the longest delay to 0."
+    )

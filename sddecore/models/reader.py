@@ -197,11 +197,10 @@ def _check_history(equation: Equation, written: object) -> None:
                 f"{history.times[0]:.10g} to {history.times[-1]:.10g}. They must cover "
                 f"{0 - longest:.10g} to 0, where the simulation starts: extend or shift them."
             )
-    # A first look. Each mesh checks the very times that it reads.
     reach = dict(leaves([*equation.a.entries.values(), *equation.diffusion_entries], "state"))
     for component, delay in reach.items():
         if delay:
-            history.tabulate(history.shared_parts([component]), np.linspace(-delay, 0, 65)[:-1])
+            history.check(component, delay)
 
 
 def _calculus(value: object) -> str:

@@ -124,6 +124,8 @@ MISTAKES = [
     ({"model.history.0": "1/t"}, "model.history = .*not finite at t = 0"),
     ({"model.history.0": "r/t*t"}, "not finite at t = 0"),
     ({"model.history.1": "sqrt(t + 0.5)"}, "model.history: .* not finite at t = -1"),
+    ({"model.history.1": "1/(t + 0.3)"}, "not finite between t = -0.3125 and -0.296875"),
+    ({"model.history.1": "r*tan(3*t)"}, "not finite between"),
     ({"model.history": "past.csv"}, "model.history = 'past.csv': there is no file"),
     ({"simulation.steps": [0.5, 0]}, "simulation.steps = 0: this is not positive"),
     ({"simulation.steps": "-2^2"}, "not positive"),
