@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-cluster lint
 
 demo: $(VENV)/.installed
 	$(BIN)/sdde run indivisible --out out.zarr
 
 test: lint
 	$(BIN)/pytest -n 2
+
+# Needs root, and the Debian packages that .ci/run installs.
+test-cluster: $(VENV)/.installed-dev-cluster
+	$(BIN)/pytest -m cluster
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

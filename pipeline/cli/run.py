@@ -1,5 +1,6 @@
 """`sdde run`."""
 
+import os
 import re
 from contextlib import ExitStack, nullcontext, suppress
 from typing import TYPE_CHECKING, Annotated
@@ -107,6 +108,7 @@ def _place(
         rank = ranks.this_rank()
         if rank.index:
             raise Exit(work(rank, workers))
+        os.environ["TTY_COMPATIBLE"] = "0"  # to rich, mpirun makes a log look like a terminal
         client = stack.enter_context(leading_client(rank, workers))
         return lambda: nullcontext(client)
     if cluster is not None:

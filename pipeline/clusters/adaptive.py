@@ -21,7 +21,7 @@ from pipeline.progress import Progress
 if TYPE_CHECKING:
     from distributed import Scheduler
 
-_FRUITLESS_JOBS = 3  # in a row, before giving up
+_FRUITLESS_JOBS = 3  # each submitted after the last had ended: many lost at once count as one
 _SURPLUS_SECONDS = _REJOIN_SECONDS = _LONGEST_QUERY_PAUSE = _REFUSAL_PAUSE = 60
 _SUBMITTED_AT_ONCE = 4
 _LOG_LINES = 8
@@ -31,6 +31,7 @@ _LOG_LINES = 8
 class _Entry:
     job: WorkerJob
     finished_before: int  # tasks of the run, when it was submitted
+    fruitless_before: int
     last_busy: float = field(default_factory=time.monotonic)
     last_connected: float | None = None
     last_queried: float = 0
@@ -56,7 +57,7 @@ class JobSupply:
         job = self._new_job()
         with uninterrupted():
             job.submit()
-            self._entries.append(_Entry(job, self._finished))
+            self._entries.append(_Entry(job, self._finished, self._fruitless))
         self._last_change = time.monotonic()
         self._progress.note(f"Submitted worker job {job.id}.")
 
@@ -99,7 +100,7 @@ class JobSupply:
             1 + (now - change) / 10, _LONGEST_QUERY_PAUSE
         ):
             return
-        entry = min(absent, key=lambda x: x.last_queried)
+        entry = min(absent, key=lambda x: (x.last_queried, -x.fruitless_before))
         job, state = entry.job, entry.job.state()
         self._last_query = entry.last_queried = now
         if job.has_ended(state):
@@ -110,13 +111,13 @@ class JobSupply:
                 "file, or for another queue or account."
             )
         elif state and "\n" not in state:
-            self._news = f"; job {job.id} is {state}"
+            self._news = f"; job {job.id} is {state.removesuffix(' (None)')}"
 
     def _ended(self, entry: _Entry) -> None:
         self._drop([entry])
         self._last_change, self._news = time.monotonic(), ""
         self._progress.note(f"Worker job {entry.job.id} has ended.")
-        if entry.finished_before == self._finished:
+        if (entry.finished_before, entry.fruitless_before) == (self._finished, self._fruitless):
             self._count_fruitless(_post_mortem(entry))
 
     def _grow_to(self, wanted: int) -> None:

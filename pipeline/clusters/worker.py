@@ -13,7 +13,7 @@ import time
 from typing import NoReturn
 
 import dask
-from distributed import Worker
+from distributed import Security, Worker
 from distributed.comm.addressing import get_address_host_port
 
 from pipeline.clusters.hosting import DASK_SETTINGS, LOOPBACK
@@ -73,15 +73,19 @@ async def _work(orders: Orders, name: str, retirement: float) -> None:
         nthreads=1,
         host=_own_address_towards(orders.scheduler),
         protocol="tls" if orders.credentials else "tcp",
-        security=orders.credentials.security() if orders.credentials else None,
+        security=orders.credentials.security() if orders.credentials else Security(False),
         dashboard_address=f"{LOOPBACK}:0",
         memory_limit=0,  # results go to the store, so there is nothing to spill
         death_timeout=_START_SECONDS,
         lifetime=None if retirement == math.inf else max(retirement - time.monotonic(), 1),
     )
     starting = asyncio.ensure_future(worker.start())
-    while (await asyncio.wait([starting], timeout=1))[1] or starting.exception():
-        _own_address_towards(orders.scheduler)  # dask would go on calling one that has gone
-        if starting.done():
-            starting.result()
+    while not starting.done():
+        await asyncio.wait([starting], timeout=1)
+        if not starting.done():
+            _own_address_towards(orders.scheduler)  # dask would go on calling one that has gone
+    if error := starting.exception():
+        await asyncio.sleep(1)
+        _own_address_towards(orders.scheduler)  # no error, if the scheduler was closing
+        raise error
     await worker.finished()
