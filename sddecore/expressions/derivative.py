@@ -57,8 +57,8 @@ def _partial(y: Expr, position: int) -> Expr:
     if y.op in ("max", "min"):
         lead = a - b if (y.op == "max") == (position == 0) else b - a
         return (1 + apply("sign", lead)) / 2
-    if position:  # a^b by b; at a = 0 the limit is 0
-        return y * apply("log", a + apply("==", a, 0))
+    if position:  # a^b by b; at a = 0 the limit is 0, and below it b can only be a whole number
+        return y * apply("log", apply("abs", a) + apply("==", a, 0))
     return b * a ** (b - 1) if b.is_number and b.data >= 1 else b * y * apply("inverse_or_zero", a)
 
 

@@ -127,7 +127,6 @@ def test_derivatives_of_random_expressions_match_differences(samples):
                 )
                 smooth = usable & (abs(fine - coarse) < 1e-6)
             slope = value(gradient(expr).get((component, 0.0), resolved(0)))
-            smooth &= np.isfinite(slope)  # not where a part overflows, as in 1/exp(1000*x)
             assert np.allclose(slope[smooth], fine[smooth], rtol=1e-6, atol=1e-6), text
             checked += smooth.sum()
     assert checked > 12_000
