@@ -11,12 +11,12 @@ from pipeline import timing
 from pipeline.study import Case, naming_case
 from pipeline.variables import trial_variables
 from sddecore.arrays import Array
+from sddecore.cautions import cautions
 from sddecore.cost import trial_seconds
 from sddecore.discretisation import Discretisation
 from sddecore.errors import InputError
 from sddecore.jit.values import LANES
 from sddecore.program import Program
-from sddecore.settings import cautions
 from sddecore.tables import as_whole_number
 
 MAX_SHARD_BYTES = 2**30

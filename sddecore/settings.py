@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,14 +13,11 @@ import numpy as np
 
 from sddecore import mesh
 from sddecore.arrays import Floats
-from sddecore.errors import AccuracyWarning, InputError, shown
+from sddecore.errors import InputError, shown
 from sddecore.expressions.scope import Scope
-from sddecore.expressions.smoothness import rough_operations
 from sddecore.formula import formula
-from sddecore.models.equation import Equation
 from sddecore.models.reader import ReadModel
 from sddecore.schemes import Scheme, read_scheme
-from sddecore.steppers import STEPPERS
 from sddecore.tables import as_list, as_table
 
 MAX_SUBSTEPS = 256
@@ -145,26 +141,3 @@ def _default_refined_step(
     doublings = round(math.log2(end_time) - math.log2(finest) - math.log2(parts)) if refine else 0
     allowed = round(math.log2(MAX_SUBSTEPS / parts))
     return finest / parts / 2 ** max(0, min(doublings, allowed)), doublings > max(allowed, 0)
-
-
-def cautions(equation: Equation, settings: Settings) -> list[str]:
-    """Reasons why the results may fall short of a scheme's order."""
-    found = []
-    milstein = [x for x in settings.all_schemes if STEPPERS[x.stepper].has_integrals]
-    if milstein and (rough := rough_operations(equation.diffusion_entries)):
-        found.append(
-            f"The noise may not be differentiable ({', '.join(rough)}). Where it has no "
-            f"derivative one is defined, and the order of {milstein[0]} is not assured."
-        )
-    if settings.cap_applies:
-        found.append(
-            f"The default refined_step is capped at {MAX_SUBSTEPS} sub-steps of the finest step "
-            f"({settings.refined_step:g}). Order 1 down to that step needs about "
-            f"{min(settings.steps) ** 2 / equation.end_time:.3g}: set refined_step to get it."
-        )
-    return found
-
-
-def warn_of_cautions(equation: Equation, settings: Settings) -> None:
-    for caution in cautions(equation, settings):
-        warnings.warn(caution, AccuracyWarning, stacklevel=3)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.cautions import cautions
 from sddecore.discretisation import Discretisation
 from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
 from sddecore.models.model import Model, contents
 from sddecore.program import Program
 from sddecore.schemes import read_scheme
-from sddecore.settings import read_settings, warn_of_cautions
+from sddecore.settings import read_settings
 from sddecore.simulator import Simulator
 from sddecore.tables import as_whole_number
 
@@ -61,7 +62,8 @@ def solve(
     if trials is not None:
         trials = as_whole_number(trials, "trials", 1, MAX_TRIALS)
     meshes = Discretisation(inside.equation, settings)
-    warn_of_cautions(inside.equation, settings)
+    for caution in cautions(inside.equation, settings):
+        warnings.warn(caution, AccuracyWarning, stacklevel=2)
     paths = None if wiener is None else _callers_paths(wiener, meshes.path, trials, model.noises)
     trials = (trials or _DEFAULT_TRIALS) if paths is None else len(paths)
 

@@ -7,8 +7,8 @@ from pipeline.report import markup
 from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, fenced
 from pipeline.study import Case
 from sddecore.expressions.graph import ONE, ZERO, Expr, node, number
-from sddecore.expressions.parser import normal_name
-from sddecore.expressions.scope import syntax_tree
+from sddecore.expressions.names import normal_name
+from sddecore.expressions.syntax import syntax_tree
 from sddecore.tables import as_list
 
 _MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40

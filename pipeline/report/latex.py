@@ -5,7 +5,7 @@ import unicodedata
 
 from pipeline.tables import Table
 from pipeline.text import POWER, shortened
-from sddecore.expressions.scope import spelt_out
+from sddecore.expressions.names import spelt_out
 
 _SPECIAL = (
     {x: f"\\{x}" for x in "#$%&_{}"}

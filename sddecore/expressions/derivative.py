@@ -7,7 +7,6 @@ at 0 and for jumps, and the mean of the two sides for `max` and `min` at a tie.
 import math
 from collections.abc import Callable
 
-from sddecore.expressions.functions import is_switch, only_if
 from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, walk
 from sddecore.expressions.operations import COMPARISONS
 
@@ -68,10 +67,10 @@ def gradient(root: Expr) -> dict[tuple[int, float], Expr]:
     # The chain rule would multiply a branch that is not taken, which may be NaN, by 0. So each
     # switch gets its own gradient, switched in the same way, and then counts as a leaf.
     switches: dict[Expr, dict[Expr, Expr]] = {}
-    for switch in filter(is_switch, walk([root])):
-        value, holds = switch.args
+    for switch in (expr for expr in walk([root]) if expr.op == "only_if"):
+        holds, value = switch.args
         slopes = _by_states(value, varies, switches)
-        switches[switch] = {x: only_if(holds, slope) for x, slope in slopes.items()}
+        switches[switch] = {x: apply("only_if", holds, slope) for x, slope in slopes.items()}
     return {x.data: d for x, d in _by_states(root, varies, switches).items() if d is not ZERO}
 
 

@@ -1,10 +1,9 @@
 """The functions that an expression may call by name."""
 
 import functools
-from itertools import islice
 
 from sddecore.errors import InputError
-from sddecore.expressions.graph import ONE, ZERO, Expr, apply, node, walk
+from sddecore.expressions.graph import ZERO, Expr, apply, node
 from sddecore.expressions.operations import COMPARISONS, UNARY_FUNCTIONS
 
 PATH_STATISTICS = ("path_mean", "path_max", "path_min")
@@ -13,11 +12,6 @@ _ALIASES = {"ln": "log", "Abs": "abs", "sgn": "sign", "maximum": "max", "minimum
 }
 _USAGES = {"pow": "pow(base, exponent)", "where": "where(condition, if_true, if_false)"}
 FUNCTIONS = (*UNARY_FUNCTIONS, "max", "min", *_USAGES, "integral", *PATH_STATISTICS, *_ALIASES)
-
-# Finite, and with a finite slope, wherever their arguments are of moderate size.
-_HARMLESS = {"+", "-", "*", "negative", "max", "min", "abs", "sign", "floor", "ceil", *COMPARISONS}
-_HARMLESS |= {"sin", "cos", "atan", "tanh", "erf", "erfc"}
-_INSPECTED = 100  # beside a larger branch, the cost of one power hardly counts
 
 
 def call(name: str, args: list[Expr]) -> Expr:
@@ -35,27 +29,7 @@ def call(name: str, args: list[Expr]) -> Expr:
         return node(name, data=args[0])
     if name == "where":
         holds = args[0] if args[0].op in COMPARISONS else apply("!=", args[0], ZERO)
-        return only_if(holds, args[1]) + only_if(apply("==", holds, ZERO), args[2])
+        return apply("only_if", holds, args[1]) + apply(
+            "only_if", apply("==", holds, ZERO), args[2]
+        )
     return apply("^" if name == "pow" else name, *args)
-
-
-def only_if(holds: Expr, value: Expr) -> Expr:
-    """The value where the comparison holds, and 0 elsewhere, even if the value is NaN there."""
-    if holds.is_number:
-        return value if holds is ONE else holds
-    parts = list(islice(walk([value]), _INSPECTED))
-    if parts[-1] is value and all(map(_is_harmless, parts)):
-        return holds * value
-    return holds * value**holds  # 0*NaN is NaN, but NaN^0 is 1
-
-
-def is_switch(expr: Expr) -> bool:
-    """Whether this is value^comparison, which is the value or else 1."""
-    return expr.op == "^" and expr.args[1].op in COMPARISONS
-
-
-def _is_harmless(expr: Expr) -> bool:
-    if not expr.args or expr.op in _HARMLESS:
-        return True
-    last = expr.args[-1]
-    return last.is_number and (expr.op == "/" or (expr.op == "^" and last.data in range(2, 7)))

@@ -84,6 +84,7 @@ def state(component: int, delay: float = 0.0) -> Expr:
 
 
 ZERO, ONE, TIME = number(0), number(1), node("time")
+_HALF = number(0.5)
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
@@ -102,6 +103,12 @@ def apply(op: str, *operands: Expr | float) -> Expr:
         return ZERO
     if op == "^" and right is ZERO:
         return ONE
+    if op == "^" and right is _HALF:  # numpy's versions disagree about (-inf)^0.5
+        return node("sqrt", left)
+    if op == "only_if" and left.is_number:
+        return right if left is ONE else left
+    if op == "only_if" and right is ZERO:
+        return ZERO
     if op == "negative" and left.op == "negative":
         return left.args[0]
     return node(op, *args)

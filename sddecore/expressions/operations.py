@@ -72,6 +72,8 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "min": np.minimum,
     "inverse_or_zero": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
+    # Unlike holds*value, it is 0 where the value is not wanted, even if that is NaN.
+    "only_if": lambda holds, value: np.where(holds == 1, value, holds),
     **{symbol: _comparison(holds) for symbol, holds in COMPARISONS.items()},
     **UNARY_FUNCTIONS,
 }

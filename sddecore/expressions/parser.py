@@ -14,8 +14,6 @@ from sddecore.expressions.graph import ZERO, Expr, node, number
 from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import COMPARISONS
 
-__all__ = ["MAX_LENGTH", "PRECEDENCE", "SIGN_PRECEDENCE", "normal_name", "parse"]
-
 MAX_LENGTH = 200_000
 MAX_NESTING = 200
 MAX_NESTED_INTEGRALS = 4

@@ -60,6 +60,8 @@ class Printer:
             return _joined(SIGN_PRECEDENCE, "-", _bracketed(args[0], SIGN_PRECEDENCE + 1))
         if op == "number":
             return _joined(SIGN_PRECEDENCE if expr.data < 0 else _ATOM, number_text(expr.data))
+        if op == "only_if":
+            return _call("where", [*args, _joined(_ATOM, "0")])
         if args:
             return _call(expr.data or op, args)
         if op == "integral":

@@ -20,8 +20,6 @@ from sddecore.expressions.printer import to_text
 from sddecore.expressions.quadrature import gauss_legendre
 from sddecore.expressions.syntax import syntax_tree
 
-__all__ = ["FUNCTIONS", "MAX_TERMS", "Scope", "spelt_out", "syntax_tree"]
-
 MAX_QUADRATURE_NODES = 256
 MAX_TERMS = 250_000
 

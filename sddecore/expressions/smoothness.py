@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 
 from sddecore.expressions.derivative import JUMPS, depends_on_state
-from sddecore.expressions.functions import is_switch
 from sddecore.expressions.graph import Expr, Fold, walk
 from sddecore.expressions.operations import COMPARISONS
 
@@ -42,7 +41,7 @@ def rough_operations(roots: Iterable[Expr]) -> list[str]:
 def _is_smooth_power(expr: Expr) -> bool:
     power = expr.args[-1]
     is_constant = expr.op == "^" and power.is_number
-    return is_switch(expr) or (is_constant and (power.data.is_integer() or power.data >= 2))
+    return is_constant and (power.data.is_integer() or power.data >= 2)
 
 
 def _bounds(expr: Expr, args: list[Bounds]) -> Bounds:

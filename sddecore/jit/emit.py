@@ -34,6 +34,7 @@ SHORT_OPERATIONS: dict[str, Callable[..., Value]] = {
     "max": lambda a, b: ((a > b) | a.is_nan()).select(a, b),
     "min": lambda a, b: ((a < b) | a.is_nan()).select(a, b),
     "inverse_or_zero": lambda x: x.compare("==", 0.0).select(0.0, 1.0 / x),
+    "only_if": lambda holds, value: holds.compare("==", 1.0).select(value, holds),
     **{symbol: functools.partial(_compared, symbol) for symbol in COMPARISONS},
 }
 
@@ -41,13 +42,11 @@ SHORT_OPERATIONS: dict[str, Callable[..., Value]] = {
 def is_short(expr: Expr) -> bool:
     """Whether the node takes an instruction or a few, and not a polynomial."""
     if expr.op == "^":
-        return expr.args[1].is_number and expr.args[1].data in (0.5, *_MULTIPLIED_POWERS)
+        return expr.args[1].is_number and expr.args[1].data in _MULTIPLIED_POWERS
     return not expr.args or expr.op in SHORT_OPERATIONS
 
 
 def _short_power(base: Value, exponent: float) -> Value:
-    if exponent == 0.5:
-        return base.intrinsic("sqrt")
     factors = [base if exponent > 0 else 1.0 / base] * int(abs(exponent))
     return functools.reduce(operator.mul, factors)
 

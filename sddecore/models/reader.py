@@ -159,7 +159,7 @@ def _initial(scope: Scope, table: dict[str, Any], history: History) -> tuple[Exp
         # A NaN must reach the check below, even where a random factor keeps it from folding.
         if expr.op == "/" and args[1] is ZERO:
             return number(math.nan)
-        if expr.op != "^" and any(x.is_number and math.isnan(x.data) for x in args):
+        if expr.op != "only_if" and any(x.is_number and math.isnan(x.data) for x in args):
             return number(math.nan)
         return apply(expr.op, *args) if args else ZERO if expr is TIME else expr
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pipeline
+from sddecore import AccuracyWarning
 from tests.core.sampling import final
 from tests.support import paper_model, scalar_model
 
@@ -126,3 +127,13 @@ def test_standard_errors_match_the_spread_over_independent_samples(client, tmp_p
     summary = tree["summary"]
     assert summary["order_stderr"].item() == pytest.approx(slopes.std() / 20, rel=0.12)
     np.testing.assert_allclose(summary["rmse_stderr"][0, :, 0], rmse.std(axis=0) / 20, rtol=0.12)
+
+
+def test_bridge_warns_of_a_jump_at_time_zero_and_its_advice_restores_order_one(summarise):
+    model = scalar_model("-x", "x(t - 1/sqrt(3))/2", history=0, initial=1, end_time=2)
+    arguments = model, ["milstein-bridge"], range(3, 10), 11, 400
+    with pytest.warns(AccuracyWarning, match="add the delays to observe: 0\\.57735"):
+        assert orders(summarise(*arguments))["milstein-bridge"] < 0.8
+    mended = summarise(*arguments, observe=["1/sqrt(3)", 2])
+    assert orders(mended)["milstein-bridge"] == pytest.approx(1, abs=0.15)
+    assert mended.attrs["cautions"] == []
