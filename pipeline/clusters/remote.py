@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import os
 import re
@@ -74,19 +75,28 @@ def remote_client(address: str) -> Iterator[Client]:
 
     with dask_silenced():
         try:
+            asyncio.run(asyncio.wait_for(_greet(address), _CONNECT_SECONDS))
             with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
                 client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except Exception as error:  # a stranger's answer can fail in any way
             raise RunError(
-                f"cannot talk to a dask scheduler at {address}: {error or repr(error)}. Check the "
-                "port and dask's version. A tls:// scheduler needs its certificates in dask's "
-                "configuration, under distributed.comm.tls."
+                f"cannot talk to a dask scheduler at {address}: {str(error) or 'no answer'}. "
+                "Check the port and dask's version. A tls:// scheduler needs its certificates in "
+                "dask's configuration, under distributed.comm.tls."
             ) from error
         try:
             yield client
         finally:
             with suppress(OSError):  # the scheduler may be gone
                 client.close(timeout=2)
+
+
+async def _greet(address: str) -> None:
+    """A Client would wait for ever on a port that accepts and then says nothing."""
+    from distributed import Security
+    from distributed.comm.core import connect
+
+    (await connect(address, **Security().get_connection_args("client"))).abort()
 
 
 def checked_client(client: object, workers: object) -> Client:

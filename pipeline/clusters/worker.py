@@ -40,7 +40,7 @@ def serve(orders: Orders, name: str, retirement: float, logged: bool) -> NoRetur
     except Exception as error:
         print(
             f"Error: a worker on {socket.gethostname()} cannot join the scheduler at "
-            f"{orders.scheduler}: {error.__cause__ or error!r}",
+            f"{orders.scheduler}: {(error.__cause__ or error)!r}",
             file=sys.stderr,
             flush=True,
         )

@@ -172,6 +172,16 @@ def test_a_scheduler_that_cannot_be_reached_leaves_no_store(cli, tmp_path, study
     assert not (tmp_path / "out").exists()
 
 
+def test_a_scheduler_that_never_answers(cli, tmp_path, study, monkeypatch):
+    monkeypatch.setattr("pipeline.clusters.remote._CONNECT_SECONDS", 1)
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        address = f"127.0.0.1:{mute.getsockname()[1]}"
+        result = cli("run", study, "--out", tmp_path / "out", "--scheduler", address)
+    assert result.status == 1
+    assert f"{address}: no answer" in result.err
+    assert not (tmp_path / "out").exists()
+
+
 def test_an_empty_cluster_says_that_it_waits_until_a_worker_joins(empty_client):
     progress = Notes()
     with ThreadPoolExecutor() as pool:
