@@ -153,7 +153,8 @@ def test_a_task_s_exception_becomes_one_message(client):
 
 @pytest.mark.parametrize("way", ["address", "file as address", "file"])
 def test_a_running_scheduler(cli, client, tmp_path, study, undisturbed, way):
-    (file := tmp_path / "scheduler.json").write_text(json.dumps(client.scheduler_info()))
+    file = tmp_path / "scheduler.json"
+    file.write_text(json.dumps({"type": "Scheduler", "address": client.scheduler.address}))
     flag = "--scheduler-file" if way == "file" else "--scheduler"
     value = client.scheduler.address if way == "address" else file
     result = cli("run", study, "--out", tmp_path / "out", "--shard-size", 9, flag, value)
