@@ -15,7 +15,10 @@ _OPERATIONS_IN_FUNCTION, _OPERATIONS_IN_LOOK_UP, _OPERATIONS_IN_LOOP = 25, 8, 25
 
 @functools.lru_cache(maxsize=64)
 def _operations(formula: Formula) -> int:
-    count = sum(1 if is_short(x) else _OPERATIONS_IN_FUNCTION for x in walk(formula.vector))
+    count = sum(
+        1 if is_short(x) else _OPERATIONS_IN_FUNCTION
+        for x in walk([*formula.vector, *formula.reused])
+    )
     if recomputes_diffusion(formula) and formula.past_diffusions:
         count *= 2
     look_ups = sum(len(components) for _, components in lags_of(formula).reads)

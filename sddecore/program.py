@@ -88,7 +88,7 @@ class Program:
     def _stage(self, run: Run) -> Stage:
         times, lags, shifts = run.mesh.times, lags_of(run.formula), run.formula.shifts
         if (run.mesh, lags) not in self._shared:
-            self._shared[run.mesh, lags] = lags.tables(times, self.equation.history)
+            self._shared[run.mesh, lags] = lags.tables(times)
         if (run.mesh, shifts) not in self._shared:
             observed_rows = np.full(len(times), -1, dtype=np.int32)
             observed_rows[mesh.locate(times, self.recorded)] = np.arange(len(self.recorded))
@@ -115,7 +115,7 @@ class Program:
         for stage in self.stages:
             ring = int(stage.tables["slots"].max()) + 1
             needs = {
-                "states": ring * d,
+                "states": ring * (d + len(stage.run.formula.reused)),
                 "diffusions": ring * len(kept_diffusions(stage.run.formula)),
             }
             needs |= stage.exponential.buffers() if stage.exponential else {}

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sddecore import mesh
 from sddecore.arrays import Array, Floats
-from sddecore.expressions.graph import leaves
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.formula import Formula
+from sddecore.models.equation import Equation
 from sddecore.models.history import History
+from sddecore.reuse import own_components, with_states
 
 # One delay, or two for a value that the delayed diffusion reads.
 Lag = tuple[float, ...]
@@ -24,8 +26,25 @@ class Lags:
 
     reads: tuple[tuple[Lag, tuple[int, ...]], ...]
     on_mesh: bool
+    equation: Equation
+    reused: tuple[Expr, ...]
 
-    def tables(self, times: Floats, history: History) -> dict[str, Array]:
+    @functools.cached_property
+    def history(self) -> History:
+        """Of the model's components, and of the reused ones after them."""
+        own = self.equation.history
+        further = map(with_states(own.expressions.__getitem__), self.reused)
+        return replace(own, expressions=(*own.expressions, *further))
+
+    def _history_table(self, components: tuple[int, ...], times: Floats) -> Floats:
+        history = self.history
+        table = history.unchecked(history.shared_parts(components), times)
+        if not np.isfinite(table).all():  # the history's own fault, or a trial that will diverge
+            own = own_components(components, self.reused, self.equation.dimension)
+            history.tabulate(history.shared_parts(own), times)
+        return table
+
+    def tables(self, times: Floats) -> dict[str, Array]:
         """For step n and a lag, `sources` is the mesh point at or before t_n - lag.
 
         It is -1 in the history, whose values are then at `history_starts[lag]`, in row n.
@@ -41,9 +60,8 @@ class Lags:
             first = int(np.searchsorted(wanted, -slack))
             # A twice-delayed value is read only once the outer delay has passed.
             used_from = int(np.searchsorted(starts - lag[0], -slack)) if len(lag) > 1 else 0
-            parts = history.shared_parts(components)
-            tabulated.append(np.zeros((first, len(parts))))
-            tabulated[-1][used_from:] = history.tabulate(parts, wanted[used_from:first])
+            table = self._history_table(components, wanted[used_from:first])
+            tabulated.append(np.pad(table, [(first - len(table), 0), (0, 0)]))
             if self.on_mesh:
                 before = mesh.locate(times, wanted[first:])
             else:
@@ -82,4 +100,4 @@ def lags_of(formula: Formula) -> Lags:
             for component, delay in leaves([formula.equation.b[j][row, 0]], "state"):
                 reads[(outer, delay) if delay else (outer,)].add(component)
     ordered = tuple((lag, tuple(sorted(reads[lag]))) for lag in sorted(reads))
-    return Lags(ordered, formula.scheme.is_augmented)
+    return Lags(ordered, formula.scheme.is_augmented, formula.equation, formula.reused)

@@ -1,6 +1,7 @@
 """The look-up rules: how a step reads delayed states and the delayed diffusion inside a kernel."""
 
 import functools
+from collections.abc import Callable
 
 from sddecore.expressions.graph import Expr
 from sddecore.formula import Formula
@@ -19,8 +20,7 @@ def kept_diffusions(formula: Formula) -> dict[tuple[int, int], int]:
     kept = {(j, row) for _, j, row in formula.past_diffusions}
     if formula.scheme.lookup == "bridge":
         delayed = {row for _, rows in lags_of(formula).reads for row in rows}
-        entries = ((j, row) for j, b in enumerate(formula.equation.b) for row, _ in b.entries)
-        kept |= {(j, row) for j, row in entries if row in delayed}
+        kept |= {(j, row) for j, row in formula.b if row in delayed}
     return {entry: column for column, entry in enumerate(sorted(kept))}
 
 
@@ -33,7 +33,7 @@ class Past:
         self._lag_columns = {lag: column for column, lag in enumerate(self._reads)}
         self._kept = kept_diffusions(formula)
         self._slots = kernel.indices("slots")
-        self._states = kernel.lanes("states", formula.equation.dimension)
+        self._states = kernel.lanes("states", formula.equation.dimension + len(formula.reused))
         self._diffusions = kernel.lanes("diffusions", len(self._kept))
         self._delayed_states = functools.cache(self._look_up)
         self._past_diffusions = functools.cache(self._diffusion)
@@ -53,8 +53,13 @@ class Past:
         for component, value in enumerate(state):
             self._states[self._slots[point], component] = value
 
-    def keep_diffusion(self, entry: tuple[int, int], value: Value) -> None:
-        self._diffusions[self._slots[self._n], self._kept[entry]] = value
+    def keep_for_later_steps(self, value: Callable[[Expr], Value]) -> None:
+        """The diffusion at t_n, and the reused functions of the state."""
+        formula, slot = self._formula, self._slots[self._n]
+        for entry, column in self._kept.items():
+            self._diffusions[slot, column] = value(formula.b[entry])
+        for component, expr in enumerate(formula.reused, formula.equation.dimension):
+            self._states[slot, component] = value(expr)
 
     def _state(self, point: Value, component: int) -> Value:
         return self._states[self._slots[point], component]
@@ -75,7 +80,7 @@ class Past:
         return dict(zip(components, values, strict=True))
 
     def _history(self, lag: Lag) -> list[Value]:
-        kernel, history = self._kernel, self._formula.equation.history
+        kernel, history = self._kernel, lags_of(self._formula).history
         parts = history.shared_parts(self._reads[lag])
         start = kernel.indices("history_starts")[self._lag_columns[lag]]
         table = kernel.table("history").part(start, len(parts))

@@ -10,7 +10,7 @@ from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
 from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.noise import StepNoise
-from sddecore.kernels.past import Past, kept_diffusions
+from sddecore.kernels.past import Past
 from sddecore.kernels.trapezoid import RunningSums
 
 
@@ -36,8 +36,7 @@ def stepping_kernel(
         state = [value(entry) for entry in formula.vector]
         if exponential:
             state = exponential.times(kernel, n, state)
-        for j, row in kept_diffusions(formula):
-            past.keep_diffusion((j, row), value(equation.b[j][row, 0]))
+        past.keep_for_later_steps(value)
         past.keep_state(n + 1, state)
         _observe(kernel, n + 1, state)
         share = (noise.time(n + 1) - noise.time(n)) / (2 * equation.end_time)

@@ -47,20 +47,22 @@ class History:
             divisors = [x for x in map(_divisor, walk([part])) if x and not x.is_number]
             divisors = divisors[:_INSPECTED_DIVISORS]
             if divisors and not any(expr.op in JUMPS for expr in walk([part])):
-                signs = np.sign(self._values(divisors, times))
+                signs = np.sign(self.unchecked(divisors, times))
                 for row in np.nonzero(signs[1:] * signs[:-1] < 0)[0][:1]:
                     raise _not_finite(part, f"between t = {times[row]:g} and {times[row + 1]:g}")
 
     def tabulate(self, parts: Sequence[Expr], times: Floats) -> Floats:
         """The shared parts at these times, as (time, part)."""
-        table = self._values(parts, times)
+        table = self.unchecked(parts, times)
         for column, part in enumerate(parts):
             bad = ~np.isfinite(table[:, column])
             if bad.any():
                 raise _not_finite(part, f"at t = {times[bad][0]:g}")
         return table
 
-    def _values(self, parts: Sequence[Expr], times: Floats) -> Floats:
+    def unchecked(self, parts: Sequence[Expr], times: Floats) -> Floats:
+        """Likewise, finite or not."""
+
         def leaf(expr: Expr) -> Floats:
             if expr.op == "time":
                 return times
