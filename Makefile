@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster lint
+.PHONY: demo test test-cluster test-install test-lowest bench lint
 
 demo: $(VENV)/.installed
 	$(BIN)/sdde run indivisible --out out.zarr
@@ -13,6 +13,18 @@ test: lint
 # Needs root, and the Debian packages that .ci/run installs.
 test-cluster: $(VENV)/.installed-dev-cluster
 	$(BIN)/pytest -m cluster
+
+test-install:
+	PYTHON=$(PYTHON) tools/check_install.sh
+
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) tools/lowest_versions.py > build/lowest/constraints.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/constraints.txt --editable ".[dev]"
+	build/lowest/bin/pytest -n 2
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -79,7 +79,7 @@ def euler_beside_jax() -> Iterator[Row]:
             (batch, name) for batch in (16, 64, 256, 1024, 4096) for name in ("threefry2x32", "rbg")
         ]
         calls = [baseline.monte_carlo(*choice) for choice in tried]
-        ours, *theirs = best_times(simulation(model, "em", baseline.STEP, 1024), *calls, repeats=3)
+        ours, *theirs = best_times(simulation(model, "em", baseline.STEP, 1024), *calls, repeats=5)
     ours *= 1e9 / 1024 / steps
     best, choice = min(
         (x * 1e9 / choice[0] / steps, choice) for x, choice in zip(theirs, tried, strict=True)

@@ -6,6 +6,7 @@ import os
 import subprocess
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,16 +30,15 @@ class Row:
         return f"{self.name:58} {self.value:8.2f}  {judged:26} {self.detail}"
 
 
-def best_times(*calls: Callable[[], object], repeats: int = 5) -> list[float]:
-    """The shortest time of each call after a warm-up. They take turns, to share any noise."""
-    best = [math.inf] * len(calls)
-    for repeat in range(repeats + 1):
-        for i, call in enumerate(calls):
-            started = time.perf_counter()
-            call()
-            if repeat:
-                best[i] = min(best[i], time.perf_counter() - started)
-    return best
+def times_in_turns(*calls: Callable[[], object], repeats: int) -> list[list[float]]:
+    """Seconds by repeat and call, after a warm-up. The calls take turns, to share any noise."""
+    return [
+        [timeit.timeit(call, "gc.enable()", number=1) for call in calls] for _ in range(repeats + 1)
+    ][1:]
+
+
+def best_times(*calls: Callable[[], object], repeats: int = 9) -> list[float]:
+    return [min(times) for times in zip(*times_in_turns(*calls, repeats=repeats), strict=True)]
 
 
 @contextlib.contextmanager

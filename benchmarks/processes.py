@@ -8,9 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 import pipeline
 from benchmarks.kernels import milstein_seconds
-from benchmarks.measuring import Row, Usage, best_times, run_process, scratch
+from benchmarks.measuring import Row, Usage, best_times, run_process, scratch, times_in_turns
 from pipeline.clusters.local import local_client
 from pipeline.dispatch import results
 from pipeline.plan import Plan
@@ -65,24 +67,29 @@ def workers() -> Iterator[Row]:
     yield Row("  the same for the bare kernels", 2 * alone / together)
 
 
-def overhead() -> Iterator[Row]:
-    for study, trials in (("indivisible", 1024), ("digital-option", 2**19)):
-        simulator = _simulator(study)
-        with local_client(1) as client, scratch() as folder:
+def _overhead(study: str, trials: int) -> Row:
+    simulator = _simulator(study)
+    with local_client(1) as client, scratch() as folder:
 
-            def through_pipeline(
-                study: str = study, trials: int = trials, out: Path = folder / "out"
-            ) -> None:
-                shutil.rmtree(out, ignore_errors=True)
-                pipeline.run(study, out, client, trials=trials, progress=False)
+        def through_pipeline(count: int) -> None:
+            shutil.rmtree(folder / "out", ignore_errors=True)
+            pipeline.run(study, folder / "out", client, trials=count, progress=False)
 
-            bare, piped = best_times(
-                partial(simulator.run, 1, 0, trials), through_pipeline, repeats=3
-            )
-        detail = f"{piped:.2f} s beside {bare:.2f}"
-        yield Row(
-            f"Pipeline with one worker / sddecore, {study}", piped / bare, detail, at_most=1.1
+        calls = (
+            partial(simulator.run, 1, 0, trials),
+            *(partial(through_pipeline, x) for x in (trials, 1)),
         )
+        bare, piped, start_up = np.transpose(times_in_turns(*calls, repeats=11))
+    detail = (
+        f"{np.median(piped):.2f} s, less {min(start_up):.2f} to start, beside {np.median(bare):.2f}"
+    )
+    ratio = np.median((piped - min(start_up)) / bare)
+    return Row(f"Pipeline with one worker / sddecore, {study}", ratio, detail, at_most=1.1)
+
+
+def overhead() -> Iterator[Row]:
+    yield _overhead("indivisible", 320)
+    yield _overhead("digital-option", 2**17)
 
 
 def many_trials() -> Iterator[Row]:

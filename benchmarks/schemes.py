@@ -40,12 +40,17 @@ def error_against_cost() -> Iterator[str]:
     yield "| --- " * (len(POWERS) + 1) + "|"
     for scheme, errors in zip(SCHEMES, np.sqrt(squares / _TRIALS), strict=True):
         costs = [_microseconds(table, scheme, 2.0**-power) for power in POWERS]
-        cells = (f"{error:.4f} in {cost:.3g} µs" for error, cost in zip(errors, costs, strict=True))
+        cells = (
+            f"{error:.4f} in {float(f'{cost:.2g}'):,g} µs"
+            for error, cost in zip(errors, costs, strict=True)
+        )
         yield f"| `{scheme}` | {' | '.join(cells)} |"
 
 
 def _microseconds(model: dict[str, object], scheme: str, step: float) -> float:
     study = load_study({"model": model, "simulation": {"schemes": scheme, "steps": step}})
-    simulator = Simulator(Plan(study.cases[""]).program)
+    plan = Plan(study.cases[""])
+    simulator = Simulator(plan.program)
+    trials = 8 * max(16, int(0.01 / plan.trial_seconds))
     with one_core():
-        return best_times(lambda: simulator.run(1, 0, 2048))[0] / 2048 * 1e6
+        return best_times(lambda: simulator.run(1, 0, trials))[0] / trials * 1e6

@@ -22,7 +22,7 @@ from sddecore.tables import as_whole_number
 MAX_SHARD_BYTES = 2**30
 _USUAL_SHARD_BYTES, _USUAL_SHARD_TRIALS = 2**24, 2**18
 _SECONDS_PER_STORED_BYTE = 3e-9
-_IDLE_WORKER_BYTES = 200 * 2**20
+_IDLE_WORKER_BYTES = 110 * 2**20
 _COPIES_OF_A_SHARD = 4  # the outcome, its chunks, and their compressed forms
 _MUCH_CHEAPER = 4
 

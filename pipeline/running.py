@@ -112,6 +112,7 @@ def execute(
         lifecycle.reopen(files)
     if existing and (changes := version_changes(existing)):
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
+    files.check_writable()
 
     with connect() as client:
         vet_workers(client)  # an unusable cluster leaves the store as it was

@@ -36,7 +36,10 @@ def verify(client: Client, store: Snapshot, sample: int, progress: Progress) -> 
     with progress.stage("Verifying", store.trials * len(store.shard_sizes)) as advance:
         for case, job in jobs_of(store).items():
             calls = ((job, *call) for call in _samples(store, tally, case, sample))
-            for (_, shard, _), found in results(client, verify_shard, calls, in_order=True):
+            checked = results(
+                client, verify_shard, calls, in_order=True, store=job.location, progress=progress
+            )
+            for (_, shard, _), found in checked:
                 findings.problems += found.problems
                 findings.bad_shards += found.bad_shards
                 findings.checked += found.checked
@@ -111,7 +114,7 @@ def repair(client: Client, store: Snapshot, findings: Findings, progress: Progre
     with writing_to(files):  # so that, if this is cut short, a plain run finishes the repair
         files.delete(store.chunks(case, "done").key(shard) for case, shard in findings.bad_shards)
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
-    for _ in results(client, run_shard, calls):
+    for _ in results(client, run_shard, calls, store=files.location, progress=progress):
         pass
     if Tally(store).covers(store.trials):
         execute(store.study, files.location, lambda: nullcontext(client), progress)

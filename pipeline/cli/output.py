@@ -26,7 +26,8 @@ def print_rows(header: list[str], rows: list[list[str]]) -> None:
         table.add_column(Text(printable(name)), justify="right" if column else "left")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=100_000).print(table)  # a narrow terminal must never cut digits off
+    # A narrow terminal must never cut digits off. On a dumb one, a width counts only with a height.
+    Console(width=100_000, height=25).print(table)
 
 
 def print_table(table: Table) -> None:

@@ -88,7 +88,7 @@ def _shared(orders: Orders) -> Iterator[Path]:
 
 
 def _address_of(interface: str) -> str:
-    import psutil  # type: ignore[import-untyped]
+    import psutil
 
     addresses = {
         name: entry.address

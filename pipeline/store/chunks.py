@@ -7,7 +7,7 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import Blosc, VLenUTF8, blosc  # type: ignore[import-untyped]
+from numcodecs import Blosc, VLenUTF8, blosc
 
 from pipeline.errors import DamagedData
 from sddecore.arrays import Array

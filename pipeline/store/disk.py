@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from pipeline.errors import DamagedData, RunError
-from pipeline.store.files import Files
+from pipeline.store.files import WRONG_PLACE, Files, unwritable
 from sddecore.errors import InputError
 
 _ATTEMPTS = 5
@@ -85,6 +85,14 @@ class DiskFiles(Files):
     def _is_node(folder: Path, is_ours: Callable[[str], object]) -> bool:
         """A link to an array moved elsewhere must go, or its old chunks would pass for new."""
         return any(is_ours(path.name) for path in folder.iterdir())
+
+    def check_writable(self) -> None:
+        nearest = next(path for path in (self._folder, *self._folder.parents) if path.exists())
+        try:
+            _place(nearest / "probe", b"", lambda temporary, path: True)
+        except OSError as error:
+            if error.errno in WRONG_PLACE:
+                raise unwritable(self, error) from None
 
     def sweep(self, folders: Iterable[str]) -> None:
         for folder in folders:

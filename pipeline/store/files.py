@@ -1,6 +1,7 @@
 """A store as bytes under keys, on a disk or in a bucket. A write that has returned is durable."""
 
 import contextlib
+import errno
 import os
 import re
 from abc import ABC, abstractmethod
@@ -9,6 +10,9 @@ from pathlib import Path
 
 from pipeline.errors import RunError
 from sddecore.errors import InputError, shown
+
+# Errors that another place would mend, unlike a full disk.
+WRONG_PLACE = errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.ENOENT
 
 
 class Files(ABC):
@@ -44,6 +48,9 @@ class Files(ABC):
     def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
         """Delete the files below a folder whose names are ours. Links are not followed."""
 
+    def check_writable(self) -> None:  # noqa: B027 (a bucket can only be tried)
+        """Raise InputError if no store can be written here. Nothing is left behind."""
+
     def sweep(self, folders: Iterable[str]) -> None:  # noqa: B027 (a bucket has nothing to sweep)
         """Delete what killed writers left in these folders. Live writers come to no harm."""
 
@@ -62,6 +69,13 @@ def writing_to(files: Files) -> Iterator[None]:
             f"cannot write to {files.location}: {error.strerror or error}. Finished trials are "
             "safe. Free some space or mend the cause, then run the same command again."
         ) from error
+
+
+def unwritable(files: Files, error: OSError) -> InputError:
+    return InputError(
+        f"--out {files.location}: cannot write a store here ({error.strerror}). "
+        "Choose a folder that you can write to."
+    )
 
 
 def files_at(location: str | os.PathLike[str]) -> Files:

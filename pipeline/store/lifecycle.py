@@ -6,21 +6,18 @@ repeated, and identical runs write identical bytes. Where there are no locks, a 
 the root that it read, and otherwise starts its step again.
 """
 
-import errno
 from collections.abc import Mapping
 from itertools import islice
 
 from pipeline.store.destination import check_destination, claim, remove_node
 from pipeline.store.documents import METADATA, Metadata, bare_root, documents, join
-from pipeline.store.files import Files, writing_to
+from pipeline.store.files import WRONG_PLACE, Files, unwritable, writing_to
 from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import find_spare, spare_key
 from pipeline.study import CheckedStudy
-from sddecore.errors import InputError
 
-_WRONG_PLACE = errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.ENOENT
 _CHUNKS_AT_ONCE = 64
 
 
@@ -38,12 +35,9 @@ def prepare(
                     return stored
                 return _lay_out(stored, study.trials)
         except OSError as error:
-            if error.errno not in _WRONG_PLACE:
+            if error.errno not in WRONG_PLACE:
                 raise
-            raise InputError(
-                f"--out {files.location}: cannot write a store here ({error.strerror}). "
-                "Choose a folder that you can write to."
-            ) from None
+            raise unwritable(files, error) from None
 
 
 def reopen(files: Files) -> Snapshot:

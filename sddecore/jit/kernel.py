@@ -50,6 +50,17 @@ class Memory:
             else Value(builder, loaded)
         )
 
+    def prefetch(self, row: Index) -> None:
+        """Start to bring a row into the cache. It need not exist."""
+        builder, name = self._kernel.builder, "llvm.prefetch.p0"
+        if name not in builder.module.globals:
+            ir.Function(
+                builder.module, ir.FunctionType(ir.VoidType(), [_POINTER, *[_INT32] * 3]), name
+            )
+        read_near_data = [constant(_INT32, option) for option in (0, 3, 1)]
+        for column in range(self._columns):
+            builder.call(builder.module.globals[name], [self._at((row, column)), *read_near_data])
+
     def __setitem__(self, at: Index | tuple[Index, Index], value: Value | float) -> None:
         self._kernel.builder.store(self._kernel.floats(value).raw, self._at(at), align=8)
 

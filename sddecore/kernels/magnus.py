@@ -85,7 +85,9 @@ class Exponential:
         """Fills `exponentials` for the steps from `first` up to `last`."""
         kernel = Kernel()
         for n in kernel.loop(kernel.integer("first"), kernel.integer("last")):
-            value = emitter(kernel, StepNoise(kernel, self._formula, sums, n).leaf)
+            noise = StepNoise(kernel, self._formula, sums, n)
+            noise.prefetch()
+            value = emitter(kernel, noise.leaf)
             out = self._buffered(kernel, n)
             if self._is_full:
                 for entry in kernel.each(self._width):

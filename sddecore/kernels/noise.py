@@ -7,6 +7,9 @@ from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.trapezoid import RunningSums
 
+PREFETCH_STEPS = 8
+MOST_PREFETCHES = 32  # a wider model reads too little of each row to gain
+
 
 class StepNoise:
     """The leaves of a formula that do not depend on the state, for the step from t_n."""
@@ -23,6 +26,16 @@ class StepNoise:
         rows = self._kernel.indices("path_rows", len(self._columns))
         paths = self._kernel.lanes("wiener", len(self._formula.equation.noises))
         return paths[rows[point, self._columns[delay]], j]
+
+    def prefetch(self) -> None:
+        """A coarse mesh takes long strides through the path, which the processor cannot foresee."""
+        kernel, noises = self._kernel, len(self._formula.equation.noises)
+        if len(self._columns) * noises <= MOST_PREFETCHES:
+            ahead = self._n + PREFETCH_STEPS
+            ahead = (ahead < kernel.integer("last")).select(ahead, self._n)
+            rows = kernel.indices("path_rows", len(self._columns))
+            for column in self._columns.values():
+                kernel.lanes("wiener", noises).prefetch(rows[ahead, column])
 
     def leaf(self, expr: Expr) -> Value:
         n = self._n

@@ -9,7 +9,7 @@ from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.lags import Lag, lags_of, recomputes_diffusion
-from sddecore.kernels.noise import StepNoise
+from sddecore.kernels.noise import MOST_PREFETCHES, PREFETCH_STEPS, StepNoise
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,7 +33,8 @@ class Past:
         self._lag_columns = {lag: column for column, lag in enumerate(self._reads)}
         self._kept = kept_diffusions(formula)
         self._slots = kernel.indices("slots")
-        self._states = kernel.lanes("states", formula.equation.dimension + len(formula.reused))
+        self._width = formula.equation.dimension + len(formula.reused)
+        self._states = kernel.lanes("states", self._width)
         self._diffusions = kernel.lanes("diffusions", len(self._kept))
         self._delayed_states = functools.cache(self._look_up)
         self._past_diffusions = functools.cache(self._diffusion)
@@ -48,6 +49,14 @@ class Past:
             delay, j, row = expr.data
             return self._past_diffusions(delay)[j, row]
         return self._noise.leaf(expr)
+
+    def prefetch(self) -> None:
+        """On a fine mesh the past outgrows the cache."""
+        if (1 + len(self._reads)) * (self._width + len(self._kept)) <= MOST_PREFETCHES:
+            for point in (self._n, *map(self._source, self._reads)):
+                slot = self._slots[(point < 0).select(self._n, point)] + PREFETCH_STEPS
+                self._states.prefetch(slot)
+                self._diffusions.prefetch(slot)
 
     def keep_state(self, point: Index, state: list[Value]) -> None:
         for component, value in enumerate(state):

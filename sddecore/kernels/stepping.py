@@ -32,6 +32,8 @@ def stepping_kernel(
     for n in kernel.loop(first, kernel.integer("last")):
         noise = StepNoise(kernel, formula, sums, n)
         past = Past(kernel, formula, noise, n)
+        noise.prefetch()
+        past.prefetch()
         value = emitter(kernel, past.leaf)
         state = [value(entry) for entry in formula.vector]
         if exponential:
