@@ -90,9 +90,9 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
 
 
 def on_constants(operation: str, *values: float) -> float:
-    """The operation's value, or NaN where it has no finite one."""
-    function = _ON_CONSTANTS[operation] if operation in _ON_CONSTANTS else ON_ARRAYS[operation]
+    """The operation's value. Where that is not finite, it is the infinity or NaN of a kernel."""
     try:
-        return float(function(*values))
-    except (ArithmeticError, ValueError):
-        return math.nan
+        return float(_ON_CONSTANTS[operation](*values))
+    except (KeyError, ArithmeticError, ValueError):
+        with np.errstate(all="ignore"):
+            return float(ON_ARRAYS[operation](*values))

@@ -177,3 +177,11 @@ def test_a_trial_does_not_depend_on_how_many_others_there_are():
 def test_a_callers_path_is_checked(wiener, message):
     with pytest.raises(InputError, match=message):
         solve(Model.from_dict(paper_model()), "em", 1, wiener=wiener)
+
+
+@pytest.mark.parametrize("scheme", ["em", "em-left", "em-li"])
+def test_a_function_that_is_reused_at_a_delay_may_overflow_in_the_history(scheme):
+    table = scalar_model("1/(1 + exp(x(t - 0.5))) + 1/(1 + exp(x))", history=1000, initial=0)
+    first = 0.5 * (0 + 1 / 2)
+    second = first + 0.5 * (1 / 2 + 1 / (1 + math.exp(first)))
+    assert final(table, scheme, 0.5)[0, 0] == pytest.approx(second, rel=1e-15)
