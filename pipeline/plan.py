@@ -116,7 +116,7 @@ class Plan:
             return None
         return (
             f"-bridge schemes, such as milstein-bridge, need about {saving:,.0f} times fewer "
-            "points than the augmented mesh at these steps, and keep order 1. Consider them, "
+            "points of the Wiener path than the augmented mesh, and keep order 1. Consider them, "
             "also as the reference."
         )
 

@@ -77,8 +77,8 @@ def _chosen_run(
         names = ", ".join(map(str, settings.schemes))
         raise InputError(f"scheme = {shown(scheme)}: the study did not run it. Use: {names}.")
     size = min(settings.steps) if step is None else plan.case.model.scope.positive(step, "step")
-    matches = np.flatnonzero(np.isclose(settings.steps, size, rtol=1e-9, atol=0))
-    if not len(matches):
+    matches = np.argsort(abs(np.array(settings.steps) - size))
+    if not np.isclose(settings.steps[matches[0]], size, rtol=1e-5, atol=0):  # as it is printed
         sizes = ", ".join(map(repr, settings.steps))
         raise InputError(f"step = {shown(step)}: the study did not run it. Use: {sizes}.")
     i, j = settings.schemes.index(chosen), int(matches[0])

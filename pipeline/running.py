@@ -62,8 +62,8 @@ def run(
     `study` is a file, a bundled study's name, a dict or a Study. Without a `client`, a cluster of
     `workers` processes is started on this machine. Run again, it resumes or extends the store.
     """
+    from pipeline.failures import failure_notes
     from pipeline.opening import open_with
-    from pipeline.tables import failure_notes
 
     checked, count = load_study(study, trials=trials, seed=seed), worker_count(workers)
     if client is not None:

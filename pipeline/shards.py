@@ -14,8 +14,9 @@ import numpy as np
 from pipeline import timing
 from pipeline.errors import RunError
 from pipeline.plan import Plan
+from pipeline.store.documents import join
 from pipeline.store.files import writing_to
-from pipeline.store.layout import TIMING, join
+from pipeline.store.layout import TIMING
 from pipeline.store.snapshot import ReplacedStore, Snapshot
 from pipeline.study import fingerprint
 from sddecore.arrays import Array

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipeline.study_file import apply_setting, find_study, read_toml
+from pipeline.overrides import apply_setting
+from pipeline.study_file import find_study, read_toml
 from pipeline.study_keys import KEYS, check_parameters, check_places
 from sddecore import Model
 from sddecore.errors import InputError, blame, shown, suggestion

@@ -1,4 +1,4 @@
-"""Finds and reads a study's TOML file, and applies `--set` to it."""
+"""Finds and reads a study's TOML file."""
 
 import os
 import re
@@ -8,12 +8,11 @@ from typing import Any
 
 from pipeline.bundled import bundled_studies
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.expressions.names import spelt_out
 from sddecore.text_files import UNDECODED, read_text
 
 MAX_FILE_MEBIBYTES = 4
 # What a paste from a paper leaves where TOML wants a minus sign or a space.
-_PASTED = str.maketrans(
+PASTED = str.maketrans(
     {"\u2212": "-", "\u200b": None, "\ufeff": None} | dict.fromkeys("\u00a0\u2009\u202f", " ")
 )
 # tomllib takes quadratic time over the parts of a dotted key.
@@ -55,9 +54,9 @@ def find_study(name: str | os.PathLike[str]) -> Path:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, MAX_FILE_MEBIBYTES).translate(_PASTED)
+    text = read_text(path, MAX_FILE_MEBIBYTES).translate(PASTED)
     try:
-        table = _loads(text)
+        table = parse_toml(text)
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         lines = text.rstrip("\n").split("\n")
@@ -79,7 +78,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     return table
 
 
-def _loads(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, Any]:
     if not text.isascii():
         text = _BARE_KEY.sub(lambda x: x[0] if (x["key"] or "").isascii() else f'"{x[0]}"', text)
     if _LONG_KEY.search(text):
@@ -98,49 +97,3 @@ def _undecoded_text(table: dict[str, Any]) -> str | None:
         elif isinstance(value, str) and UNDECODED.search(value):
             return value
     return None
-
-
-def apply_setting(table: dict[str, Any], setting: str) -> list[str]:
-    """Apply `dotted.key=value`, and return the parts of the key as the study spells them."""
-    key, equals, text = (part.strip() for part in setting.translate(_PASTED).partition("="))
-    context = f"--set {shown(setting)}"
-    if not (key and equals):
-        raise InputError(f"{context}: write key=value, as in model.parameters.tau1=1.")
-    words = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
-    place: Any = table
-    for depth, word in enumerate(words):
-        step: str | int
-        if isinstance(place, dict):
-            step = words[depth] = next((x for x in place if spelt_out(x) == spelt_out(word)), word)
-            if words[:depth] == ["model", "parameters"] and step not in place:
-                # A new parameter would be used nowhere, so a misspelling would change nothing.
-                raise InputError(
-                    f"{context}: the model has no such parameter. {suggestion(word, place)}"
-                )
-        elif isinstance(place, list) and word in map(str, range(len(place))):
-            step = int(word)
-        else:
-            count = " Entries count from 0." if isinstance(place, list) else ""
-            raise InputError(f"{context}: {'.'.join(words[:depth])} has no entry {word!r}.{count}")
-        if depth == len(words) - 1:
-            place[step] = _setting_value(text)
-        else:
-            place = place.setdefault(step, {}) if isinstance(place, dict) else place[step]
-    return words
-
-
-def _setting_value(text: str) -> Any:
-    """TOML if it can be, and otherwise text: a shell takes the quotes out of ["em", "mm"]."""
-    try:
-        return _loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        if not re.fullmatch(r"\[[^\[\]]*\]", text):
-            return text
-    entries, depth = [""], 0
-    for character in text[1:-1]:
-        depth += (character == "(") - (character == ")")
-        if character == "," and depth == 0:
-            entries.append("")
-        else:
-            entries[-1] += character
-    return [_setting_value(entry.strip()) for entry in entries]

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from pipeline.opening import case_summaries
-from pipeline.text import step_text, with_stderr
+from pipeline.text import with_stderr
+from sddecore.wording import step_text
 
 _MOST_TIMES_SHOWN = 6
 
@@ -50,12 +50,12 @@ def error_table(summary: xr.Dataset, time_index: int) -> Table:
     table.notes.append(
         f"{reference} is itself about {floor:.2e} from the solution."
         if math.isfinite(floor)
-        else f"{reference} has an error of its own that could not be estimated at this time."
+        else f"{reference} has an error of its own that the meshes are too coarse to estimate here."
     )
     if at["below_floor"].any():
         resolving = at["resolving_refined_step"].min("scheme")
         needs = [
-            f"{step_text(needed)} for step {step_text(step)}"
+            f"{step_text(needed, exact=True)} for step {step_text(step)}"
             for step, needed in zip(at["step"].values, resolving.values, strict=True)
             if np.isfinite(needed)
         ]
@@ -91,7 +91,7 @@ def timing_table(summary: xr.Dataset) -> Table:
         f"Workers' seconds for {summary.attrs['trials']:,} trials, without compilation",
         ["", *map(step_text, summary["step"].values), "all steps"],
         [row(str(name), seconds, False) for name, seconds in schemes]
-        + [row(str(name), seconds, shared) for name, seconds, shared in parts],
+        + [row(str(name), seconds, shared) for name, seconds, shared in parts if seconds.any()],
     )
 
 
@@ -111,27 +111,3 @@ def result_tables(summary: xr.Dataset) -> Iterator[Table]:
         for index in range(min(summary.sizes["component"], 3)):
             yield mean_table(summary, index)
     yield timing_table(summary)
-
-
-def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
-    """Why some statistics are NaN."""
-    trials, diverged = summary.attrs["trials"], summary["diverged"]
-    for scheme, counts in zip(summary["scheme"].values, diverged.values, strict=True):
-        by_step = zip(counts, summary["step"].values, strict=True)
-        if places := [f"{count:,} at step {step_text(step)}" for count, step in by_step if count]:
-            yield (
-                f"Under {scheme}, trials diverged: {', '.join(places)}, of {trials:,}. The "
-                "statistics and payoffs that they touch are NaN. Try a shorter step, or -tamed."
-            )
-    if count := int(summary.get("diverged_references", 0)):
-        yield f"A reference diverged in {count:,} of {trials:,} trials, so its errors are NaN."
-    if "option_value" in summary:
-        undefined = (summary["option_value"].isnull() & (diverged == 0)).any(["scheme", "step"])
-        for option in summary["option"].values[undefined.values]:
-            yield f"The payoff {option} is not finite in some trials, so its value is NaN."
-
-
-def failure_notes(tree: xr.DataTree) -> Iterator[str]:
-    for name, summary in case_summaries(tree):
-        for note in summary_failure_notes(summary):
-            yield f"In cases.{name}: {note}" if name else note

@@ -7,11 +7,6 @@ import re
 POWER = re.compile(r"(?:\b2\^|(?P<mantissa>\b\d+(?:\.\d+)?)e)(?P<exponent>[-+]?\d+)")
 
 
-def step_text(step: float) -> str:
-    mantissa, exponent = math.frexp(step)
-    return f"2^{exponent - 1}" if mantissa == 0.5 and exponent < 1 else f"{step:.6g}"
-
-
 def with_stderr(value: float, stderr: float) -> str:
     """The value to the second digit of its standard error."""
     if not (math.isfinite(value) and math.isfinite(stderr) and stderr > 0):
@@ -33,7 +28,3 @@ def duration_text(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
     return f"{max(seconds, 1):.0f} s"
-
-
-def shortened(text: str, limit: int) -> str:
-    return text if len(text) <= limit else text[: limit - 3] + "..."

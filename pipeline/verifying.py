@@ -13,9 +13,10 @@ from pipeline.progress import Progress
 from pipeline.running import execute, jobs_of
 from pipeline.shards import Engine, Job, engine_for, run_shard
 from pipeline.store import lifecycle
+from pipeline.store.documents import join
 from pipeline.store.files import writing_to
 from pipeline.store.inspection import layout_problems
-from pipeline.store.layout import TIMING, join
+from pipeline.store.layout import TIMING
 from pipeline.store.snapshot import Snapshot, outdated
 from pipeline.store.tally import Tally
 from sddecore.arrays import Array

@@ -1,6 +1,7 @@
 """Which releases made a result."""
 
 import platform
+from functools import cache
 from importlib import metadata
 
 _LIBRARIES = ("numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
@@ -10,6 +11,7 @@ def own_version() -> str:
     return metadata.version("sdde-pipeline")
 
 
+@cache
 def all_versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
     return {"sdde-pipeline": own_version(), "python": platform.python_version(), **libraries}

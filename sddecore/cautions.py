@@ -6,8 +6,9 @@ from sddecore import mesh
 from sddecore.expressions.graph import Expr, evaluate, leaves
 from sddecore.expressions.smoothness import rough_operations
 from sddecore.models.equation import Equation
-from sddecore.settings import MAX_SUBSTEPS, Settings
+from sddecore.settings import Settings
 from sddecore.steppers import STEPPERS
+from sddecore.wording import step_text
 
 
 def cautions(equation: Equation, settings: Settings) -> list[str]:
@@ -25,11 +26,16 @@ def cautions(equation: Equation, settings: Settings) -> list[str]:
             f"{bridge[0]} may fall to order 1/2. To keep order 1, add the delays to observe: "
             f"{', '.join(map(repr, times))}."
         )
-    if settings.cap_applies:
+    if settings.wanted_step:
         found.append(
-            f"The default refined_step is capped at {MAX_SUBSTEPS} sub-steps of the finest step "
-            f"({settings.refined_step:g}). Order 1 down to that step needs about "
-            f"{min(settings.steps) ** 2 / equation.end_time:.3g}: set refined_step to get it."
+            f"The default refined_step is capped at {step_text(settings.refined_step)}, to bound "
+            f"the cost. Order 1 down to the step {step_text(min(settings.steps))} needs "
+            f"refined_step = {step_text(settings.wanted_step, exact=True)}."
+        )
+    if max(settings.steps) > equation.end_time:
+        found.append(
+            f"The step {step_text(max(settings.steps))} is longer than end_time. "
+            "Steps are lengths of time, not counts."
         )
     return found
 

@@ -5,10 +5,16 @@ import reprlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from sddecore.wording import shortened
+
 # A full repr of a huge list takes long, and nearly all of it would be cut.
 _brief = reprlib.Repr()
 _brief.maxlevel, _brief.maxlist, _brief.maxtuple = 3, 12, 12
 _brief.maxstring = _brief.maxother = 80
+
+# What people call our keys and schemes, where no spelling is near.
+_OTHER_WORDS = {"diffusion": "noise", "t": "end_time", "dt": "steps", "h": "steps"}
+_OTHER_WORDS |= {"euler": "em", "euler-maruyama": "em", "magnus": "mem", "magnus-milstein": "mm"}
 
 
 class InputError(ValueError):
@@ -25,7 +31,7 @@ def shown(value: object, limit: int = 80) -> str:
         text = repr(value) if isinstance(value, str) else " ".join(_brief.repr(value).split())
     except ValueError:  # a huge integer
         return f"a very large {type(value).__name__}"
-    return text if len(text) <= limit else text[: limit - 3] + "..."
+    return shortened(text, limit)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
@@ -35,6 +41,8 @@ def suggestion(word: object, known: Iterable[str]) -> str:
         return "There are none."
     by_lower_case = {choice.lower(): choice for choice in choices}
     text = word if isinstance(word, str) else shown(word)
+    if (meant := _OTHER_WORDS.get(text.lower())) in choices:
+        return f"Did you mean {meant!r}?"
     nearest = difflib.get_close_matches(text[:100].lower(), by_lower_case, n=1)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"

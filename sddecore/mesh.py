@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 
 import numpy as np
 
@@ -66,7 +67,10 @@ def multiples(step: float, end_time: float) -> Floats:
             f"a step of {step:g} up to end_time = {end_time:g} gives more than {MAX_POINTS:,} "
             "mesh points. Use a longer step, or a longer refined_step."
         )
-    return np.minimum(np.arange(math.floor(reach) + 1) * step, end_time)
+    counts, ratio = np.arange(math.floor(reach) + 1.0), Fraction(step).limit_denominator(10**6)
+    if math.isclose(ratio, step, rel_tol=2.0**-51):  # so that three steps of 0.1 are 0.3
+        return np.minimum(counts * float(ratio.numerator) / ratio.denominator, end_time)
+    return np.minimum(counts * step, end_time)
 
 
 def fixed(end_time: float, step: float, observe: Floats) -> Floats:

@@ -16,11 +16,13 @@ from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
 from sddecore.expressions.scope import Scope
 from sddecore.formula import formula
+from sddecore.models.equation import Equation
 from sddecore.models.reader import ReadModel
 from sddecore.schemes import Scheme, read_scheme
 from sddecore.tables import as_list, as_table
 
 MAX_SUBSTEPS = 256
+MAX_DEFAULT_POINTS = 4_000_000
 MAX_STEPS = 100
 MAX_OBSERVATIONS = 1_000_000
 KEYS = ("schemes", "steps", "refined_step", "reference", "observe", "save_wiener")
@@ -35,7 +37,7 @@ class Settings:
     reference: Scheme | None
     observe: Floats
     save_wiener: bool = False
-    cap_applies: bool = False  # the default refined_step was held to MAX_SUBSTEPS
+    wanted_step: float | None = None  # what order 1 needs, where the default refined_step is capped
 
     @property
     def all_schemes(self) -> tuple[Scheme, ...]:
@@ -70,21 +72,6 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
         raise InputError(f"{key[name]} = {shown(table[name])}: two are the same. List each once.")
     reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
 
-    cap_applies = False
-    if "refined_step" in table:
-        refined_step = _step(table["refined_step"], key["refined_step"], scope, equation.end_time)
-        for step in steps:
-            if not _divides(refined_step, step):
-                raise InputError(
-                    f"{key['refined_step']} = {shown(table['refined_step'])}: this does not divide "
-                    f"the step {step:g}. Make every step a whole multiple of it, or leave it out."
-                )
-    else:
-        refine = reference is not None or any(formula(equation, x).integrals for x in schemes)
-        refined_step, cap_applies = _default_refined_step(
-            steps, equation.end_time, refine, key["steps"]
-        )
-
     observe = as_list(table.get("observe", equation.end_time), key["observe"])
     if not observe:
         raise InputError(f'{key["observe"]} = []: list some times, or write "grid".')
@@ -98,11 +85,29 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
     else:
         times = mesh.observation_times(observe, key["observe"], scope, equation.end_time)
 
+    wanted_step = None
+    if "refined_step" in table:
+        refined_step = _step(table["refined_step"], key["refined_step"], scope, equation.end_time)
+        for step in steps:
+            if not _divides(refined_step, step):
+                raise InputError(
+                    f"{key['refined_step']} = {shown(table['refined_step'])}: this does not divide "
+                    f"the step {step:g}. Make every step a whole multiple of it, or leave it out."
+                )
+    else:
+        refined_step = _common_divisor(steps, key["steps"])
+        if reference or any(formula(equation, x).integrals for x in schemes):
+            is_augmented = any(x.is_augmented for x in (*schemes, reference) if x)
+            points = _path_points(equation, refined_step, times, is_augmented)
+            refined_step, wanted_step = _refined(
+                refined_step, min(steps), equation.end_time, points
+            )
+
     save_wiener = table.get("save_wiener", False)
     if not isinstance(save_wiener, bool):
         raise InputError(f"{key['save_wiener']} = {shown(save_wiener)}: write true or false.")
     return Settings(
-        tuple(schemes), tuple(steps), refined_step, reference, times, save_wiener, cap_applies
+        tuple(schemes), tuple(steps), refined_step, reference, times, save_wiener, wanted_step
     )
 
 
@@ -126,10 +131,7 @@ def _divides(small: float, large: float) -> bool:
     return math.isfinite(ratio) and ratio > 0.5 and abs(ratio / round(ratio) - 1) < _SAME_STEP
 
 
-def _default_refined_step(
-    steps: Sequence[float], end_time: float, refine: bool, key: str
-) -> tuple[float, bool]:
-    """About T/h sub-steps of the finest step h, as order 1 needs, and whether the cap applies."""
+def _common_divisor(steps: Sequence[float], key: str) -> float:
     finest = min(steps)
     ratios = [Fraction(step) / Fraction(finest) for step in steps]
     parts = math.lcm(*(ratio.limit_denominator(1000).denominator for ratio in ratios))
@@ -138,6 +140,24 @@ def _default_refined_step(
             f"{key} = {shown(list(steps))}: all steps share one Wiener path, so they need a "
             "common divisor. Use steps such as 2^-2 and 2^-3, or give refined_step."
         )
-    doublings = round(math.log2(end_time) - math.log2(finest) - math.log2(parts)) if refine else 0
-    allowed = round(math.log2(MAX_SUBSTEPS / parts))
-    return finest / parts / 2 ** max(0, min(doublings, allowed)), doublings > max(allowed, 0)
+    return finest / parts
+
+
+def _path_points(equation: Equation, step: float, observe: Floats, is_augmented: bool) -> float:
+    """About how many points a Wiener path has at this step. Halving it at most doubles them."""
+    if is_augmented:
+        return len(mesh.augmented(equation.delays, equation.end_time, step, observe))
+    return equation.end_time / step * (1 + len(equation.noise_delays))
+
+
+def _refined(
+    divisor: float, finest: float, end_time: float, points: float
+) -> tuple[float, float | None]:
+    """The divisor halved towards h^2/T, as order 1 needs. If a cap stops it, also that goal."""
+    wanted = round(math.log2(end_time / finest * divisor / finest))
+    allowed = min(
+        round(math.log2(MAX_SUBSTEPS * divisor / finest)),
+        math.floor(math.log2(MAX_DEFAULT_POINTS / points)),
+    )
+    halvings = max(0, min(wanted, allowed))
+    return divisor / 2**halvings, divisor / 2**wanted if wanted > halvings else None

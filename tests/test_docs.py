@@ -57,6 +57,21 @@ def test_the_tutorial_from_its_study_to_its_report(tmp_path):
     run_python(page, tmp_path)
 
 
+def test_the_readmes_study_and_commands(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.toml").write_text(blocks(PAGES[0], "toml")[0], "utf-8")
+    for line in blocks(PAGES[0], "sh")[1].splitlines()[1:]:
+        assert cli(*shlex.split(line)[1:]).status == 0
+    assert (tmp_path / "report/index.html").exists()
+
+
+def test_commands_that_need_no_files(cli):
+    shell = "".join(x for page in PAGES for kind in ("sh", "console") for x in blocks(page, kind))
+    lines = re.findall(r"^sdde (?:mesh|plan [\w-]+ ).*", shell.replace("\\\n", ""), re.M)
+    assert len(lines) >= 3
+    assert [line for line in lines if cli(*shlex.split(line)[1:]).status] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text("utf-8"))

@@ -17,6 +17,7 @@ app = typer.Typer(
     help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
     no_args_is_help=True,
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
@@ -24,7 +25,7 @@ for command in (
     *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
     *(stores.status, stores.verify, stores.replay, report.report),
 ):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").partition(".")[0])(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -38,8 +39,9 @@ def print_table(table: Table) -> None:
 
 
 def print_results(tree: xarray.DataTree) -> None:
+    from pipeline.failures import summary_failure_notes
     from pipeline.opening import case_summaries
-    from pipeline.tables import result_tables, summary_failure_notes
+    from pipeline.tables import result_tables
 
     for name, summary in case_summaries(tree):
         if name:
@@ -48,3 +50,5 @@ def print_results(tree: xarray.DataTree) -> None:
             print_table(table)
         for note in summary_failure_notes(summary):
             print(f"\nWarning: {printable(note)}")
+            if not sys.stdout.isatty():  # the results go to a file that may not be read soon
+                print(f"Warning: {printable(note)}", file=sys.stderr)

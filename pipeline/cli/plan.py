@@ -49,10 +49,10 @@ def plan(
 
 def _model_lines(equation: Equation) -> Iterator[str]:
     from sddecore.expressions.printer import to_text
+    from sddecore.wording import shortened
 
     def text(expr: Expr) -> str:
-        whole = to_text(expr, equation.names)
-        return whole if len(whole) < 400 else whole[:400] + " ..."
+        return shortened(to_text(expr, equation.names), 400)
 
     for row, name in enumerate(equation.names[:_MOST_LINES]):
         yield f"d{name} = ({text(equation.a[row, 0])}) dt"
@@ -75,7 +75,7 @@ def _model_lines(equation: Equation) -> Iterator[str]:
 
 def _print_meshes(planned: Plan) -> None:
     from pipeline.cli.output import print_rows
-    from pipeline.text import step_text
+    from sddecore.wording import step_text
 
     settings, meshes = planned.case.settings, planned.meshes
     points = [f"{len(run.mesh.times):,}" for run in meshes.runs]
@@ -94,8 +94,9 @@ def _print_meshes(planned: Plan) -> None:
 
 def _cost_lines(planned: Plan, trials: int, size: int) -> Iterator[str]:
     from pipeline.text import duration_text, size_text
+    from sddecore.wording import counted
 
-    yield f"Trials:  {trials:,}, in {-(-trials // size):,} shards of {size:,}"
+    yield f"Trials:  {trials:,}, in {counted(-(-trials // size), 'shard')} of up to {size:,}"
     yield f"Work:    roughly {duration_text(trials * planned.trial_seconds)} on one core"
     yield f"Memory:  about {size_text(planned.worker_bytes(size))} for each worker"
     yield f"Disk:    about {size_text(trials * planned.trial_bytes)}, before compression"

@@ -24,7 +24,10 @@ def new(
 
     bundled, name = bundled_studies(), name.lower().removesuffix(".toml")
     if name not in bundled:
-        raise InputError(f"{shown(name)} is not a bundled study. {suggestion(name, bundled)}")
+        raise InputError(
+            f"{shown(name)} is not a bundled study. {suggestion(name, bundled)} `sdde studies` "
+            "lists those to start from, and --out names your file."
+        )
     path = out or Path(f"{name}.toml")
     try:
         with path.open("xb") as file:

@@ -35,7 +35,8 @@ SYSTEMS = {
         "squeue --noheader --states=all '--format=%T (%r)' --jobs",
         r"^(COMPLET|CANCELLED|FAILED|TIMEOUT|NODE_FAIL|OUT_OF_MEM|PREEMPTED|BOOT_FAIL|DEADLINE)"
         r"|Invalid job id",
-        r"Partition(TimeLimit|NodeLimit|Config)|PerJob|BadConstraints|Invalid(Account|QOS)"
+        # Not PartitionConfig: Slurm also shows it for a moment, before the real reason.
+        r"Partition(TimeLimit|NodeLimit)|PerJob|BadConstraints|Invalid(Account|QOS)"
         r"|NeverSatisfied",
     ),
     "pbs": System("pbs.PBSJob", "qsub", "qstat -f", r"job_state = [CF]|Unknown Job|has finished"),

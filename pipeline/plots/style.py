@@ -10,8 +10,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from pipeline.text import shortened, step_text
 from sddecore.arrays import Floats
+from sddecore.wording import shortened, step_text
 
 Z95 = 1.959963984540054  # standard errors on each side of a 95% interval
 GREY = "0.35"

@@ -13,7 +13,8 @@ from pipeline.errors import DamagedData
 from pipeline.plan import Plan, power_of_two_below
 from pipeline.reduce.moments import Moments
 from pipeline.shards import Job, run_shard
-from pipeline.store.layout import TIMING, join
+from pipeline.store.documents import join
+from pipeline.store.layout import TIMING
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array
 

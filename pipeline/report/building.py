@@ -9,6 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 from pipeline.errors import DamagedData
+from pipeline.failures import summary_failure_notes
 from pipeline.report import markup
 from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
@@ -17,10 +18,9 @@ from pipeline.report.folder import INDEX, ReportFolder
 from pipeline.report.page import page
 from pipeline.report.reading import read_summary
 from pipeline.store.snapshot import Snapshot
-from pipeline.tables import summary_failure_notes
-from pipeline.text import shortened
 from pipeline.versions import own_version
 from sddecore.errors import InputError
+from sddecore.wording import shortened
 
 _MOST_CASES, _LONGEST_STUDY = 12, 100_000
 

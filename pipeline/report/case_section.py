@@ -9,7 +9,7 @@ from pipeline.report import figures, markup
 from pipeline.report.latex import latex_table
 from pipeline.report.reading import summary_tree
 from pipeline.store.snapshot import Snapshot
-from pipeline.text import step_text
+from sddecore.wording import step_text
 
 _MOST_LISTED, _MOST_MEANS = 12, 3
 

@@ -19,7 +19,7 @@ from pipeline.plots.style import step_label
 from pipeline.report.reading import read_paths
 from pipeline.store.snapshot import Snapshot
 from pipeline.tables import shown_times
-from pipeline.text import step_text
+from sddecore.wording import step_text
 
 MOST_OPTIONS = 6
 FEWEST_TIMES_FOR_PATHS = 8

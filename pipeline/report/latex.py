@@ -4,8 +4,9 @@ import re
 import unicodedata
 
 from pipeline.tables import Table
-from pipeline.text import POWER, shortened
+from pipeline.text import POWER
 from sddecore.expressions.names import spelt_out
+from sddecore.wording import shortened
 
 _SPECIAL = (
     {x: f"\\{x}" for x in "#$%&_{}"}

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pipeline.report.markup import element
-from pipeline.text import shortened
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, Fold
 from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import number_text, to_text
+from sddecore.wording import shortened
 
 SUM, PRODUCT, FRACTION, POWER, ATOM = range(5)
 MINUS, THIN_SPACE = "<mo>−</mo>", '<mspace width="0.17em"></mspace>'

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from pipeline.plots.paths import MOST_TRIALS, MOST_VALUES
-from pipeline.store.layout import SUMMARY, join
+from pipeline.store.documents import join
+from pipeline.store.layout import SUMMARY
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array, Floats
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from pipeline.errors import DamagedData
 from pipeline.store.documents import METADATA, documents, join, read_root
-from pipeline.store.layout import is_sharded, own_versions
+from pipeline.store.layout import is_sharded
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key
+from pipeline.versions import all_versions
 
 REPAIR_ADVICE = "`sdde verify --repair` mends the store."
 _BEHIND_THE_NUMBERS = "sdde-pipeline", "numpy", "scipy", "llvmlite"
@@ -49,7 +50,7 @@ def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
 
 def version_changes(store: Snapshot) -> str:
     """The releases that began the store, where they differ from ours and could change its bits."""
-    then, now = json.loads(store.attributes["versions"]), own_versions()
+    then, now = json.loads(store.attributes["versions"]), all_versions()
     changed = (name for name in _BEHIND_THE_NUMBERS if then.get(name) != now.get(name))
     return ", ".join(f"{name} {then.get(name)} (now {now.get(name)})" for name in changed)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +18,8 @@ from pipeline.versions import all_versions
 from sddecore.arrays import Array
 from sddecore.kernels.normals import STREAM
 
-__all__ = ["SUMMARY", "TIMING", "Labelled", "Nodes", "join"]
-
 SUMMARY, TIMING = "summary", "timing"
 _COUNTER_ROWS = 2**20
-
-own_versions = cache(all_versions)
 
 
 class Labelled(NamedTuple):
@@ -88,7 +83,7 @@ def is_sharded(path: str, node: Metadata) -> bool:
 
 def new_attributes(study: CheckedStudy, shard_sizes: Mapping[str, int]) -> dict[str, Any]:
     attributes = _study_attributes(study.table, study.canonical)
-    attributes["versions"] = json.dumps(own_versions())
+    attributes["versions"] = json.dumps(all_versions())
     if "" in shard_sizes:
         members = _members(Plan(study.cases[""]))
         return attributes | {"shard_size": shard_sizes[""], "members": members}

@@ -36,8 +36,9 @@ def read_delay(name: str, argument: Expr, known: list[float]) -> float:
 
 
 def delay_error(name: str, fault: str) -> InputError:
+    product = f" For a product, write {name}*(...)." if fault == "state-dependent" else ""
     return InputError(
-        f"the delay of {name} is {fault}. Write {name}(t - tau) with a constant tau >= 0."
+        f"the delay of {name} is {fault}. Write {name}(t - tau) with a constant tau >= 0.{product}"
     )
 
 

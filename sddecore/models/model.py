@@ -12,6 +12,7 @@ from sddecore.errors import InputError, shown
 from sddecore.models.from_functions import read_functions
 from sddecore.models.from_sympy import read_sympy
 from sddecore.models.reader import ReadModel, read_model
+from sddecore.wording import counted
 
 
 class Model:
@@ -108,8 +109,8 @@ class Model:
 
     def __repr__(self) -> str:
         return (
-            f"<Model: {len(self.state)} states, {self.noises} Wiener processes, "
-            f"{len(self.delays)} delays, end_time {self.end_time:g}>"
+            f"<Model: {counted(len(self.state), 'state')}, {counted(self.noises, 'noise')}, "
+            f"{counted(len(self.delays), 'delay')}, end_time {self.end_time:g}>"
         )
 
 

@@ -104,7 +104,7 @@ def names_in(tree: Expr, scope: Scope) -> Iterator[str]:
 
 def _is_one_name(text: str) -> bool:
     try:
-        return text.isidentifier() and syntax_tree(text).op == "name"
+        return normal_name(text).isidentifier() and syntax_tree(text).op == "name"
     except InputError:
         return False
 

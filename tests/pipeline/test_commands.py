@@ -112,3 +112,41 @@ def test_what_is_not_imported(statement, forbidden):
     script = f"{statement}\nimport sys\nprint(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not set(loaded) & set(forbidden.split())
+
+
+def settings_of(model, simulation):
+    return load_study({"model": model, "simulation": simulation}).cases[""].settings
+
+
+@pytest.mark.parametrize("scheme", ["milstein", "milstein-bridge"])
+@pytest.mark.parametrize(
+    ("end_time", "steps"), [(30, [0.1, 0.01]), (100, [2**-6]), (20, [0.1, 0.03])]
+)
+def test_a_default_refined_step_always_fits_and_its_advice_divides_the_steps(
+    scheme, end_time, steps
+):
+    model, simulation = paper_model() | {"end_time": end_time}, {"schemes": scheme, "steps": steps}
+    plan = Plan(load_study({"model": model, "simulation": simulation}).cases[""])
+    assert len(plan.meshes.path) <= 4_000_000
+    advised = re.search(r"needs refined_step = (\S+)\.$", plan.cautions[0])[1]
+    finer = settings_of(model | {"end_time": 1}, simulation | {"refined_step": advised})
+    assert 0.7 < finer.refined_step / (min(steps) ** 2 / end_time) < 1.42
+
+
+def test_a_decimal_grid_has_the_times_that_people_type():
+    settings = settings_of(scalar_model(), {"schemes": "em", "steps": 0.1, "observe": "grid"})
+    assert settings.observe.tolist() == [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1]
+
+
+def test_steps_given_as_counts_are_queried(cli, tmp_path):
+    study = {"model": scalar_model(), "simulation": {"schemes": "em", "steps": [4, 8]}}
+    assert "not counts" in cli("plan", write_study(tmp_path / "study.toml", study)).out
+
+
+@pytest.mark.parametrize("noise", [{"g": "x₁"}, [{"g": ["x₁"]}]])
+@pytest.mark.parametrize("key", ["noise.g", "noise[0].g", "noise[0].g[0]", "noise.g[0]"])
+def test_set_takes_a_bare_value_for_a_list_of_one(cli, tmp_path, noise, key):
+    model = scalar_model() | {"state": "x₁", "noise": noise}
+    study = {"model": model, "simulation": {"schemes": "em", "steps": 1}}
+    printed = cli("plan", write_study(tmp_path / "s.toml", study), "--set", f"model.{key}=x1/7")
+    assert "(x1/7) dW1" in printed.out, printed.err

@@ -240,7 +240,7 @@ def test_an_unknown_format_version_is_refused(store, cli, tmp_path):
 
 def test_other_library_versions_are_pointed_out(client, tmp_path, monkeypatch, capsys):
     versions = layout.all_versions() | {"numpy": "1.0"}
-    monkeypatch.setattr(layout, "own_versions", lambda: versions)
+    monkeypatch.setattr(layout, "all_versions", lambda: versions)
     run(client, study(), tmp_path, part=(0, 2))
     pipeline.run(study(), tmp_path, client)
     assert "begun with numpy 1.0" in capsys.readouterr().err
