@@ -120,7 +120,7 @@ def settings_of(model, simulation):
 
 @pytest.mark.parametrize("scheme", ["milstein", "milstein-bridge"])
 @pytest.mark.parametrize(
-    ("end_time", "steps"), [(30, [0.1, 0.01]), (100, [2**-6]), (20, [0.1, 0.03])]
+    ("end_time", "steps"), [(30, [0.1, 0.01]), (100, [2**-4]), (20, [0.1, 0.03])]
 )
 def test_a_default_refined_step_always_fits_and_its_advice_divides_the_steps(
     scheme, end_time, steps
@@ -131,6 +131,13 @@ def test_a_default_refined_step_always_fits_and_its_advice_divides_the_steps(
     advised = re.search(r"needs refined_step = (\S+)\.$", plan.cautions[0])[1]
     finer = settings_of(model | {"end_time": 1}, simulation | {"refined_step": advised})
     assert 0.7 < finer.refined_step / (min(steps) ** 2 / end_time) < 1.42
+
+
+def test_a_step_whose_own_mesh_is_past_the_default_cap_is_not_refined():
+    settings = settings_of(
+        paper_model() | {"end_time": 100}, {"schemes": "milstein", "steps": 2**-6}
+    )
+    assert (settings.refined_step, settings.wanted_step) == (2**-6, 2**-19)
 
 
 def test_a_decimal_grid_has_the_times_that_people_type():
