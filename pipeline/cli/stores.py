@@ -43,6 +43,7 @@ def verify(
     from pipeline.store import lifecycle
     from pipeline.store.files import files_at
     from pipeline.store.snapshot import DamagedRoot, Snapshot
+    from sddecore.wording import counted
 
     files, count, progress = files_at(store), worker_count(workers), Progress()
     root_problems = []
@@ -72,9 +73,9 @@ def verify(
             f"{findings.recomputed:,} that were recomputed agree bit for bit.{unfinished}"
         )
     elif repair:
-        print(f"Repaired {len(problems):,} problem(s).{unfinished}")
+        print(f"Repaired {counted(len(problems), 'problem')}.{unfinished}")
     else:
-        print(f"Found {len(problems):,} problem(s). Run again with --repair to mend them.")
+        print(f"Found {counted(len(problems), 'problem')}. Mend the store with --repair.")
         raise Exit(1)
 
 

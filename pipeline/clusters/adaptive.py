@@ -17,6 +17,7 @@ from pipeline.clusters.settings import Settings
 from pipeline.clusters.signals import uninterrupted
 from pipeline.errors import RunError
 from pipeline.progress import Progress
+from sddecore.wording import counted
 
 if TYPE_CHECKING:
     from distributed import Scheduler
@@ -74,7 +75,7 @@ class JobSupply:
         idle = [x for x in reversed(self._entries) if x.last_busy < idle_since]
         self._drop(idle[: max(len(self._entries) - wanted, 0)])
         self._grow_to(wanted)
-        return f"{len(self._entries)} job(s) submitted{self._news}"
+        return f"{counted(len(self._entries), 'job')} submitted{self._news}"
 
     def _take_attendance(self) -> list[_Entry]:
         """The jobs that have no worker connected."""

@@ -11,6 +11,7 @@ from typing import Any
 from pipeline.study_file import read_toml
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.tables import as_list, as_table, as_whole_number
+from sddecore.wording import counted
 
 SCHEDULERS = ("slurm", "pbs", "sge", "lsf")
 _REQUIRED = ("scheduler", "cores", "memory", "walltime", "max_jobs")
@@ -89,7 +90,7 @@ def _memory(table: dict[str, Any], cores: int) -> int:
     base = 1000 if (match[3] or "").upper() == "B" else 1024
     size = int(float(match[1]) * base ** (2 + "MGT".index(match[2].upper())))
     if size < cores * _LEAST_BYTES_PER_CORE:
-        mend = f"too little for {cores} core(s). `sdde plan` says how much each worker needs."
+        mend = f"too little for {counted(cores, 'core')}. `sdde plan` says what each worker needs."
         raise _wrong(table, "memory", mend)
     return size
 

@@ -110,7 +110,7 @@ def test_damage_is_found_and_repaired(client, undisturbed, out, download, verify
     files = files_at(out)
     files.write({"state/c.0.0.0.0.0": b"", "done/c.1": b"rubbish"})
     files.delete(["trial_diverged/c.2.0.0"])
-    assert verify(out).out.endswith("Found 3 problem(s). Run again with --repair to mend them.\n")
+    assert verify(out).out.endswith("Found 3 problems. Mend the store with --repair.\n")
     with pytest.raises(RunError, match="is missing"):
         pipeline.open(out)["trial_diverged"].load()
     files.delete(["zarr.json"])

@@ -65,7 +65,7 @@ def test_workers_retire_before_the_walltime(tmp_path, walltime, lifetime):
         ({"cores": 0}, "cores = 0"),
         ({"max_jobs": "many"}, "max_jobs = 'many'"),
         ({"memory": 8}, "with its unit"),
-        ({"memory": "8 MB"}, "too little for 2 core(s)"),
+        ({"memory": "8 MB"}, "too little for 2 cores"),
         ({"walltime": "1:30"}, "hours:minutes:seconds"),
         ({"walltime": "00:00:00"}, "hours:minutes:seconds"),
         ({"queue": "q\ntouch ran"}, "give one name"),

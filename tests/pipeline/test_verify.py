@@ -61,7 +61,7 @@ def test_every_damaged_file_is_reported_and_mended(store, sound, verify, damage)
 def test_repair_computes_only_what_is_bad(store, sound, case, verify, computed):
     flip_bit(store / f"{case}wiener/c.0.0.0")
     (store / f"{case}reference/c.2.0.0").unlink()
-    assert verify(store, "--repair", "--sample", 0).out.endswith("Repaired 2 problem(s).\n")
+    assert verify(store, "--repair", "--sample", 0).out.endswith("Repaired 2 problems.\n")
     assert sorted(computed) == [(case[:-1], 0, 8), (case[:-1], 16, 20)]
     assert_same_files(store, sound)
 
@@ -136,7 +136,7 @@ def test_repair_leaves_an_unfinished_store_unfinished(client, tmp_path, case, ve
         flip_bit(tmp_path / f"{case}{key}")
     assert verify(tmp_path).status == 1
     result = verify(tmp_path, "--repair")
-    assert result.out.endswith("Repaired 4 problem(s). The store is unfinished.\n")
+    assert result.out.endswith("Repaired 4 problems. The store is unfinished.\n")
     assert_same_files(tmp_path, before)
 
 
