@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster test-install test-lowest bench lint
+.PHONY: demo test test-slow test-cluster test-install test-lowest bench lint
 
 demo: $(VENV)/.installed
 	$(BIN)/sdde run indivisible --out out.zarr
 
 test: lint
 	$(BIN)/pytest -n 2
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 -m slow
 
 # Needs root, and the Debian packages that .ci/run installs.
 test-cluster: $(VENV)/.installed-dev-cluster

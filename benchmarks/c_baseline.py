@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import scratch
-from sddecore import mesh
 from sddecore.arrays import Floats
+from sddecore.meshes import mesh
 
 LANES = 16
 _FLAGS = ["-O3", "-ffast-math", "-march=native", "-mprefer-vector-width=512", "-fopenmp-simd"]

@@ -11,9 +11,9 @@ import sddecore
 from benchmarks.c_baseline import CMilstein
 from benchmarks.measuring import Row, best_times, one_core
 from pipeline import Study
-from pipeline.plan import Plan
-from pipeline.study import load_study
-from sddecore.simulator import Simulator
+from pipeline.planning.plan import Plan
+from pipeline.study.checking import load_study
+from sddecore.runtime.simulator import Simulator
 
 DELAYS = math.exp(2) / 5, math.pi / 4
 

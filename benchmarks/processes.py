@@ -14,10 +14,10 @@ import pipeline
 from benchmarks.kernels import milstein_seconds
 from benchmarks.measuring import Row, Usage, best_times, run_process, scratch, times_in_turns
 from pipeline.clusters.local import local_client
-from pipeline.dispatch import results
-from pipeline.plan import Plan
-from pipeline.study import load_study
-from sddecore.simulator import Simulator
+from pipeline.execution.dispatch import results
+from pipeline.planning.plan import Plan
+from pipeline.study.checking import load_study
+from sddecore.runtime.simulator import Simulator
 
 SDDE = [Path(sys.executable).with_name("sdde")]
 CHEAP = ["simulation.schemes=em-li", "simulation.steps=2^-3"]  # settings of digital-option

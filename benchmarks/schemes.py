@@ -7,11 +7,11 @@ import numpy as np
 import sddecore
 from benchmarks.kernels import DELAYS, paper_model
 from benchmarks.measuring import best_times, one_core
-from pipeline.plan import Plan
-from pipeline.study import load_study
+from pipeline.planning.plan import Plan
+from pipeline.study.checking import load_study
 from sddecore.arrays import Floats
-from sddecore.mesh import locate
-from sddecore.simulator import Simulator
+from sddecore.meshes.mesh import locate
+from sddecore.runtime.simulator import Simulator
 
 SCHEMES = ["em-li", "em", "milstein-simple", "milstein-li", "milstein-bridge", "milstein", "mm"]
 POWERS = [2, 4, 6]

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.errors import RunError
-    from pipeline.opening import open
-    from pipeline.replaying import replay
-    from pipeline.running import run
-    from pipeline.study import Study
+    from pipeline.execution.replaying import replay
+    from pipeline.execution.running import run
+    from pipeline.results.opening import open
+    from pipeline.study.checking import Study
     from sddecore import InputError
 
 __all__ = ["InputError", "RunError", "Study", "open", "replay", "run"]
@@ -20,10 +20,10 @@ __all__ = ["InputError", "RunError", "Study", "open", "replay", "run"]
 _HOMES = {
     "InputError": "sddecore",
     "RunError": "pipeline.errors",
-    "Study": "pipeline.study",
-    "open": "pipeline.opening",
-    "replay": "pipeline.replaying",
-    "run": "pipeline.running",
+    "Study": "pipeline.study.checking",
+    "open": "pipeline.results.opening",
+    "replay": "pipeline.execution.replaying",
+    "run": "pipeline.execution.running",
 }
 
 

@@ -4,7 +4,7 @@ The names below are the public interface. The submodules are private and may cha
 """
 
 from sddecore.errors import AccuracyWarning, InputError
-from sddecore.mesh import augmented_mesh
+from sddecore.meshes.mesh import augmented_mesh
 from sddecore.models.model import Model
 from sddecore.solving import Paths, solve
 

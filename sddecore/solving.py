@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.cautions import cautions
-from sddecore.discretisation import Discretisation
 from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
+from sddecore.meshes.cautions import cautions
+from sddecore.meshes.discretisation import Discretisation
+from sddecore.meshes.settings import read_settings
 from sddecore.models.model import Model, contents
-from sddecore.program import Program
-from sddecore.schemes import read_scheme
-from sddecore.settings import read_settings
-from sddecore.simulator import Simulator
-from sddecore.tables import as_whole_number
+from sddecore.reading.checks import as_whole_number
+from sddecore.runtime.program import Program
+from sddecore.runtime.simulator import Simulator
+from sddecore.schemes.names import read_scheme
 
 _DEFAULT_TRIALS = 100
 

@@ -13,7 +13,7 @@ from rich.text import Text
 if TYPE_CHECKING:
     import xarray
 
-    from pipeline.tables import Table
+    from pipeline.results.tables import Table
 
 
 def printable(text: str) -> str:
@@ -39,9 +39,9 @@ def print_table(table: Table) -> None:
 
 
 def print_results(tree: xarray.DataTree) -> None:
-    from pipeline.failures import summary_failure_notes
-    from pipeline.opening import case_summaries
-    from pipeline.tables import result_tables
+    from pipeline.results.failures import summary_failure_notes
+    from pipeline.results.opening import case_summaries
+    from pipeline.results.tables import result_tables
 
     for name, summary in case_summaries(tree):
         if name:

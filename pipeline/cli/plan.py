@@ -11,9 +11,8 @@ from typer import Option
 from pipeline.cli import options
 
 if TYPE_CHECKING:
-    from pipeline.plan import Plan
-    from sddecore.expressions.graph import Expr
-    from sddecore.models.equation import Equation
+    from pipeline.planning.plan import Plan
+    from sddecore.frontend import Equation, Expr
 
 _MOST_LINES = 12
 
@@ -26,8 +25,8 @@ def plan(
     shard_size: options.ShardSize = None,
 ) -> None:
     """Check a study, and print its model, meshes, shards, memory and disk. Writes nothing."""
-    from pipeline.plan import Plan
-    from pipeline.study import load_study
+    from pipeline.planning.plan import Plan
+    from pipeline.study.checking import load_study
 
     checked = load_study(study, settings or (), trials, seed)
     for name, case in checked.cases.items():
@@ -48,7 +47,7 @@ def plan(
 
 
 def _model_lines(equation: Equation) -> Iterator[str]:
-    from sddecore.expressions.printer import to_text
+    from sddecore.frontend import to_text
     from sddecore.wording import shortened
 
     def text(expr: Expr) -> str:
@@ -93,7 +92,7 @@ def _print_meshes(planned: Plan) -> None:
 
 
 def _cost_lines(planned: Plan, trials: int, size: int) -> Iterator[str]:
-    from pipeline.text import duration_text, size_text
+    from pipeline.wording import duration_text, size_text
     from sddecore.wording import counted
 
     yield f"Trials:  {trials:,}, in {counted(-(-trials // size), 'shard')} of up to {size:,}"

@@ -10,8 +10,8 @@ from typer import Exit, Option
 from pipeline.cli import options
 
 if TYPE_CHECKING:
+    from pipeline.execution.running import Connect
     from pipeline.progress import Progress
-    from pipeline.running import Connect
 
 
 def run(
@@ -49,12 +49,12 @@ def run(
     with ExitStack() as stack:
         connect = _place(stack, progress, workers, scheduler, scheduler_file, cluster, allocation)
 
-        from pipeline.study import load_study
+        from pipeline.study.checking import load_study
 
         checked = load_study(study, settings or (), trials, seed)
         share = None if part is None else _read_part(part, overwrite)
 
-        from pipeline.running import Part, execute
+        from pipeline.execution.running import Part, execute
 
         try:
             unstored = execute(
@@ -76,7 +76,7 @@ def run(
         return
 
     from pipeline.cli.output import print_results
-    from pipeline.opening import open_with
+    from pipeline.results.opening import open_with
 
     print_results(open_with(out, unstored))
 

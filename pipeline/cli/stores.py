@@ -37,8 +37,8 @@ def verify(
     workers: options.Workers = None,
 ) -> None:
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
-    from pipeline import verifying
     from pipeline.clusters.local import local_client, worker_count
+    from pipeline.execution import verifying
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
     from pipeline.store.files import files_at
@@ -89,7 +89,7 @@ def replay(
     case: Annotated[str | None, Option(metavar="NAME", help="For a study with cases.")] = None,
 ) -> None:
     """Print one trial's whole path as CSV, with its Wiener path."""
-    from pipeline import replaying
+    from pipeline.execution import replaying
 
     path = replaying.replay(store, trial, scheme=scheme, step=step, case=case)
     writer = csv.writer(sys.stdout, lineterminator="\n")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pipeline.bundled import bundled_studies, summary_line
+from pipeline.study.bundled import bundled_studies, summary_line
 
 
 def studies() -> None:

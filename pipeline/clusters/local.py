@@ -10,7 +10,7 @@ from pipeline.clusters.cpus import given_cpus
 from pipeline.clusters.launching import child_group
 from pipeline.clusters.orders import Orders
 from pipeline.clusters.supply import SUPPLIES, FixedSupply
-from sddecore.tables import as_whole_number
+from sddecore.frontend import as_whole_number
 
 if TYPE_CHECKING:
     from distributed import Client

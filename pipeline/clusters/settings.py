@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from pipeline.study_file import read_toml
+from pipeline.study.file import read_toml
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.tables import as_list, as_table, as_whole_number
+from sddecore.frontend import as_list, as_table, as_whole_number
 from sddecore.wording import counted
 
 SCHEDULERS = ("slurm", "pbs", "sge", "lsf")

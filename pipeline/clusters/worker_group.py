@@ -23,7 +23,7 @@ from pipeline.clusters.cpus import ONE_THREAD
 from pipeline.clusters.orders import Orders
 from pipeline.clusters.signals import uninterrupted
 
-_TASK_MODULES = ("pipeline.clusters.fitness", "pipeline.shards", "pipeline.reduce.blocks")
+_TASK_MODULES = ("pipeline.clusters.fitness", "pipeline.execution.reducing")
 _TERMINATING = (signal.SIGTERM, signal.SIGHUP)
 
 

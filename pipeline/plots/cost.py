@@ -4,10 +4,10 @@ import json
 
 import xarray as xr
 
-from pipeline.study import check_study
-from pipeline.timing import EXPONENTIAL, INTEGRALS
+from pipeline.planning.timing import EXPONENTIAL, INTEGRALS
+from pipeline.study.checking import check_study
 from sddecore.arrays import Floats
-from sddecore.formula import formula
+from sddecore.engine import formula
 
 
 def seconds_per_trial(case: xr.DataTree, summary: xr.Dataset, integrals: bool) -> Floats:

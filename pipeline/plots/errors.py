@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from pipeline.plots import style
 from pipeline.plots.cost import seconds_per_trial
 from pipeline.plots.selection import index_of_number, one_case, summary_with
-from pipeline.text import with_stderr
+from pipeline.wording import with_stderr
 from sddecore.arrays import Floats
 
 _FLOOR: dict[str, Any] = {

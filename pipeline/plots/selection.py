@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from pipeline.opening import case_summaries, case_trees
+from pipeline.results.opening import case_summaries, case_trees
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.expressions.scope import Scope
+from sddecore.frontend import Scope
 
 _SAME_NUMBER = 1e-5  # relative: the six digits that tables print are enough
 

@@ -1,4 +1,4 @@
-"""The dask task that reduces one block of stored trials, and the sum of its results."""
+"""The sums over one block of trials, and the sum of those sums."""
 
 from __future__ import annotations
 
@@ -9,13 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.errors import DamagedData
-from pipeline.plan import Plan, power_of_two_below
+from pipeline.planning.plan import Plan, power_of_two_below
 from pipeline.reduce.moments import Moments
-from pipeline.shards import Job, run_shard
-from pipeline.store.documents import join
-from pipeline.store.layout import TIMING
-from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array
 
 _BLOCK_BYTES, _BLOCK_TRIALS = 2**24, 2**18
@@ -48,9 +43,7 @@ def sample_sizes(trials: int) -> Array:
     return np.unique(np.append(sizes, trials)).astype(np.int64)
 
 
-def reduce_block(job: Job, names: list[str], block: range, trials: int) -> Totals:
-    totals = Totals()
-    values = _read_block(job, names, block, totals)
+def add_up(values: dict[str, Array], block: range, trials: int, totals: Totals) -> None:
     sums, state = totals.sums, values["state"]
     sums["state"] = Moments.of(state)
     sums["diverged"] = values["trial_diverged"].sum(axis=0)
@@ -69,31 +62,6 @@ def reduce_block(job: Job, names: list[str], block: range, trials: int) -> Total
         ]
         pieces = pairwise([0, *ends, len(block)])
         totals.payoffs = [Moments.of(values["payoff"][start:stop]) for start, stop in pieces]
-    return totals
-
-
-def _read_block(job: Job, names: list[str], block: range, totals: Totals) -> dict[str, Array]:
-    store = job.snapshot()
-    pieces, totals.sums["seconds"] = [], 0.0
-    for shard in store.shards_of(job.case, block):
-        try:
-            values, seconds = _read_shard(store, job.case, shard, names, block)
-        except DamagedData as damage:
-            totals.mended.append(str(damage))
-            run_shard(job, shard)
-            values, seconds = _read_shard(store, job.case, shard, names, block)
-        first = store.trials_of(job.case, shard).start
-        pieces.append({name: x[max(0, block.start - first) :] for name, x in values.items()})
-        if first in block:
-            totals.sums["seconds"] += seconds
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
-
-
-def _read_shard(
-    store: Snapshot, case: str, shard: int, names: list[str], block: range
-) -> tuple[dict[str, Array], Array]:
-    values = store.read_shard(case, shard, names, upto=block.stop)
-    return values, store.read(case, join(TIMING, "seconds"), shard)[0]
 
 
 class Reduction:

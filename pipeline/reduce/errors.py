@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline.plan import Plan
+from pipeline.planning.plan import Plan
 from pipeline.reduce.moments import Moments
 from pipeline.store.layout import Labelled
 from sddecore.arrays import Array, Floats

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pipeline.plan import Plan
+from pipeline.planning.plan import Plan
+from pipeline.planning.timing import EXPONENTIAL
 from pipeline.reduce.blocks import Reduction
 from pipeline.reduce.errors import FIT_RULE, error_variables
 from pipeline.store.documents import join
 from pipeline.store.layout import SUMMARY, Labelled, Nodes
-from pipeline.timing import EXPONENTIAL
 
 _BY_RUN = ("scheme", "step")
 

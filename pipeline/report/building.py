@@ -9,7 +9,6 @@ from pathlib import Path
 import xarray as xr
 
 from pipeline.errors import DamagedData
-from pipeline.failures import summary_failure_notes
 from pipeline.report import markup
 from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
@@ -17,6 +16,7 @@ from pipeline.report.equations import Equations
 from pipeline.report.folder import INDEX, ReportFolder
 from pipeline.report.page import page
 from pipeline.report.reading import read_summary
+from pipeline.results.failures import summary_failure_notes
 from pipeline.store.snapshot import Snapshot
 from pipeline.versions import own_version
 from sddecore.errors import InputError

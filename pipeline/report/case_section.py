@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import xarray as xr
 
-from pipeline import tables
 from pipeline.report import figures, markup
 from pipeline.report.latex import latex_table
 from pipeline.report.reading import summary_tree
+from pipeline.results import tables
 from pipeline.store.snapshot import Snapshot
 from sddecore.wording import step_text
 

@@ -5,11 +5,8 @@ from typing import Any
 
 from pipeline.report import markup
 from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, fenced
-from pipeline.study import Case
-from sddecore.expressions.graph import ONE, ZERO, Expr, node, number
-from sddecore.expressions.names import normal_name
-from sddecore.expressions.syntax import syntax_tree
-from sddecore.tables import as_list
+from pipeline.study.checking import Case
+from sddecore.frontend import ONE, ZERO, Expr, as_list, node, normal_name, number, syntax_tree
 
 _MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40
 _T, _EQUALS = "<mi>t</mi>", "<mo>=</mo>"

@@ -17,8 +17,8 @@ from pipeline import plots
 from pipeline.plots.paths import draw_paths
 from pipeline.plots.style import step_label
 from pipeline.report.reading import read_paths
+from pipeline.results.tables import shown_times
 from pipeline.store.snapshot import Snapshot
-from pipeline.tables import shown_times
 from sddecore.wording import step_text
 
 MOST_OPTIONS = 6

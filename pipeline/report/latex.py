@@ -3,9 +3,9 @@
 import re
 import unicodedata
 
-from pipeline.tables import Table
-from pipeline.text import POWER
-from sddecore.expressions.names import spelt_out
+from pipeline.results.tables import Table
+from pipeline.wording import POWER
+from sddecore.frontend import spelt_out
 from sddecore.wording import shortened
 
 _SPECIAL = (

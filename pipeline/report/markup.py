@@ -5,8 +5,8 @@ from base64 import b64encode
 from collections.abc import Iterable, Mapping
 from html import escape
 
-from pipeline.tables import Table
-from pipeline.text import POWER
+from pipeline.results.tables import Table
+from pipeline.wording import POWER
 
 
 def element(tag: str, text: str, attributes: str = "") -> str:

@@ -6,10 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pipeline.report.markup import element
-from sddecore.expressions.functions import FUNCTIONS
-from sddecore.expressions.graph import ZERO, Expr, Fold
-from sddecore.expressions.names import spelt_out
-from sddecore.expressions.printer import number_text, to_text
+from sddecore.frontend import FUNCTIONS, ZERO, Expr, Fold, number_text, spelt_out, to_text
 from sddecore.wording import shortened
 
 SUM, PRODUCT, FRACTION, POWER, ATOM = range(5)

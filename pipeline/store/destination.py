@@ -9,7 +9,7 @@ from pipeline.store.documents import FORMAT, METADATA, bare_root
 from pipeline.store.files import Files
 from pipeline.store.snapshot import DamagedRoot, Snapshot
 from pipeline.store.spare import SPARE, find_spare
-from pipeline.study import CheckedStudy, differences
+from pipeline.study.checking import CheckedStudy, differences
 from sddecore.errors import InputError
 
 _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."

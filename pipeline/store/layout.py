@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipeline.plan import Plan
+from pipeline.planning.plan import Plan
+from pipeline.planning.variables import COORDINATE_NAMES
 from pipeline.store.chunks import Chunks, describe_array
 from pipeline.store.documents import FORMAT, FORMAT_VERSION, Metadata, group, join
-from pipeline.study import CheckedStudy, fingerprint
-from pipeline.variables import COORDINATE_NAMES
+from pipeline.study.checking import CheckedStudy, fingerprint
 from pipeline.versions import all_versions
 from sddecore.arrays import Array
-from sddecore.kernels.normals import STREAM
+from sddecore.engine import STREAM
 
 SUMMARY, TIMING = "summary", "timing"
 _COUNTER_ROWS = 2**20

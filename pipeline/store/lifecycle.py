@@ -16,7 +16,7 @@ from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import find_spare, spare_key
-from pipeline.study import CheckedStudy
+from pipeline.study.checking import CheckedStudy
 
 _CHUNKS_AT_ONCE = 64
 

@@ -16,10 +16,10 @@ from pipeline.store.documents import FORMAT, FORMAT_VERSION, METADATA, join, rea
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import SUMMARY, Nodes, is_sharded, nodes_of
 from pipeline.store.spare import find_spare
-from pipeline.study import CheckedStudy, check_study
+from pipeline.study.checking import CheckedStudy, check_study
 from sddecore.arrays import Array
+from sddecore.engine import STREAM
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.kernels.normals import STREAM
 
 _DIVERGENCE_FLAGS = {
     "state": "trial_diverged",

@@ -4,6 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Mapping
 
+from sddecore.expressions.effort import is_short
 from sddecore.expressions.graph import Expr, Fold
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.jit.elementary import VECTORISED, by_c_library, subroutine
@@ -12,7 +13,6 @@ from sddecore.jit.values import Value
 
 # Past this many copies, inlining a function only slows the compiler down.
 _INLINED_CALLS = 24
-_MULTIPLIED_POWERS = (*range(-3, 0), *range(2, 7))
 
 
 def _compared(symbol: str, a: Value, b: Value) -> Value:
@@ -37,13 +37,6 @@ SHORT_OPERATIONS: dict[str, Callable[..., Value]] = {
     "only_if": lambda holds, value: holds.compare("==", 1.0).select(value, holds),
     **{symbol: functools.partial(_compared, symbol) for symbol in COMPARISONS},
 }
-
-
-def is_short(expr: Expr) -> bool:
-    """Whether the node takes an instruction or a few, and not a polynomial."""
-    if expr.op == "^":
-        return expr.args[1].is_number and expr.args[1].data in _MULTIPLIED_POWERS
-    return not expr.args or expr.op in SHORT_OPERATIONS
 
 
 def _short_power(base: Value, exponent: float) -> Value:

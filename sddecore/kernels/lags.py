@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sddecore import mesh
 from sddecore.arrays import Array, Floats
 from sddecore.expressions.graph import Expr, leaves
-from sddecore.formula import Formula
+from sddecore.meshes import mesh
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
-from sddecore.reuse import own_components, with_states
+from sddecore.schemes.formula import Formula
+from sddecore.schemes.reuse import own_components, with_states
 
 # One delay, or two for a value that the delayed diffusion reads.
 Lag = tuple[float, ...]

@@ -10,10 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sddecore.arrays import Array
-from sddecore.discretisation import Run
 from sddecore.expressions.graph import apply
 from sddecore.expressions.matrix import Matrix, commutator, total
-from sddecore.integrals import dW
 from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Compiled
@@ -21,7 +19,9 @@ from sddecore.jit.values import Value
 from sddecore.kernels.expm import SCRATCH_MATRICES, exponentials, exponentiate, multiply
 from sddecore.kernels.noise import StepNoise
 from sddecore.kernels.trapezoid import RunningSums
-from sddecore.steppers import magnus_drift
+from sddecore.meshes.discretisation import Run
+from sddecore.schemes.integrals import dW
+from sddecore.schemes.steppers import magnus_drift
 
 _BUFFERED_ENTRIES = 4096  # the steps of one pass, times each one's entries: it stays in cache
 _MAX_TABULATED_ENTRIES = 2**24

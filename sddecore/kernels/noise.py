@@ -1,11 +1,11 @@
 """Reads one step's length, Wiener increments and iterated integrals inside a kernel."""
 
 from sddecore.expressions.graph import Expr
-from sddecore.formula import Formula
-from sddecore.integrals import CLOCK
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.trapezoid import RunningSums
+from sddecore.schemes.formula import Formula
+from sddecore.schemes.integrals import CLOCK
 
 PREFETCH_STEPS = 8
 MOST_PREFETCHES = 32  # a wider model reads too little of each row to gain

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 
 from sddecore.expressions.graph import Expr
-from sddecore.formula import Formula
 from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.lags import Lag, lags_of, recomputes_diffusion
 from sddecore.kernels.noise import MOST_PREFETCHES, PREFETCH_STEPS, StepNoise
+from sddecore.schemes.formula import Formula
 
 
 @functools.lru_cache(maxsize=64)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr
-from sddecore.formula import Formula
 from sddecore.jit.emit import SHORT_OPERATIONS, emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
@@ -12,6 +11,7 @@ from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.noise import StepNoise
 from sddecore.kernels.past import Past
 from sddecore.kernels.trapezoid import RunningSums
+from sddecore.schemes.formula import Formula
 
 
 def stepping_kernel(

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sddecore.arrays import Array, Indices
-from sddecore.discretisation import Discretisation, Run
-from sddecore.integrals import CLOCK, Integral
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
+from sddecore.meshes.discretisation import Discretisation, Run
+from sddecore.schemes.integrals import CLOCK, Integral
 
 FAMILIES = ("time", "cross", "delayed")
 

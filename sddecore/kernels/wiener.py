@@ -9,12 +9,12 @@ import functools
 
 import numpy as np
 
-from sddecore import mesh
 from sddecore.arrays import Array, Floats
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled, lane_array
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import normal_pair
+from sddecore.meshes import mesh
 
 # Wiener process j draws on channel j.
 _FIRST_RANDOM_VARIABLE_CHANNEL = 2**31

@@ -10,7 +10,7 @@ from sddecore.models.naming import MAX_STATES, Names
 from sddecore.models.reader import ReadModel, read_model
 from sddecore.models.tracing.function import TracedFunction
 from sddecore.models.tracing.probe import Probe
-from sddecore.tables import as_whole_number, plain
+from sddecore.reading.checks import as_whole_number, plain
 
 
 def read_functions(arguments: dict[str, Any]) -> ReadModel:

@@ -12,7 +12,7 @@ from sddecore.expressions.printer import Printer
 from sddecore.expressions.sympy_trees import is_sympy, sympy_name, sympy_tree
 from sddecore.models.assembly import model_table
 from sddecore.models.reader import ReadModel, read_model
-from sddecore.tables import as_list, as_table, plain
+from sddecore.reading.checks import as_list, as_table, plain
 
 
 def read_sympy(arguments: dict[str, Any]) -> ReadModel:

@@ -11,9 +11,9 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, blame, shown
-from sddecore.models.csv_columns import read_columns
-from sddecore.tables import as_list, as_table
-from sddecore.text_files import read_text
+from sddecore.reading.checks import as_list, as_table
+from sddecore.reading.csv_columns import read_columns
+from sddecore.reading.text_files import read_text
 
 MAX_CSV_MEBIBYTES = 32
 MAX_MEASUREMENTS = 1_000_000

@@ -10,7 +10,7 @@ from sddecore.expressions.graph import Expr, node, number, walk
 from sddecore.expressions.names import normal_name, spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.tables import as_list, as_table
+from sddecore.reading.checks import as_list, as_table
 
 MAX_STATES = 1000
 MAX_NAMED = {"random": 1000, "parameters": 10_000}

@@ -18,11 +18,11 @@ from sddecore.models.equation import Equation
 from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
 from sddecore.models.naming import TIME_RANGE, Names
-from sddecore.tables import as_list, as_table, plain
+from sddecore.reading.checks import as_list, as_table, plain
 
 MAX_NOISES = 1000
 MAX_TEXT = 4_000_000
-KEYS = (
+MODEL_KEYS = (
     *("state", "end_time", "history", "initial", "parameters", "random"),
     *("drift", "noise", "calculus"),
 )
@@ -52,7 +52,7 @@ class ReadModel:
 
 
 def read_model(source: object, folder: Path) -> ReadModel:
-    table = as_table(plain(source, "model"), "model", KEYS, required=("state", "end_time"))
+    table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
     if _characters(table) > MAX_TEXT:
         raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
     names = Names(table)

@@ -6,8 +6,8 @@ from contextlib import nullcontext
 
 import pytest
 
-from pipeline import shards
 from pipeline.clusters import local
+from pipeline.execution import shards
 from tests.pipeline.store_support import run
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from pipeline.execution.running import Part, execute
 from pipeline.progress import Progress
-from pipeline.running import Part, execute
-from pipeline.study import load_study
+from pipeline.study.checking import load_study
 from tests.support import assert_same_trials, scalar_model
 
 SHARD = 8

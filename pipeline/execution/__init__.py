@@ -1,0 +1,1 @@
+"""The tasks that run on dask, and the driver that orders them."""

@@ -1,0 +1,121 @@
+"""Checks a store's chunks against their checksums, and a sample of its trials by recomputing."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+
+import numpy as np
+from distributed import Client
+
+from pipeline.errors import DamagedData
+from pipeline.execution.dispatch import results
+from pipeline.execution.running import execute, jobs_of
+from pipeline.execution.shards import Engine, Job, engine_for, run_shard
+from pipeline.progress import Progress
+from pipeline.store import lifecycle
+from pipeline.store.documents import join
+from pipeline.store.files import writing_to
+from pipeline.store.inspection import layout_problems
+from pipeline.store.layout import TIMING
+from pipeline.store.snapshot import Snapshot, outdated
+from pipeline.store.tally import Tally
+from sddecore.arrays import Array
+from sddecore.engine import LANES
+
+
+@dataclass
+class Findings:
+    problems: list[str] = field(default_factory=list)
+    bad_shards: list[tuple[str, int]] = field(default_factory=list)
+    checked: int = 0
+    recomputed: int = 0
+
+
+def verify(client: Client, store: Snapshot, sample: int, progress: Progress) -> Findings:
+    """`sample` stored trials of each case are recomputed, spread evenly from first to last."""
+    findings, tally = Findings(problems=list(layout_problems(store))), Tally(store)
+    with progress.stage("Verifying", store.trials * len(store.shard_sizes)) as advance:
+        for case, job in jobs_of(store).items():
+            calls = ((job, *call) for call in _samples(store, tally, case, sample))
+            checked = results(
+                client, verify_shard, calls, in_order=True, store=job.location, progress=progress
+            )
+            for (_, shard, _), found in checked:
+                findings.problems += found.problems
+                findings.bad_shards += found.bad_shards
+                findings.checked += found.checked
+                findings.recomputed += found.recomputed
+                advance(len(store.trials_of(case, shard)))
+    return findings
+
+
+def _samples(store: Snapshot, tally: Tally, case: str, sample: int) -> Iterator[tuple[int, Array]]:
+    """Each shard that should hold trials, with the rows of it to recompute."""
+    done, before = tally.done(case), 0
+    count = min(sample, done)
+    # Among the stored trials, the kth of the sample is number k * span // gaps.
+    span, gaps = max(done - 1, 1), max(count - 1, 1)
+    every_shard = store.shards_of(case, range(store.trials))
+    for shard in every_shard if store.has_summary else tally.marked(case):
+        stored = tally.done_in(case, shard)
+        first, stop = (min(count, -(-x * gaps // span)) for x in (before, before + stored))
+        yield shard, np.array([k * span // gaps - before for k in range(first, stop)], np.int64)
+        before += stored
+
+
+def verify_shard(job: Job, shard: int, rows: Array) -> Findings:
+    store, findings = job.snapshot(), Findings()
+    done, stored = 0, {}
+    try:
+        done = store.marked(job.case, shard)
+    except DamagedData as damage:
+        findings.problems.append(str(damage))
+    for name in store.trial_arrays(job.case):
+        try:
+            stored[name] = store.read(job.case, name, shard)[:done]
+        except DamagedData as damage:
+            findings.problems.append(str(damage))
+    stored.pop(join(TIMING, "seconds"), None)
+    for name in outdated(stored):
+        key = store.chunks(job.case, name).key(shard)
+        findings.problems.append(f"{key} lacks some of its trials")
+    if len(rows) and not findings.problems:
+        first = store.trials_of(job.case, shard).start
+        for name, trial in _disagreements(engine_for(job, store), first, rows, stored).items():
+            findings.problems.append(
+                f"{join(job.case, name)} of trial {trial} is not what recomputing gives "
+                "(another kind of processor or other library versions can also do this)"
+            )
+        findings.recomputed = len(rows)
+    findings.checked = done
+    findings.bad_shards = [(job.case, shard)] if findings.problems else []
+    return findings
+
+
+def _disagreements(
+    engine: Engine, first: int, rows: Array, stored: dict[str, Array]
+) -> dict[str, int]:
+    """The first trial of each variable that recomputing does not reproduce."""
+    found: dict[str, int] = {}
+    # Trials that are near each other cost no more together than one does alone.
+    for near in np.split(rows, np.flatnonzero(np.diff(rows) > LANES) + 1):
+        fresh, _ = engine.simulate(range(first + int(near[0]), first + int(near[-1]) + 1))
+        for name, values in fresh.items():
+            new, old = values[near - near[0]], stored[name][near]
+            agrees = ((new == old) | (np.isnan(new) & np.isnan(old))).reshape(len(near), -1)
+            if not agrees.all():
+                found.setdefault(name, first + int(near[agrees.all(axis=1).argmin()]))
+    return found
+
+
+def repair(client: Client, store: Snapshot, findings: Findings, progress: Progress) -> None:
+    """Compute the bad shards again, and no others. A store that is then complete is reduced."""
+    files, jobs = store.files, jobs_of(store)
+    lifecycle.reopen(files)
+    with writing_to(files):  # so that, if this is cut short, a plain run finishes the repair
+        files.delete(store.chunks(case, "done").key(shard) for case, shard in findings.bad_shards)
+    calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
+    for _ in results(client, run_shard, calls, store=files.location, progress=progress):
+        pass
+    if Tally(store).covers(store.trials):
+        execute(store.study, files.location, lambda: nullcontext(client), progress)

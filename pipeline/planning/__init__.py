@@ -1,0 +1,1 @@
+"""What a case will store, and what it will cost."""

@@ -1,0 +1,44 @@
+"""The rows of the timing table, and one shard's seconds in them."""
+
+import numpy as np
+
+from pipeline.study.checking import Case
+from sddecore.arrays import Floats
+from sddecore.engine import STEPPERS, Seconds
+
+EXPONENTIAL = "exponential_"
+INTEGRALS = {"time": "integrals_I0j", "cross": "integrals_Iij", "delayed": "integrals_delayed"}
+_OTHERS = (
+    "reference",
+    "coarse_reference",
+    "wiener_paths",
+    "payoffs_and_output",
+    "writing",
+    "total",
+)
+
+
+def parts(case: Case) -> list[str]:
+    """The rows beside the schemes. All but the exponentials are shared by the steps."""
+    magnus = [x for x in case.settings.schemes if STEPPERS[x.stepper].has_exponential]
+    return [*INTEGRALS.values(), *(f"{EXPONENTIAL}{scheme}" for scheme in magnus), *_OTHERS]
+
+
+def tasks(case: Case) -> list[str]:
+    return [*map(str, case.settings.schemes), *parts(case)]
+
+
+def seconds_by_task(case: Case, seconds: Seconds, writing: float, total: float) -> Floats:
+    """As (task, step). Work that the steps share is spread evenly over them, so that it adds up."""
+    schemes, steps = case.settings.schemes, len(case.settings.steps)
+    stepping, exponential = np.array(seconds.stepping), np.array(seconds.exponential)
+    references = [*(stepping + exponential)[len(schemes) * steps :], 0.0, 0.0][:2]
+    shared = dict(
+        zip(_OTHERS, [*references, seconds.paths, seconds.output, writing, total], strict=True)
+    )
+    shared |= {part: seconds.sums.get(family, 0.0) for family, part in INTEGRALS.items()}
+    rows = {part: np.full(steps, value / steps) for part, value in shared.items()}
+    for i, scheme in enumerate(schemes):
+        runs = slice(i * steps, (i + 1) * steps)
+        rows |= {str(scheme): stepping[runs], f"{EXPONENTIAL}{scheme}": exponential[runs]}
+    return np.array([rows[task] for task in tasks(case)])

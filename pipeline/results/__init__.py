@@ -1,0 +1,1 @@
+"""Opens a store, and puts its summary into tables and warnings."""

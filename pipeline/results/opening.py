@@ -1,0 +1,48 @@
+"""A store as an xarray.DataTree."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pipeline.planning.variables import COORDINATE_NAMES
+from pipeline.store.layout import SUMMARY, Nodes
+from pipeline.store.snapshot import Snapshot
+from pipeline.store.view import View
+
+
+def open(store: str | os.PathLike[str]) -> xr.DataTree:
+    """Open a store, finished or not. Trials are read when they are used.
+
+    A damaged chunk, or a missing one that should be there, raises RunError when it is read.
+    """
+    return open_with(store, None)
+
+
+def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.DataTree:
+    """The store, with summaries that it does not hold."""
+    view: Any = View(Snapshot.of(store), summaries)
+    # A billion trial numbers would fill the memory, where a range takes none.
+    groups = xr.open_groups(view, engine="zarr", chunks=None, drop_variables=["trial"])
+    for path, group in groups.items():
+        if "trial" in group.dims:
+            groups[path] = group.assign_coords(trial=pd.RangeIndex(group.sizes["trial"]))
+            groups[path]["trial"].attrs["long_name"] = COORDINATE_NAMES["trial"]
+    return xr.DataTree.from_dict(groups)
+
+
+def case_trees(tree: xr.DataTree) -> dict[str, xr.DataTree]:
+    """Each case's group by name, in the study's order. A store without cases is the case ''."""
+    if "cases" not in tree.attrs:
+        return {"": tree}
+    return {name: tree.children[name] for name in tree.attrs["cases"] if name in tree.children}
+
+
+def case_summaries(tree: xr.DataTree) -> Iterator[tuple[str, xr.Dataset]]:
+    for name, case in case_trees(tree).items():
+        if SUMMARY in case.children:
+            summary = case.children[SUMMARY].to_dataset()
+            used = {x for variable in summary.data_vars.values() for x in variable.dims}
+            yield name, summary.drop_dims(set(summary.dims) - used).load()

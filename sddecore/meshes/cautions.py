@@ -1,0 +1,64 @@
+"""Reasons why a run's results may fall short of its schemes' orders."""
+
+import numpy as np
+
+from sddecore.expressions.graph import Expr, evaluate, leaves
+from sddecore.expressions.smoothness import rough_operations
+from sddecore.meshes import mesh
+from sddecore.meshes.settings import Settings
+from sddecore.models.equation import Equation
+from sddecore.schemes.steppers import STEPPERS
+from sddecore.wording import step_text
+
+
+def cautions(equation: Equation, settings: Settings) -> list[str]:
+    found = []
+    milstein = [x for x in settings.all_schemes if STEPPERS[x.stepper].has_integrals]
+    if milstein and (rough := rough_operations(equation.diffusion_entries)):
+        found.append(
+            f"The noise may not be differentiable ({', '.join(rough)}). Where it has no "
+            f"derivative one is defined, and the order of {milstein[0]} is not assured."
+        )
+    bridge = [scheme for scheme in milstein if scheme.lookup == "bridge"]
+    if bridge and (times := _jumps_inside_steps(equation, settings)):
+        found.append(
+            f"The initial state differs from the history, so the noise jumps inside a step, and "
+            f"{bridge[0]} may fall to order 1/2. To keep order 1, add the delays to observe: "
+            f"{', '.join(map(repr, times))}."
+        )
+    if settings.wanted_step:
+        found.append(
+            f"The default refined_step is capped at {step_text(settings.refined_step)}, to bound "
+            f"the cost. Order 1 down to the step {step_text(min(settings.steps))} needs "
+            f"refined_step = {step_text(settings.wanted_step, exact=True)}."
+        )
+    if max(settings.steps) > equation.end_time:
+        found.append(
+            f"The step {step_text(max(settings.steps))} is longer than end_time. "
+            "Steps are lengths of time, not counts."
+        )
+    return found
+
+
+def _jumps_inside_steps(equation: Equation, settings: Settings) -> list[float]:
+    """The times off the fixed grids at which the noise first reads a jump at time 0."""
+    history = equation.history
+
+    def leaf(expr: Expr) -> float:
+        if expr.op == "measured":
+            return history.tabulate([expr], np.zeros(1))[0, 0]
+        # Any value of a random variable will do that is not special.
+        return 0.0 if expr.op == "time" else 1 / (2.3 + list(equation.random).index(expr.data))
+
+    times = {
+        delay
+        for i, delay in leaves(equation.diffusion_entries, "state")
+        if 0 < delay < equation.end_time
+        and not np.isclose(
+            evaluate(equation.initial[i], leaf), evaluate(history.expressions[i], leaf), 1e-9, 0
+        )
+    }
+    if not times:
+        return []
+    grids = (mesh.fixed(equation.end_time, step, settings.observe) for step in settings.steps)
+    return sorted({x for grid in grids for x in mesh.absent(grid, np.array([*times])).tolist()})

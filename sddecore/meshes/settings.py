@@ -1,0 +1,163 @@
+"""Checks a `[simulation]` table and fills in its defaults."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError, shown
+from sddecore.expressions.scope import Scope
+from sddecore.meshes import mesh
+from sddecore.models.equation import Equation
+from sddecore.models.reader import ReadModel
+from sddecore.reading.checks import as_list, as_table
+from sddecore.schemes.formula import formula
+from sddecore.schemes.names import Scheme, read_scheme
+
+MAX_SUBSTEPS = 256
+MAX_DEFAULT_POINTS = 4_000_000
+MAX_STEPS = 100
+MAX_OBSERVATIONS = 1_000_000
+SIMULATION_KEYS = ("schemes", "steps", "refined_step", "reference", "observe", "save_wiener")
+_SAME_STEP = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    schemes: tuple[Scheme, ...]
+    steps: tuple[float, ...]
+    refined_step: float
+    reference: Scheme | None
+    observe: Floats
+    save_wiener: bool = False
+    wanted_step: float | None = None  # what order 1 needs, where the default refined_step is capped
+
+    @property
+    def all_schemes(self) -> tuple[Scheme, ...]:
+        return self.schemes + ((self.reference,) if self.reference else ())
+
+    def canonical(self) -> dict[str, Any]:
+        return {
+            "schemes": [str(scheme) for scheme in self.schemes],
+            "steps": list(self.steps),
+            "refined_step": self.refined_step,
+            "reference": self.reference and str(self.reference),
+            "observe": self.observe.tolist(),
+            "save_wiener": self.save_wiener,
+        }
+
+
+def read_settings(source: object, model: ReadModel, prefix: str = "simulation.") -> Settings:
+    table = as_table(source, prefix[:-1], SIMULATION_KEYS, required=("schemes", "steps"))
+    equation, scope = model.equation, model.scope
+    key = {name: prefix + name for name in SIMULATION_KEYS}
+    listed = {name: as_list(table[name], key[name]) for name in ("schemes", "steps")}
+    for name, values in listed.items():
+        if not 1 <= len(values) <= MAX_STEPS:
+            raise InputError(f"{key[name]} = {shown(values)}: list from 1 to {MAX_STEPS} {name}.")
+    schemes = [read_scheme(x, key["schemes"]) for x in listed["schemes"]]
+    steps = [_step(x, key["steps"], scope, equation.end_time) for x in listed["steps"]]
+    repeats = {
+        "schemes": len(set(schemes)) < len(schemes),
+        "steps": any(b / a - 1 < _SAME_STEP for a, b in itertools.pairwise(sorted(steps))),
+    }
+    for name in filter(repeats.get, repeats):
+        raise InputError(f"{key[name]} = {shown(table[name])}: two are the same. List each once.")
+    reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
+
+    observe = as_list(table.get("observe", equation.end_time), key["observe"])
+    if not observe:
+        raise InputError(f'{key["observe"]} = []: list some times, or write "grid".')
+    if len(observe) == 1 and isinstance(observe[0], str) and observe[0].strip().lower() == "grid":
+        if equation.end_time / max(steps) > MAX_OBSERVATIONS:
+            raise InputError(
+                f"{key['observe']} = 'grid': that is more than {MAX_OBSERVATIONS:,} times. "
+                "List fewer times, or add a longer step."
+            )
+        times = mesh.fixed(equation.end_time, max(steps), np.empty(0))
+    else:
+        times = mesh.observation_times(observe, key["observe"], scope, equation.end_time)
+
+    wanted_step = None
+    if "refined_step" in table:
+        refined_step = _step(table["refined_step"], key["refined_step"], scope, equation.end_time)
+        for step in steps:
+            if not _divides(refined_step, step):
+                raise InputError(
+                    f"{key['refined_step']} = {shown(table['refined_step'])}: this does not divide "
+                    f"the step {step:g}. Make every step a whole multiple of it, or leave it out."
+                )
+    else:
+        refined_step = _common_divisor(steps, key["steps"])
+        if reference or any(formula(equation, x).integrals for x in schemes):
+            is_augmented = any(x.is_augmented for x in (*schemes, reference) if x)
+            points = _path_points(equation, refined_step, times, is_augmented)
+            refined_step, wanted_step = _refined(
+                refined_step, min(steps), equation.end_time, points
+            )
+
+    save_wiener = table.get("save_wiener", False)
+    if not isinstance(save_wiener, bool):
+        raise InputError(f"{key['save_wiener']} = {shown(save_wiener)}: write true or false.")
+    return Settings(
+        tuple(schemes), tuple(steps), refined_step, reference, times, save_wiener, wanted_step
+    )
+
+
+def _step(value: object, key: str, scope: Scope, end_time: float) -> float:
+    step = scope.positive(value, key)
+    if end_time / step >= mesh.MAX_POINTS:
+        raise mesh.MeshTooLarge(
+            f"{key} = {shown(value)}: up to end_time = {end_time:g}, this gives more than "
+            f"{mesh.MAX_POINTS:,} mesh points. Use a longer step."
+        )
+    if step / end_time > mesh.MAX_POINTS:
+        raise InputError(
+            f"{key} = {shown(value)}: this is far longer than end_time = {end_time:g}. "
+            "Use a shorter step."
+        )
+    return step
+
+
+def _divides(small: float, large: float) -> bool:
+    ratio = large / small
+    return math.isfinite(ratio) and ratio > 0.5 and abs(ratio / round(ratio) - 1) < _SAME_STEP
+
+
+def _common_divisor(steps: Sequence[float], key: str) -> float:
+    finest = min(steps)
+    ratios = [Fraction(step) / Fraction(finest) for step in steps]
+    parts = math.lcm(*(ratio.limit_denominator(1000).denominator for ratio in ratios))
+    if parts > 1000 or not all(_divides(finest / parts, step) for step in steps):
+        raise InputError(
+            f"{key} = {shown(list(steps))}: all steps share one Wiener path, so they need a "
+            "common divisor. Use steps such as 2^-2 and 2^-3, or give refined_step."
+        )
+    return finest / parts
+
+
+def _path_points(equation: Equation, step: float, observe: Floats, is_augmented: bool) -> float:
+    """About how many points a Wiener path has at this step. Halving it at most doubles them."""
+    if is_augmented:
+        return len(mesh.augmented(equation.delays, equation.end_time, step, observe))
+    return equation.end_time / step * (1 + len(equation.noise_delays))
+
+
+def _refined(
+    divisor: float, finest: float, end_time: float, points: float
+) -> tuple[float, float | None]:
+    """The divisor halved towards h^2/T, as order 1 needs. If a cap stops it, also that goal."""
+    wanted = round(math.log2(end_time / finest * divisor / finest))
+    allowed = min(
+        round(math.log2(MAX_SUBSTEPS * divisor / finest)),
+        math.floor(math.log2(MAX_DEFAULT_POINTS / points)),
+    )
+    halvings = max(0, min(wanted, allowed))
+    return divisor / 2**halvings, divisor / 2**wanted if wanted > halvings else None

@@ -1,0 +1,46 @@
+"""Payoffs: functions of the state at end_time and of statistics of the path."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+from sddecore.errors import InputError, blame, shown
+from sddecore.expressions.functions import PATH_STATISTICS
+from sddecore.expressions.graph import Expr, evaluate, leaves, walk
+from sddecore.expressions.printer import Printer
+from sddecore.models.reader import ReadModel
+from sddecore.reading.checks import as_table
+
+MAX_PAYOFFS = 1000
+
+
+def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
+    table = as_table(source, "payoffs")
+    if len(table) > MAX_PAYOFFS:
+        raise InputError(f"payoffs: there are more than {MAX_PAYOFFS:,}. Use fewer.")
+    payoffs, scope, printer = {}, model.scope, Printer(model.equation.names)
+    for name, text in table.items():
+        if not (name.strip() and name.isprintable()):
+            raise InputError(f"payoffs: {shown(name)} cannot label a result. Choose another name.")
+        key = f"payoffs.{name}"
+        payoff = scope.expression(text, key, ("time", "state", "random", *PATH_STATISTICS))
+        with blame(key, text):
+            printer(payoff)  # refuses payoffs that are too long once their parameters are put in
+        followed = [statistic.data for statistic in path_statistics([payoff])]
+        if any(delay for _, delay in leaves([payoff, *followed], "state")):
+            raise InputError(
+                f"{key} = {shown(text)}: a payoff cannot hold a delayed state. "
+                "Use the state at end_time, path_mean, path_max or path_min."
+            )
+        payoffs[name] = payoff
+    return payoffs
+
+
+def path_statistics(payoffs: Iterable[Expr]) -> list[Expr]:
+    return [expr for expr in walk(payoffs) if expr.op in PATH_STATISTICS]
+
+
+def payoff_values(payoff: Expr, known: Mapping[Expr, Floats | float], diverged: Array) -> Floats:
+    """The payoff of each trial. It is NaN for one that diverged, whatever the expression."""
+    return np.where(diverged, np.nan, evaluate(payoff, known.__getitem__))

@@ -1,0 +1,1 @@
+"""Checks on what users hand in: tables, text files and CSV."""

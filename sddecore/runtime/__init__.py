@@ -1,0 +1,1 @@
+"""Plans the passes of a simulation, compiles them and runs them."""

@@ -1,0 +1,55 @@
+"""One step of one scheme for one equation, and what it needs from the Wiener path and the past."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.matrix import Matrix
+from sddecore.models.equation import Equation
+from sddecore.schemes.integrals import Integral, Refined, Simple
+from sddecore.schemes.names import Scheme
+from sddecore.schemes.reuse import reusing
+from sddecore.schemes.steppers import STEPPERS
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    equation: Equation
+    scheme: Scheme
+    vector: list[Expr]
+    exponent: Matrix
+    b: dict[tuple[int, int], Expr]  # by noise and component
+    reused: tuple[Expr, ...]  # further components of the state; see `reuse`
+    integrals: list[Integral]
+    past_diffusions: list[tuple[float, int, int]]  # delay, noise, component
+    shifts: tuple[float, ...]  # the delays tau for which W(t_n - tau) is read
+
+
+@functools.lru_cache(maxsize=64)
+def formula(equation: Equation, scheme: Scheme) -> Formula:
+    rule = Simple() if scheme.simple else Refined()
+    step = STEPPERS[scheme.stepper].formula(equation, rule, scheme.tamed)
+    vector = step.vector.column(equation.dimension)
+    b = {(j, row): x for j in equation.noises for (row, _), x in equation.b[j].entries.items()}
+    reused: tuple[Expr, ...] = ()
+    if scheme.lookup in ("augmented", "left"):
+        reused, rewritten = reusing(vector, equation.dimension)
+        vector, b = list(map(rewritten, vector)), {at: rewritten(x) for at, x in b.items()}
+    past_diffusions = leaves(vector, "past_diffusion")
+    shifts = {delay for delay, _, _ in past_diffusions}
+    if scheme.lookup == "bridge":
+        noisy = {row for _, row in b}
+        shifts |= {delay for row, delay in leaves(vector, "state") if delay and row in noisy}
+    return Formula(
+        equation=equation,
+        scheme=scheme,
+        vector=vector,
+        exponent=step.exponent,
+        b=b,
+        reused=reused,
+        integrals=leaves([*vector, *step.exponent.entries.values()], "trapezoid"),
+        past_diffusions=past_diffusions,
+        shifts=tuple(sorted(shifts)),
+    )

@@ -1,0 +1,363 @@
+import base64
+import html
+import re
+import shutil
+import subprocess
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pipeline
+from pipeline.report import reading
+from pipeline.report.building import write_report
+from pipeline.report.equations import Equations
+from pipeline.report.figures import Drawing
+from pipeline.report.latex import latex_table, latex_text
+from pipeline.report.mathml import Typesetter
+from pipeline.results.tables import Table
+from pipeline.store.snapshot import Snapshot
+from pipeline.study.checking import check_study
+from sddecore.expressions.parser import parse
+from tests.support import scalar_model, small_study
+
+PAYOFF = "=1+1 <script>$\\nosuch{$ 5% é τ 速"
+CASES = ["@a & <b>$_{", "@a & <b>$_["]
+
+
+def run(client, study, path, **options):
+    pipeline.run(study, path, client, progress=False, **options)
+    return path
+
+
+@pytest.fixture(scope="module")
+def store(client, tmp_path_factory):
+    study = small_study()
+    study["simulation"] |= {"steps": [2**-1, 2**-5], "observe": "grid"}
+    return run(client, study, tmp_path_factory.mktemp("report") / "paper.zarr", shard_size=16)
+
+
+@pytest.fixture(scope="module")
+def report(store):
+    return write_report(store, store.parent / "report").parent
+
+
+@pytest.fixture(scope="module")
+def hostile(client, tmp_path_factory):
+    """Of one trial at one step, with no reference."""
+    study = {
+        "trials": 1,
+        "model": scalar_model("k*x", "abs(x)/9", parameters={"k": 1}),
+        "simulation": {"schemes": ["milstein"], "steps": [0.5]},
+        "payoffs": {PAYOFF: "-x"},
+        "cases": {CASES[0]: {"k": 2}, CASES[1]: {}},
+    }
+    folder = tmp_path_factory.mktemp("hostile")
+    with pytest.warns(Warning, match="differentiable"):
+        store = run(client, study, folder / "<i>.zarr")
+    return write_report(store, folder / "report").parent
+
+
+@pytest.fixture(scope="module")
+def plain_store(client, tmp_path_factory):
+    """Its report has no figure, and so takes no time."""
+    study = {"trials": 4, "model": scalar_model(1), "simulation": {"schemes": "em", "steps": 1}}
+    return run(client, study, tmp_path_factory.mktemp("plain") / "plain.zarr")
+
+
+def page_of(report):
+    return (report / "index.html").read_text("utf-8")
+
+
+def cell_value(text):
+    try:
+        return float(text)
+    except ValueError:
+        return {"True": True, "False": False}.get(text, text)
+
+
+def table_of(report, name):
+    # Python's own parser, which is exact in every release of pandas.
+    path = report / "tables" / f"{name}.csv"
+    return pd.read_csv(path, dtype=str).map(cell_value, na_action="ignore")
+
+
+def linear(markup):
+    """MathML as one line of text, with its two-dimensional parts spelt out."""
+    markup = markup.replace("</mrow><mrow><m", ";<m")
+    for tag, word in (("mfrac", "frac"), ("msup", "pow"), ("msqrt", "root")):
+        markup = markup.replace(f"<{tag}>", f"{word}{{").replace(f"</{tag}>", "}")
+    return html.unescape(re.sub("<[^>]*>", "", markup)).replace("−", "-").replace("\xa0", " ")
+
+
+def equations_of(model):
+    study = {"model": model, "simulation": {"schemes": "em-li", "steps": 0.5}}
+    return Equations(check_study(study).cases[""])
+
+
+@pytest.mark.parametrize(
+    ("name", "dimensions", "variable"),
+    [
+        ("errors", ["scheme", "step", "time"], "rmse"),
+        ("orders", ["scheme", "time"], "order_stderr"),
+        ("options", ["option", "scheme", "step"], "option_value"),
+        ("running-estimates", ["option", "scheme", "step", "sample_size"], "option_running_value"),
+        ("moments", ["scheme", "step", "time", "component"], "state_mean"),
+        ("runs", ["scheme", "step"], "mesh_points"),
+    ],
+)
+def test_csv_files_hold_the_summary_to_the_last_bit(store, report, name, dimensions, variable):
+    summary, table = pipeline.open(store)["summary"].to_dataset(), table_of(report, name)
+    assert list(table)[: len(dimensions)] == dimensions
+    assert len(table) == summary[variable].size and variable in table
+    rows = summary.sel({x: xr.DataArray(table[x].tolist(), dims="row") for x in dimensions})
+    for column in list(table)[len(dimensions) :]:
+        np.testing.assert_array_equal(table[column], rows[column], err_msg=column)
+
+
+def test_timing_csv_gives_a_shared_part_once(store, report):
+    summary, table = pipeline.open(store)["summary"], table_of(report, "timing").set_index("task")
+    own = summary["scheme_seconds"].sel(scheme="milstein")
+    np.testing.assert_array_equal(table.loc["milstein"].T, [own["step"], own])
+    assert table.loc["total", "seconds"] == summary["part_seconds"].sel(part="total").sum()
+    assert np.isnan(table.loc["total", "step"])
+
+
+def test_page_and_latex_give_each_error_in_its_place(store, report):
+    at = pipeline.open(store)["summary"].to_dataset().sel(time=4, step=2**-5)
+    assert at["below_floor"].values.tolist() == [False, True]
+    (a, i), (b, j) = (f"{x:.2e}".split("e-0") for x in at["rmse"].values)
+    row = f"2<sup>−5</sup></th><td>{a}×10<sup>−{i}</sup></td><td>* {b}×10<sup>−{j}</sup></td>"
+    assert row in page_of(report)
+    line = rf"$2^{{-5}}$ & ${a} \times 10^{{-{i}}}$ & {{*}} ${b} \times 10^{{-{j}}}$ \\"
+    assert line in (report / "tables/errors.tex").read_text()
+
+
+def test_page_embeds_every_figure_and_loads_nothing(report):
+    page = page_of(report)
+    names = ["error-by-step", "error-by-time", "option-1-by-step", "option-1-by-trials"]
+    names += ["sample-paths", "error-by-cost"]
+    sources = re.findall(r'src="([^"]*)"', page)
+    for name, source in zip(names, sources, strict=True):
+        png = (report / f"figures/{name}.png").read_bytes()
+        assert png.startswith(b"\x89PNG")
+        assert source == f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        assert (report / f"figures/{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert not re.search(r"<script|<link|url\(|@import|://", page)
+    linked = {report / x for x in re.findall(r'href="([^#"]+)"', page)}
+    assert linked == set(report.glob("*/*"))
+
+
+def test_provenance_identifies_the_study_but_not_the_folder(store, report):
+    page, attributes = page_of(report), pipeline.open(store).attrs
+    assert attributes["fingerprint"] in page and f"numpy {np.__version__}" in page
+    assert "<dt>Seed</dt><dd><span>3</span>" in page
+    assert "<h1>paper</h1>" in page and str(store.parent) not in page
+
+
+@pytest.mark.parametrize("step", [None, 1])
+def test_paths_come_from_a_bounded_number_of_trials(store, monkeypatch, step):
+    monkeypatch.setattr(reading, "MOST_TRIALS", 20)
+    tree = pipeline.open(store)
+    expected = tree["reference"] if step is None else tree["state"].isel(scheme=0, step=step)
+    paths = reading.read_paths(Snapshot.of(store), "", step, components=1)
+    np.testing.assert_array_equal(paths.state, expected[:20, :, :1])
+
+
+def test_names_stay_text_on_the_page_and_out_of_file_names(hostile):
+    page = page_of(hostile)
+    assert not re.search("<script|<i>|<b>[$]", page)
+    for name in (PAYOFF, *CASES, "<i>"):
+        assert html.escape(name) in page
+    assert {x.name for x in hostile.glob("figures/*.pdf")} == {
+        "1-a-b-option-1-by-trials.pdf",
+        "2-a-b-option-1-by-trials.pdf",
+    }
+
+
+def test_each_case_shows_its_own_parameters_and_cautions(hostile):
+    page = page_of(hostile)
+    assert re.findall(r"Parameters(k=\d)", linear(page)) == ["k=2", "k=1"]
+    assert len(re.findall('class="warning">In cases[^<]*differentiable', page)) == 2
+
+
+def test_csv_disarms_names_but_not_negative_numbers(hostile):
+    table = table_of(hostile, "options")
+    assert table["case"].tolist() == [f"'{name}" for name in CASES]
+    assert set(table["option"]) == {f"'{PAYOFF}"}
+    assert table["option_value"][0] < table["option_value"][1] < 0
+    assert table["option_stderr"].isna().all()
+
+
+def test_latex_escapes_all_that_is_special():
+    assert latex_text(r"\input{a}$_%#&~^") == (
+        r"\textbackslash{}input\{a\}\$\_\%\#\&\textasciitilde{}\textasciicircum{}"
+    )
+    assert latex_text("é τ <速--\n") == r"\'{e} $\tau$ $<${[}U+901F{]}-{}-{[}U+000A{]}"
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_tables_compile(report, hostile, tmp_path):
+    tables = [x.read_text("ascii") for y in (report, hostile) for x in y.glob("tables/*.tex")]
+    letters = "".join(map(chr, range(0x400)))
+    rows = [[letters[i : i + 32], "-1.5e-07"] for i in range(0, len(letters), 32)]
+    tables += [latex_table(Table(row[0], ["a", "b"], [row]), "") for row in rows]
+    (tmp_path / "all.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs, graphicx}\begin{document}"
+        + "\\clearpage\n".join(tables)
+        + r"\end{document}"
+    )
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-2000:]
+
+
+@pytest.mark.parametrize(
+    ("text", "typeset"),
+    [
+        ("a - (b - c)", "a-(b-c)"),
+        ("a + -b*c", "a-bc"),
+        ("a - -b", "a-(-b)"),
+        ("-(a + b)", "-(a+b)"),
+        ("(a + b)*-c", "(a+b)⋅(-c)"),
+        ("x*(t - 1) + x(t - 1)", "x⋅(t-1)+x(t-1)"),
+        ("2*3*(1/2)", "2⋅3⋅frac{1;2}"),
+        ("-x^2 + (-x)^2", "-pow{x;2}+pow{(-x);2}"),
+        ("(a^b)^c + a^b^c", "pow{(pow{a;b});c}+pow{a;pow{b;c}}"),
+        ("pow(a/b, 2)", "pow{(frac{a;b});2}"),
+        ("sigma*sqrt(abs(tau1))", "σroot{|τ1|}"),
+        ("1 < x <= 2", "1[1<x]⋅1[x≤2]"),
+        ("x > 1 and y", "1[(x>1)∧(y≠0)]"),
+        ("2*integral(x(t + s) + 1, s, -1, 0, 8)", "2⋅(∫-1;0(x(t+s)+1)ds[8 nodes])"),
+    ],
+)
+def test_typesetting_keeps_the_meaning(text, typeset):
+    assert linear(Typesetter([])(parse(text)).markup) == typeset
+
+
+def test_names_that_would_look_alike_stay_as_written():
+    typeset = Typesetter(["x1", "x_1", "x2"])
+    assert [typeset.name(x) for x in ("x1", "x_1")] == ["<mi>x1</mi>", "<mi>x_1</mi>"]
+    assert typeset.name("x2") == "<msub><mi>x</mi><mn>2</mn></msub>"
+
+
+def test_equations_are_those_written_and_not_their_ito_form():
+    equations = equations_of(
+        {
+            "state": ["ξ", "y"],
+            "end_time": "2*tau",
+            "calculus": "stratonovich",
+            "history": {"time": [-1, 0], "values": [[1, 2], [3, 4]]},
+            "initial": ["eta", 0],
+            "random": {"eta": "normal(0, 1)"},
+            "parameters": {"tau": 1},
+            "drift": {"A": [[-1, "tau + 1"], [0, 0]], "f": ["-y(t - tau) - 2", 0]},
+            "noise": [{"g": [0, "y"]}, {"A": [[0, 0], [1, -0.5]]}],
+        }
+    )
+    first, second, note = (linear(x).replace(";", "") for x in equations.dynamics())
+    assert first == "dξ=(-ξ+(τ+1)y-y(t-τ)-2)dt"
+    assert second == "dy=y∘dW1+(ξ-0.5y)∘dW2"
+    assert "Stratonovich" in note
+    conditions = linear(equations.conditions({"tau": 1}))
+    for part in ("2 measurements from t = -1 to 0", "ξ(0)=η", "time2τ", "τ=1", "normal(0,1)"):
+        assert part in conditions
+
+
+def test_a_large_model_is_cut_short_and_says_so():
+    delayed = "+".join(f"u0(t - {k}/101)" for k in range(1, 101))
+    model = {"state": [f"u{i}" for i in range(50)], "end_time": 1, "history": [1] * 50}
+    model["drift"] = {"f": [delayed, f"sin({delayed})", *[0] * 48]}
+    lines = [linear(x) for x in equations_of(model).dynamics()]
+    assert lines[0].count("u0(") == 16 and "84 more terms" in lines[0]
+    assert "(shortened)" in lines[1]
+    assert lines[7:] == ["du7=0", "The first 8 of 50 states are shown.", "The model has no noise."]
+
+
+def test_a_report_with_nothing_to_draw_explains_why(client, cli, tmp_path):
+    study = {
+        "trials": 3,
+        "model": scalar_model("x^9", history=1e30),
+        "simulation": {"schemes": "em", "steps": 0.25, "reference": "em"},
+        "payoffs": {"last": "x"},
+    }
+    with pytest.warns(Warning, match="diverged"):
+        store = run(client, study, tmp_path / "s.zarr")
+    result = cli("report", store, "--out", tmp_path / "new/report")
+    assert (result.status, result.out) == (0, f"{tmp_path / 'new/report/index.html'}\n")
+    assert "trials diverged: 3 at step 2^-2" in page_of(tmp_path / "new/report")
+    assert ",NaN," in (tmp_path / "new/report/tables/errors.csv").read_text()
+
+
+def test_drawing_neither_follows_nor_changes_the_callers_settings():
+    drawing = Drawing("line", "", "", [lambda ax: ax.legend(ax.plot([1, 2], label="a"), "a")])
+    usual = drawing.render()
+    with matplotlib.rc_context({"text.usetex": True, "lines.linewidth": 9, "pdf.fonttype": 3}):
+        before = dict.copy(matplotlib.rcParams)  # a plain look-up would choose a backend
+        assert drawing.render() == usual
+        assert dict.copy(matplotlib.rcParams) == before
+
+
+def test_a_new_report_replaces_an_old_one_and_spares_other_files(report, plain_store, tmp_path):
+    out = shutil.copytree(report, tmp_path / "out")
+    (out / "figures/mine.png").write_text("mine")
+    write_report(plain_store, out)
+    kept = {"mine.png", "mean-1.tex", "moments.csv", "runs.csv", "timing.csv", "timing.tex"}
+    assert {x.name for x in out.glob("*/*")} == kept
+
+
+def test_an_unfit_out_is_bad_input(cli, plain_store, tmp_path):
+    (tmp_path / "index.html").write_text("my home page")
+    for out, reason in [
+        (tmp_path, "not a report of ours"),
+        (tmp_path / "index.html", "cannot write"),
+        (plain_store / "report", "inside the store"),
+        ("s3://bucket/report", "local folder"),
+    ]:
+        result = cli("report", plain_store, "--out", out)
+        assert result.status == 2 and "--out" in result.err and reason in result.err
+    assert (tmp_path / "index.html").read_text() == "my home page"
+
+
+def test_an_unfinished_store_is_bad_input(client, cli, monkeypatch, plain_store, tmp_path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    store = shutil.copytree(plain_store, tmp_path / "s.zarr")
+    monkeypatch.setattr("pipeline.reduce.blocks.Reduction.add", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        run(client, Snapshot.of(store).study.table, store, trials=8)
+    result = cli("report", store, "--out", tmp_path / "out")
+    assert result.status == 2 and "unfinished" in result.err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("array", ["summary/below_floor", "reference"])
+def test_a_missing_chunk_stops_the_report(cli, monkeypatch, store, tmp_path, array):
+    monkeypatch.setattr(Drawing, "render", lambda _: {"png": b""})
+    copy = shutil.copytree(store, tmp_path / "copy.zarr")
+    max((copy / array).glob("c.*")).unlink()
+    result = cli("report", copy, "--out", tmp_path / "out")
+    assert result.status == 1 and f"{array}/c." in result.err and "--repair" in result.err
+    assert not (tmp_path / "out").exists()
+
+
+def test_many_cases_and_payoffs_are_cut_from_the_page_but_not_the_csv(
+    client, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(Drawing, "render", lambda _: {"png": b""})
+    study = {
+        "trials": 2,
+        "model": scalar_model(1, history="k", parameters={"k": 0}),
+        "simulation": {"schemes": "em", "steps": 1},
+        "payoffs": {f"p{i}": f"{i}*x" for i in range(7)},
+        "cases": {f"k{k}": {"k": k} for k in range(13)},
+    }
+    out = write_report(run(client, study, tmp_path / "s.zarr"), tmp_path / "out").parent
+    page = page_of(out)
+    assert "Case k11" in page and "Case k12" not in page and "first 12 cases are shown" in page
+    assert "Value of p5" in page and "Value of p6" not in page and "first 6 of 7 payoffs" in page
+    values = table_of(out, "options")["option_value"].tolist()
+    assert values == [i * (k + 1) for k in range(13) for i in range(7)]

@@ -1,0 +1,148 @@
+"""Several runs on one store, with locks and where flock does nothing."""
+
+import fcntl
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from pipeline import RunError
+from pipeline.execution import running
+from pipeline.execution.running import jobs_of
+from pipeline.execution.shards import run_shard
+from pipeline.store import lifecycle
+from pipeline.store.disk import DiskFiles
+from pipeline.store.snapshot import Snapshot
+from pipeline.store.tally import Tally
+from pipeline.study.checking import load_study
+from tests.pipeline.store_support import assert_same_files, assert_same_store, run, study
+
+pytest_plugins = ["tests.pipeline.store_fixtures"]
+pytestmark = pytest.mark.usefixtures("no_syncing")
+
+TABLE = study(lean=True)
+
+
+@pytest.fixture
+def no_locks(monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+
+
+@pytest.fixture(params=["locks", "no locks"])
+def any_locks(request):
+    if request.param == "no locks":
+        request.getfixturevalue("no_locks")
+
+
+def at_once(*actions):
+    start = threading.Barrier(len(actions))
+    with ThreadPoolExecutor(len(actions)) as pool:
+        return list(pool.map(lambda action: (start.wait(), action())[1], actions))
+
+
+def just_before(monkeypatch, prefix, action):
+    """Let another run act just before the first write of a key that begins with `prefix`."""
+    write, waiting = DiskFiles.write, [action]
+
+    def interrupted(files, contents):
+        if waiting and any(key.startswith(prefix) for key in contents):
+            waiting.pop()()
+        write(files, contents)
+
+    monkeypatch.setattr(DiskFiles, "write", interrupted)
+    return waiting
+
+
+@pytest.mark.usefixtures("any_locks")
+@pytest.mark.parametrize("cases", [False, True])
+def test_all_parts_start_at_once(client, undisturbed, tmp_path, computed, cases):
+    table, out = study(lean=True, cases=cases), tmp_path / "new/out.zarr"
+    expected = undisturbed(table, 35)
+    computed.clear()
+    at_once(*(lambda i=i: run(client, table, out, 35, part=(i, 6)) for i in range(6)))
+    assert Tally(Snapshot.of(out)).covers(35)
+    run(client, table, out, 35)
+    assert len(computed) == (10 if cases else 5)
+    assert_same_files(out, expected)
+
+
+@pytest.mark.usefixtures("any_locks")
+@pytest.mark.parametrize("counts", [(35, 35), (20, 35)])
+def test_two_runs_at_once(client, undisturbed, tmp_path, counts):
+    for out in (tmp_path / name for name in "abc"):
+        at_once(*(lambda out=out, n=n: run(client, TABLE, out, n) for n in counts))
+        assert Tally(Snapshot.of(out)).covers(35)
+        run(client, TABLE, out, 35)
+        assert_same_files(out, undisturbed(TABLE, 35))
+
+
+@pytest.mark.usefixtures("no_locks")
+@pytest.mark.parametrize(
+    "prefix", ["done/spare", "step/c", "state/zarr.json", "summary/state_mean/c", "summary/zarr"]
+)
+def test_a_larger_run_overtakes_a_smaller_one(client, undisturbed, tmp_path, monkeypatch, prefix):
+    expected = undisturbed(TABLE, 35)
+    waiting = just_before(monkeypatch, prefix, lambda: run(client, TABLE, tmp_path, 35))
+    run(client, TABLE, tmp_path)
+    assert not waiting
+    store = Snapshot.of(tmp_path)
+    assert store.trials == 35
+    assert Tally(store).covers(35)
+    if store.has_summary:
+        assert_same_store(tmp_path, expected)
+    run(client, TABLE, tmp_path, 35)
+    assert_same_files(tmp_path, expected)
+
+
+def test_a_run_outlasts_the_undoing_of_its_extension(client, undisturbed, tmp_path, monkeypatch):
+    """Without locks, a smaller run can rename its root just after a larger one has."""
+    expected, smaller = undisturbed(TABLE, 35), Snapshot.of(prepared(tmp_path).location).content
+    simulate, waiting = running._simulate, [smaller]
+
+    def undone(*arguments):
+        if waiting:
+            (tmp_path / "zarr.json").write_bytes(waiting.pop())
+        simulate(*arguments)
+
+    monkeypatch.setattr(running, "_simulate", undone)
+    run(client, TABLE, tmp_path, 35)
+    assert_same_files(tmp_path, expected)
+
+
+def prepared(out):
+    return jobs_of(lifecycle.prepare(DiskFiles(out), load_study(TABLE), {"": 8}, False))[""]
+
+
+@pytest.mark.usefixtures("no_locks")
+def test_a_late_short_shard_does_not_undo_an_extension(client, undisturbed, tmp_path, monkeypatch):
+    expected, job = undisturbed(TABLE, 35), prepared(tmp_path)
+    just_before(monkeypatch, "state/c.2", lambda: run(client, TABLE, tmp_path, 35))
+    run_shard(job, 2)
+    assert_same_files(tmp_path, expected)
+
+
+@pytest.mark.usefixtures("no_locks")
+def test_a_late_shard_does_not_enter_another_study(client, undisturbed, tmp_path, monkeypatch):
+    other = study(lean=True, seed=4)
+    expected, job = undisturbed(other), prepared(tmp_path)
+    just_before(monkeypatch, "state/c.1", lambda: run(client, other, tmp_path, overwrite=True))
+    with pytest.raises(RunError, match="replaced"):
+        run_shard(job, 1)
+    run(client, other, tmp_path)
+    assert_same_files(tmp_path, expected)
+
+
+def test_a_write_outlives_another_runs_sweep(tmp_path, monkeypatch):
+    files, fsync, swept = DiskFiles(tmp_path), os.fsync, []
+
+    def sweep_once(descriptor):
+        fsync(descriptor)
+        if not swept:
+            swept.extend(tmp_path.iterdir())
+            files.sweep([""])
+
+    monkeypatch.setattr("os.fsync", sweep_once)
+    files.write({"c.0": b"data"})
+    assert [path.suffix for path in swept] == [".partial"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"data"]
