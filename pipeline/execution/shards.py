@@ -17,6 +17,7 @@ from pipeline.planning.plan import Plan
 from pipeline.store.documents import join
 from pipeline.store.files import writing_to
 from pipeline.store.layout import TIMING
+from pipeline.store.retrying import despite_rivals
 from pipeline.store.snapshot import ReplacedStore, Snapshot
 from pipeline.study.checking import fingerprint
 from sddecore.arrays import Array
@@ -91,8 +92,7 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
 
 def run_shard(job: Job, shard: int) -> None:
     """It may run twice, even at once: both write the same bytes."""
-    while not _try_shard(job, shard):
-        pass
+    despite_rivals(lambda: _try_shard(job, shard) or None, "store a shard in", job.location)
 
 
 def _try_shard(job: Job, shard: int) -> bool:

@@ -14,6 +14,7 @@ from pipeline.store.documents import METADATA, Metadata, bare_root, documents, j
 from pipeline.store.files import WRONG_PLACE, Files, unwritable, writing_to
 from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes
+from pipeline.store.retrying import despite_rivals
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import find_spare, spare_key
 from pipeline.study.checking import CheckedStudy
@@ -25,12 +26,18 @@ def prepare(
     files: Files, study: CheckedStudy, shard_sizes: Mapping[str, int], overwrite: bool
 ) -> Snapshot:
     """Make the store ready for the shards of this study, and take down an outdated summary."""
+
+    def claimed() -> Snapshot | None:
+        nonlocal overwrite
+        if (stored := check_destination(files, study, overwrite)) is None:
+            claim(files, new_attributes(study, shard_sizes), overwrite)
+            overwrite = False
+        return stored
+
     with writing_to(files):
         try:
             with files.locked(exclusive=True):
-                while (stored := check_destination(files, study, overwrite)) is None:
-                    claim(files, new_attributes(study, shard_sizes), overwrite)
-                    overwrite = False
+                stored = despite_rivals(claimed, "create", files.location)
                 if stored.has_summary and stored.trials >= study.trials:
                     return stored
                 return _lay_out(stored, study.trials)
@@ -60,30 +67,36 @@ def restore_root(files: Files) -> Snapshot:
 def publish(reduced: Snapshot, summaries: Nodes) -> bool:
     """Store the summaries, unless another run has extended or replaced the store meanwhile."""
     files, has_written = reduced.files, False
+
+    def attempt() -> bool | None:
+        nonlocal has_written
+        stored = Snapshot.of(files)
+        if (stored.identity, stored.trials) != (reduced.identity, reduced.trials):
+            if has_written:  # perhaps over the other run's summary
+                _lay_out(stored, 0)
+            return False
+        if stored.has_summary and not any(layout_problems(stored)):
+            return True
+        files.sweep(stored.metadata | summaries.metadata)
+        has_written = True
+        files.write(dict(summaries.chunks()))
+        return _commit(stored, stored.metadata | summaries.metadata) or None
+
     with writing_to(files), files.locked(exclusive=True):
-        while True:
-            stored = Snapshot.of(files)
-            if (stored.identity, stored.trials) != (reduced.identity, reduced.trials):
-                if has_written:  # perhaps over the other run's summary
-                    _lay_out(stored, 0)
-                return False
-            if stored.has_summary and not any(layout_problems(stored)):
-                return True
-            files.sweep(stored.metadata | summaries.metadata)
-            has_written = True
-            files.write(dict(summaries.chunks()))
-            if _commit(stored, stored.metadata | summaries.metadata):
-                return True
+        return despite_rivals(attempt, "store the summary in", files.location)
 
 
 def _lay_out(stored: Snapshot, trials: int) -> Snapshot:
     """Leave the store with room for `trials` or more, and with no summary."""
-    while True:
+
+    def attempt() -> Snapshot | None:
+        nonlocal stored
         is_done = _try_to_lay_out(stored, max(trials, stored.trials))
         earlier, stored = stored, Snapshot.of(stored.files)
         stored.check_same_store(earlier)
-        if is_done and stored.is_laid_out and stored.trials >= trials:
-            return stored
+        return stored if is_done and stored.is_laid_out and stored.trials >= trials else None
+
+    return despite_rivals(attempt, "lay out", stored.files.location)
 
 
 def _try_to_lay_out(stored: Snapshot, trials: int) -> bool:
