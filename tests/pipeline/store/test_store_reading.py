@@ -12,7 +12,7 @@ import zarr
 import pipeline
 from pipeline import RunError
 from pipeline.errors import DamagedData
-from pipeline.store.chunks import Chunks, describe_array
+from pipeline.store.chunks import Chunks, describe_array, ends_in_padding
 from pipeline.store.documents import read_root
 from tests.pipeline.store_support import (
     contents,
@@ -50,6 +50,32 @@ def test_zarr_and_we_read_each_others_chunks(tmp_path, values):
     (tmp_path / chunks.key(0)).unlink()
     array[...] = values
     np.testing.assert_array_equal(chunks.decode(0, contents(tmp_path)[chunks.key(0)]), values)
+
+
+@pytest.mark.parametrize("chunk", [2, (2, 3), (1, 7, 2), (9, 9, 9)])
+def test_a_grid_of_chunks(tmp_path, chunk):
+    values = np.arange(105.0).reshape(5, 7, 3)
+    metadata = describe_array("abc", values.shape, "float64", "x", chunk)
+    chunks = Chunks("x", metadata)
+    files = {chunks.key(i): chunks.encode(values[chunks.region(i)]) for i in chunks.indices()}
+    fill(tmp_path, files | {"x/zarr.json": json.dumps(metadata).encode()})
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "x"), values)
+    for index in chunks.indices():
+        key = chunks.key(index)
+        np.testing.assert_array_equal(
+            chunks.decode(index, files[key]), values[chunks.region(index)]
+        )
+        assert chunks.index_of(key.removeprefix("x/")) == index
+    assert list(chunks.indices(0)) == [index for index in chunks.indices() if index[0] == 0]
+    for name in ("c", "c.0.0", "c.0.0.0.0", "c.00.0.0", "c.5.0.0", "c.0.7.0", "._c.0.0.0"):
+        assert chunks.index_of(name) is None
+
+
+@pytest.mark.parametrize("earlier", [(3, 4, 2), (2, 4, 2), (3, 3, 2), (3, 4, 1)])
+def test_a_chunk_from_before_any_dimension_grew_shows_it(earlier):
+    chunks = Chunks("x", describe_array("abc", (3, 4, 2), "float64", "x", (4, 5)))
+    values = chunks.decode(0, chunks.encode(np.full(earlier, np.nan)))
+    assert ends_in_padding(values) == (earlier != chunks.shape)
 
 
 def test_every_flipped_bit_and_every_truncation_of_a_chunk_is_noticed():
