@@ -10,15 +10,12 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from pipeline.wording import printable
+
 if TYPE_CHECKING:
     import xarray
 
     from pipeline.results.tables import Table
-
-
-def printable(text: str) -> str:
-    """A study's names must not be able to send commands to the terminal."""
-    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)
 
 
 def print_rows(header: list[str], rows: list[list[str]]) -> None:

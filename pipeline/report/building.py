@@ -7,22 +7,22 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import xarray as xr
+from markupsafe import Markup
 
 from pipeline.errors import DamagedData
-from pipeline.report import markup
 from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
 from pipeline.report.equations import Equations
 from pipeline.report.folder import INDEX, ReportFolder
-from pipeline.report.page import page
+from pipeline.report.page import Block, Section, render
 from pipeline.report.reading import read_summary
 from pipeline.results.failures import summary_failure_notes
 from pipeline.store.snapshot import Snapshot
 from pipeline.versions import own_version
 from sddecore.errors import InputError
-from sddecore.wording import shortened
+from sddecore.wording import counted
 
-_MOST_CASES, _LONGEST_STUDY = 12, 100_000
+_MOST_CASES = 12
 
 
 def write_report(location: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
@@ -43,35 +43,28 @@ def write_report(location: str | os.PathLike[str], out: str | os.PathLike[str]) 
 
 def _report_files(store: Snapshot) -> dict[str, bytes]:
     summaries = {case: read_summary(store, case) for case in store.shard_sizes}
-    files = {f"tables/{name}": content for name, content in csv_files(summaries)}
-    data_links = markup.links({path.removeprefix("tables/"): path for path in files})
+    tables = dict(csv_files(summaries))
+    files = {f"tables/{name}": content for name, content in tables.items()}
     overrides = store.study.table.get("cases", {})
     varied = list(dict.fromkeys(name for changes in overrides.values() for name in changes))
 
-    sections = {"model": ("Model", list(_model(store, varied)))}
+    sections = [Section("model", "Model", list(_model(store, varied)))]
     for number, case in enumerate(list(summaries)[:_MOST_CASES], 1):
         prefix = _file_prefix(number, case)
-        section = CaseSection(store, case, summaries[case], prefix, files)
-        facts = section.settings()
-        if varied:
-            own = store.study.cases[case]
-            values = {name: own.table["model"]["parameters"][name] for name in varied}
-            facts = {"Parameters": Equations(own).definitions(values)} | facts
+        blocks = CaseSection(store, case, summaries[case], prefix, files).blocks(varied)
         title = f"Case {case}" if case else "Results"
-        sections[f"{prefix}results"] = title, [markup.facts(facts), *section.results()]
-    sections["data"] = "Data", [f"<p>Every number, at full precision: {data_links}</p>"]
-    sections["provenance"] = "Provenance", list(_provenance(store))
-
-    contents = (markup.element("a", x, f'href="#{anchor}"') for anchor, (x, _) in sections.items())
-    body = [
-        markup.element("p", _scope(store)),
-        f"<nav>{' '.join(contents)}</nav>",
-        *map(markup.warning, _warnings(summaries)),
-        *(markup.section(anchor, title, parts) for anchor, (title, parts) in sections.items()),
-    ]
-    # The name alone: a published page should not show where its author keeps their files.
-    name = re.split(r"[/\\]", store.files.location.rstrip("/"))[-1].removesuffix(".zarr")
-    return files | {INDEX: page(name, body).encode(errors="backslashreplace")}
+        sections.append(Section(f"{prefix}results", title, list(blocks)))
+    files[INDEX] = render(
+        # The name alone: a published page should not show where its author keeps their files.
+        title=re.split(r"[/\\]", store.files.location.rstrip("/"))[-1].removesuffix(".zarr"),
+        scope=_scope(store),
+        warnings=_warnings(summaries),
+        sections=sections,
+        csv_names=list(tables),
+        provenance=_provenance(store),
+        study=json.dumps(store.study.table, ensure_ascii=False),
+    )
+    return files
 
 
 def _file_prefix(number: int, case: str) -> str:
@@ -82,7 +75,7 @@ def _file_prefix(number: int, case: str) -> str:
 
 def _scope(store: Snapshot) -> str:
     trials, cases = store.trials, len(store.shard_sizes)
-    text = f"A Monte Carlo study of {trials:,} {'trial' if trials == 1 else 'trials'}"
+    text = f"A Monte Carlo study of {counted(trials, 'trial')}"
     text += f" in each of {cases:,} cases." if cases > 1 else "."
     if cases > _MOST_CASES:
         text += f" The first {_MOST_CASES} cases are shown, and the CSV files have them all."
@@ -96,17 +89,19 @@ def _warnings(summaries: Mapping[str, xr.Dataset]) -> Iterator[str]:
             yield f"In cases.{case}: {note}" if case else note
 
 
-def _model(store: Snapshot, varied: list[str]) -> Iterator[str]:
+def _model(store: Snapshot, varied: list[str]) -> Iterator[Block]:
     case = next(iter(store.study.cases.values()))
     equations, parameters = Equations(case), case.table["model"].get("parameters", {})
-    yield from equations.dynamics()
-    yield equations.conditions({name: x for name, x in parameters.items() if name not in varied})
+    yield from map(Markup, equations.dynamics())
+    yield Markup(
+        equations.conditions({name: x for name, x in parameters.items() if name not in varied})
+    )
 
 
-def _provenance(store: Snapshot) -> Iterator[str]:
+def _provenance(store: Snapshot) -> dict[str, str]:
     attributes = store.attributes
     versions = json.loads(attributes["versions"])
-    facts = {
+    return {
         "Trials": f"{store.trials:,}",
         "Seed": str(attributes["seed"]),
         "Random stream": str(attributes["random_stream"]),
@@ -114,10 +109,3 @@ def _provenance(store: Snapshot) -> Iterator[str]:
         "Simulated with": ", ".join(f"{name} {version}" for name, version in versions.items()),
         "Reported with": f"sdde-pipeline {own_version()}",
     }
-    yield markup.facts({name: markup.element("span", text) for name, text in facts.items()})
-    study = json.dumps(store.study.table, ensure_ascii=False)
-    cut = ", cut short: the store's `study` attribute has it all" * (len(study) > _LONGEST_STUDY)
-    yield (
-        f"<details>{markup.element('summary', f'The study, as JSON{cut}')}"
-        f"{markup.element('pre', shortened(study, _LONGEST_STUDY))}</details>"
-    )

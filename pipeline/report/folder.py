@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from pipeline.report.page import GENERATOR
 from sddecore.errors import InputError, shown
 
 INDEX = "index.html"
+_GENERATOR = '<meta name="generator" content="sdde-pipeline">'
 _OWN_FILE = re.compile(r'<a href="((?:figures|tables)/[a-z0-9-]+\.(?:png|pdf|csv|tex))">')
 
 
@@ -24,8 +24,8 @@ class ReportFolder:
             if self._path.resolve().is_relative_to(Path(store).resolve()):
                 raise self._refusal("this is inside the store. Choose a folder outside it")
             index = self._path / INDEX
-            earlier = index.read_text("utf-8", "replace") if index.exists() else GENERATOR
-            if GENERATOR not in earlier:
+            earlier = index.read_text("utf-8", "replace") if index.exists() else _GENERATOR
+            if _GENERATOR not in earlier:
                 raise self._refusal(f"its {INDEX} is not a report of ours. Choose another folder")
         self._earlier_files = set(_OWN_FILE.findall(earlier))
 
