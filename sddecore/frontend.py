@@ -11,4 +11,5 @@ from sddecore.models.model import contents, folder_path
 from sddecore.models.payoffs import read_payoffs
 from sddecore.models.reader import MODEL_KEYS, ReadModel, read_model
 from sddecore.reading.checks import as_list, as_table, as_whole_number, plain
+from sddecore.reading.stored_arrays import with_arrays, without_arrays
 from sddecore.reading.text_files import UNDECODED, read_text

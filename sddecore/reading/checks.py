@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import re
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 from itertools import islice
@@ -18,6 +19,12 @@ MAX_LIST = 1_000_000
 MAX_ENTRIES = 5_000_000
 _DEEPEST = 12
 _JSON_SCALARS = {str, int, float, bool}
+_LONGEST_COPIED = 10_000
+# The keys of a network's and an input's data.
+_DATA_KEY = re.compile(
+    r"model\.(coupling\..+\.(weights|lengths|edges)|inputs\..+|parameters\..+\.nodes)(\.\w+)?"
+    r"|cases\..+\..+\.nodes"
+)
 
 
 def as_table(
@@ -88,12 +95,15 @@ def as_whole_number(value: object, key: str, least: int, most: int) -> int:
 def plain(value: Any, key: str = "") -> Any:
     """The value in the types that JSON has, sharing nothing with the original.
 
-    Whatever has no such form stays as it is, for the reader of that key to refuse.
+    Whatever has no such form stays as it is, for the reader of that key to refuse. So do the
+    arrays and long lists of networks and inputs, which their readers take whole.
     """
     entries = 0
 
     def convert(value: Any, key: str, depth: int) -> Any:
         nonlocal entries
+        if _is_bulk(value) and _DATA_KEY.fullmatch(key):
+            return value
         items = None if isinstance(value, Mapping) else _items(value, key)
         if items is None and not isinstance(value, Mapping):
             return _plain_scalar(value, key)
@@ -116,6 +126,13 @@ def plain(value: Any, key: str = "") -> Any:
         return table
 
     return convert(value, key, 0)
+
+
+def _is_bulk(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        width = len(value[0]) if value and isinstance(value[0], list | tuple) else 1
+        return len(value) * width > _LONGEST_COPIED
+    return bool(getattr(value, "shape", ())) and not is_sympy(value)
 
 
 def _plain_scalar(value: Any, key: str) -> Any:
