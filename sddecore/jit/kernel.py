@@ -1,6 +1,6 @@
 """Loops, branches and memory for a kernel under construction.
 
-A kernel's body is Python that runs once, to emit the code for one block of LANES trials. The
+A kernel's body is Python that runs once, to emit the code for one block of trials. The
 compiled kernel repeats that code for each block. It takes its arguments by the names that the
 body used.
 """
@@ -13,62 +13,22 @@ from typing import Any
 
 from llvmlite import ir
 
+from sddecore.jit.memory import POINTER, Index, Memory, Variable
 from sddecore.jit.native import Compiled, Parameter
-from sddecore.jit.values import DOUBLE, FLOATS, INDEX, Value, constant
+from sddecore.jit.values import DOUBLE, INDEX, INT32, LANES, Value, constant
 
-Index = Value | int
-_POINTER = ir.PointerType()
-_INT32 = ir.IntType(32)
+__all__ = ["Index", "Kernel", "Memory"]
+
 UNROLLED_UP_TO = 4
 
 
-class Memory:
-    """A flat or two-dimensional array: `memory[row]` or `memory[row, column]`."""
-
-    def __init__(self, kernel: Kernel, address: Any, element: Any, columns: int) -> None:
-        self._kernel, self._address = kernel, address
-        self._element, self._columns = element, columns
-
-    def _at(self, at: Index | tuple[Index, Index]) -> Any:
-        row, column = at if isinstance(at, tuple) else (at, 0)
-        offset = self._kernel.index(row * self._columns + column).raw
-        return self._kernel.builder.gep(self._address, [offset], source_etype=self._element)
-
-    def part(self, row: Index, columns: int = 1) -> Memory:
-        """The memory from this row on, with its own number of columns."""
-        return Memory(self._kernel, self._at(row), self._element, columns)
-
-    def __getitem__(self, at: Index | tuple[Index, Index]) -> Value:
-        builder = self._kernel.builder
-        alignment = 4 if self._element == _INT32 else 8
-        loaded = builder.load(self._at(at), typ=self._element, align=alignment)
-        if self._element == _INT32:
-            return Value(builder, builder.sext(loaded, INDEX))
-        return (
-            Value(builder, loaded).broadcast()
-            if self._element == DOUBLE
-            else Value(builder, loaded)
-        )
-
-    def prefetch(self, row: Index) -> None:
-        """Start to bring a row into the cache. It need not exist."""
-        builder, name = self._kernel.builder, "llvm.prefetch.p0"
-        if name not in builder.module.globals:
-            ir.Function(
-                builder.module, ir.FunctionType(ir.VoidType(), [_POINTER, *[_INT32] * 3]), name
-            )
-        read_near_data = [constant(_INT32, option) for option in (0, 3, 1)]
-        for column in range(self._columns):
-            builder.call(builder.module.globals[name], [self._at((row, column)), *read_near_data])
-
-    def __setitem__(self, at: Index | tuple[Index, Index], value: Value | float) -> None:
-        self._kernel.builder.store(self._kernel.floats(value).raw, self._at(at), align=8)
-
-
 class Kernel:
-    def __init__(self) -> None:
+    def __init__(self, width: int = LANES) -> None:
+        """`width` is the number of lanes, and so of the trials in a block."""
         self._module = ir.Module()
-        function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), [_POINTER]), "kernel")
+        self._module.lanes = self.width = width
+        self._floats = ir.VectorType(DOUBLE, width)
+        function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), [POINTER]), "kernel")
         self._arguments = function.args[0]
         self._entry = ir.IRBuilder(function.append_basic_block())
         self._start = function.append_basic_block()
@@ -88,7 +48,7 @@ class Kernel:
         if parameter not in self._parameters:
             position = constant(INDEX, len(self._parameters))
             slot = self._entry.gep(self._arguments, [position], source_etype=INDEX)
-            loaded_as = INDEX if kind in ("integer", "stride") else _POINTER
+            loaded_as = INDEX if kind in ("integer", "stride") else POINTER
             self._parameters[parameter] = self._entry.load(slot, typ=loaded_as)
         return self._parameters[parameter]
 
@@ -97,32 +57,49 @@ class Kernel:
 
     def indices(self, name: str, columns: int = 1) -> Memory:
         """An int32 table that all trials share."""
-        return Memory(self, self._parameter(name, "int32"), _INT32, columns)
+        return Memory(self.builder, self._parameter(name, "int32"), INT32, columns)
 
     def table(self, name: str, columns: int = 1) -> Memory:
         """A float64 table that all trials share."""
-        return Memory(self, self._parameter(name, "float64"), DOUBLE, columns)
+        return Memory(self.builder, self._parameter(name, "float64"), DOUBLE, columns)
 
     def lanes(self, name: str, columns: int = 1) -> Memory:
-        """This block's part of a float64 array of shape (block, ..., LANES)."""
+        """This block's part of a float64 array of shape (block, ..., lane)."""
         offset = self.builder.mul(self.block.raw, self._parameter(name, "stride"))
         address = self.builder.gep(self._parameter(name, "float64"), [offset], source_etype=DOUBLE)
-        return Memory(self, address, FLOATS, columns)
+        return Memory(self.builder, address, self._floats, columns)
 
     def local(self, rows: int, columns: int = 1) -> Memory:
         """A few floats that keep their values across loops and branches."""
-        address = self._entry.alloca(ir.ArrayType(FLOATS, rows * columns))
-        address.type = _POINTER
-        return Memory(self, address, FLOATS, columns)
+        address = self._entry.alloca(ir.ArrayType(self._floats, rows * columns))
+        address.type = POINTER
+        return Memory(self.builder, address, self._floats, columns)
+
+    def variable(self, initial: Value | float) -> Variable:
+        value = self.floats(initial)
+        return Variable(self._entry.alloca(value.raw.type), value)
+
+    def counting(self, numbers: Sequence[int]) -> Value:
+        """A vector of these integers."""
+        return Value(self.builder, ir.Constant(ir.VectorType(INDEX, len(numbers)), list(numbers)))
 
     def index(self, value: Index) -> Value:
         return value if isinstance(value, Value) else Value(self.builder, constant(INDEX, value))
 
     def floats(self, value: Value | float) -> Value:
-        return value if isinstance(value, Value) else Value(self.builder, constant(FLOATS, value))
+        return (
+            value
+            if isinstance(value, Value)
+            else Value(self.builder, constant(self._floats, value))
+        )
 
-    def loop(self, start: Index, stop: Index) -> Iterator[Value]:
-        """`for i in kernel.loop(a, b)` emits a loop. Its Python body runs once."""
+    def loop(
+        self, start: Index, stop: Index, only_while: Callable[[], Value] | None = None
+    ) -> Iterator[Value]:
+        """`for i in kernel.loop(a, b)` emits a loop. Its Python body runs once.
+
+        It ends early when the mask `only_while` holds in no lane.
+        """
         builder = self.builder
         before = builder.block
         test, body, after = (builder.append_basic_block() for _ in range(3))
@@ -130,7 +107,8 @@ class Kernel:
         builder.position_at_end(test)
         counter = Value(builder, builder.phi(INDEX))
         counter.raw.add_incoming(self.index(start).raw, before)
-        builder.cbranch((counter < stop).raw, body, after)
+        goes_on = (counter < stop) & only_while().any() if only_while else counter < stop
+        builder.cbranch(goes_on.raw, body, after)
         builder.position_at_end(body)
         yield counter
         counter.raw.add_incoming((counter + 1).raw, builder.block)
@@ -143,7 +121,8 @@ class Kernel:
 
     @contextmanager
     def when(self, condition: Value) -> Iterator[None]:
-        with self.builder.if_then(condition.raw):
+        """A branch that runs if the condition holds in any lane."""
+        with self.builder.if_then(condition.any().raw):
             yield
 
     def choose(
@@ -152,14 +131,14 @@ class Kernel:
         if_true: Callable[[], Sequence[Value | float]],
         if_false: Callable[[], Sequence[Value | float]],
     ) -> list[Value]:
-        """The floats of one of two branches. Only that branch runs."""
+        """The floats of one of two branches. The first runs if the condition holds in any lane."""
         builder = self.builder
         outcomes = []
-        with builder.if_else(condition.raw) as branches:
+        with builder.if_else(condition.any().raw) as branches:
             for branch, compute in zip(branches, (if_true, if_false), strict=True):
                 with branch:
                     outcomes.append(([self.floats(x).raw for x in compute()], builder.block))
-        merged = [builder.phi(FLOATS) for _ in outcomes[0][0]]
+        merged = [builder.phi(self._floats) for _ in outcomes[0][0]]
         for values, block in outcomes:
             for phi, value in zip(merged, values, strict=True):
                 phi.add_incoming(value, block)

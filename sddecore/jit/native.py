@@ -26,12 +26,12 @@ class Parameter(NamedTuple):
     kind: str  # "integer", an array's dtype, or "stride" for the step between its blocks
 
 
-def lane_array(blocks: int, *shape: int) -> Floats:
-    """Zeros of shape (blocks, *shape, LANES), with no vector split across two cache lines."""
-    size = blocks * int(np.prod(shape)) * LANES
+def lane_array(blocks: int, *shape: int, lanes: int = LANES) -> Floats:
+    """Zeros of shape (blocks, *shape, lanes), with no vector split across two cache lines."""
+    size = blocks * int(np.prod(shape)) * lanes
     spare = np.full(size + _CACHE_LINE // 8, 0.0)  # touched now, and not inside a timed pass
     start = -spare.ctypes.data % _CACHE_LINE // 8
-    return spare[start : start + size].reshape(blocks, *shape, LANES)
+    return spare[start : start + size].reshape(blocks, *shape, lanes)
 
 
 @functools.cache
@@ -93,28 +93,45 @@ class Compiled:
             machine = _machine()
             return str(machine.emit_assembly(_optimised(self._text, machine)))
 
-    def bind(self, arrays: Mapping[str, Array]) -> Bound:
-        return Bound(self, arrays)
+    def bind(self, arguments: Mapping[str, Array | int]) -> Bound:
+        return Bound(self, arguments)
 
 
 class Bound:
-    """A kernel with its arrays. Call it with `blocks` and its other integers; it frees the GIL."""
+    """A kernel with its arguments. Call it with `blocks` and any other integers that it lacks.
 
-    def __init__(self, compiled: Compiled, arrays: Mapping[str, Array]) -> None:
-        self._compiled, self._arrays = compiled, dict(arrays)  # keeps the addresses valid
-        self._arguments = (ctypes.c_uint64 * len(compiled.parameters))()
-        self._integers = []
-        for position, (name, kind) in enumerate(compiled.parameters):
-            if kind == "integer":
-                self._integers.append((position, name))
+    It frees the GIL.
+    """
+
+    def __init__(self, compiled: Compiled, arguments: Mapping[str, Array | int]) -> None:
+        self._compiled = compiled
+        self._positions = {parameter: i for i, parameter in enumerate(compiled.parameters)}
+        self._integers = {
+            name: i for (name, kind), i in self._positions.items() if kind == "integer"
+        }
+        self._arguments = (ctypes.c_uint64 * len(self._positions))()
+        self._missing = {name for name, _ in self._positions}
+        self._arrays: dict[str, Array] = {}  # keeps the addresses valid
+        self.update(arguments)
+
+    def update(self, arguments: Mapping[str, Array | int]) -> None:
+        """Give these arguments, or new values of them. Those that it does not take are ignored."""
+        for (name, kind), position in self._positions.items():
+            if (value := arguments.get(name)) is None:
+                continue
+            if not isinstance(value, np.ndarray):
+                self._arguments[position] = value
             elif kind == "stride":
-                self._arguments[position] = arrays[name][0].size
-            elif arrays[name].dtype != kind or not arrays[name].flags.c_contiguous:
+                self._arguments[position] = value[0].size
+            elif value.dtype != kind or not value.flags.c_contiguous:
                 raise TypeError(f"{name} must be a contiguous {kind} array")
             else:
-                self._arguments[position] = arrays[name].ctypes.data
+                self._arguments[position], self._arrays[name] = value.ctypes.data, value
+        self._missing.difference_update(arguments)
 
     def __call__(self, **integers: int) -> None:
-        for position, name in self._integers:
-            self._arguments[position] = integers[name]
+        if not self._missing <= integers.keys():
+            raise TypeError(f"the kernel lacks {sorted(self._missing - integers.keys())}")
+        for name in integers.keys() & self._integers.keys():
+            self._arguments[self._integers[name]] = integers[name]
         self._compiled.function(self._arguments)

@@ -1,25 +1,25 @@
 """Values inside a kernel. Arithmetic on them emits LLVM instructions.
 
 A float is always a vector with one trial in each lane. An integer is a scalar index, or a vector
-of bits. No fast-math flag is ever set, so every operation rounds as IEEE 754 says.
+of bits or indices. No fast-math flag is ever set, so every operation rounds as IEEE 754 says.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
 
-LANES = 8
+LANES = 8  # of a kernel that asks for no other number
 
-DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
+DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 FLOATS, BITS = ir.VectorType(DOUBLE, LANES), ir.VectorType(INDEX, LANES)
 
 
 def constant(kind: Any, value: float) -> Any:
     if isinstance(kind, ir.VectorType):
-        return ir.Constant(kind, [constant(kind.element, value)] * LANES)
+        return ir.Constant(kind, [constant(kind.element, value)] * kind.count)
     return ir.Constant(kind, float(value) if kind == DOUBLE else int(value))
 
 
@@ -27,9 +27,8 @@ def _arithmetic(
     on_floats: str, on_integers: str, reflected: bool = False
 ) -> Callable[[Value, Value | float], Value]:
     def method(self: Value, other: Value | float) -> Value:
-        emit = getattr(self.builder, on_floats if self.raw.type == FLOATS else on_integers)
-        operands = self.raw, self.like(other).raw
-        return self.wrap(emit(*operands[:: -1 if reflected else 1]))
+        emit = getattr(self.builder, on_floats if self.is_float else on_integers)
+        return self.wrap(emit(*self.paired(other)[:: -1 if reflected else 1]))
 
     return method
 
@@ -49,15 +48,31 @@ class Value:
         """A Python number as a value of this one's type."""
         return other if isinstance(other, Value) else self.wrap(constant(self.raw.type, other))
 
+    def paired(self, other: Value | float) -> tuple[Any, Any]:
+        """Two operands of one type: a scalar beside a vector goes into every lane."""
+        other = self.like(other)
+        if self.is_vector == other.is_vector:
+            return self.raw, other.raw
+        return self.broadcast(other.lanes).raw, other.broadcast(self.lanes).raw
+
+    @property
+    def is_vector(self) -> bool:
+        return isinstance(self.raw.type, ir.VectorType)
+
+    @property
+    def is_float(self) -> bool:
+        return bool(getattr(self.raw.type, "element", self.raw.type) == DOUBLE)
+
+    @property
+    def lanes(self) -> int:
+        """Its own, or for a scalar those of the kernel."""
+        return int(self.raw.type.count if self.is_vector else self.builder.module.lanes)
+
     __add__, __radd__ = _arithmetic("fadd", "add"), _arithmetic("fadd", "add", reflected=True)
     __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", reflected=True)
     __mul__, __rmul__ = _arithmetic("fmul", "mul"), _arithmetic("fmul", "mul", reflected=True)
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", reflected=True)
-    __and__, __or__, __xor__ = (
-        _arithmetic("", "and_"),
-        _arithmetic("", "or_"),
-        _arithmetic("", "xor"),
-    )
+    __and__, __or__, __xor__, __mod__ = (_arithmetic("", x) for x in ("and_", "or_", "xor", "urem"))
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
     __lt__, __le__, __gt__, __ge__ = (_comparison(symbol) for symbol in ("<", "<=", ">", ">="))
 
@@ -75,48 +90,80 @@ class Value:
 
     def compare(self, symbol: str, other: Value | float) -> Value:
         """A mask. Any comparison with NaN is false."""
-        builder = self.builder
-        emit = builder.fcmp_ordered if self.raw.type == FLOATS else builder.icmp_signed
-        return self.wrap(emit(symbol, self.raw, self.like(other).raw))
+        emit = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
+        return self.wrap(emit(symbol, *self.paired(other)))
 
     def is_nan(self) -> Value:
         return ~self.compare("==", self)
 
+    def is_finite(self) -> Value:
+        return abs(self) < float("inf")
+
+    def at_least(self, least: Value | float) -> Value:
+        """NaN gives `least`."""
+        return (self > least).select(self, least)
+
+    def at_most(self, most: Value | float) -> Value:
+        """NaN gives `most`."""
+        return (self < most).select(self, most)
+
     def any(self) -> Value:
         """Whether a mask holds in some lane."""
-        return self.wrap(self.builder.bitcast(self.raw, ir.IntType(LANES))).compare("!=", 0)
+        if not self.is_vector:
+            return self
+        return self.wrap(self.builder.bitcast(self.raw, ir.IntType(self.lanes))).compare("!=", 0)
+
+    def lane(self, index: int) -> Value:
+        return self.wrap(self.builder.extract_element(self.raw, constant(INDEX, index)))
 
     def largest(self) -> Value:
         """The largest of the lanes' integers, as an index."""
-        lanes = [self.builder.extract_element(self.raw, constant(INDEX, i)) for i in range(LANES)]
-        result = self.wrap(lanes[0])
-        for lane in map(self.wrap, lanes[1:]):
-            result = (lane > result).select(lane, result)
+        result = self.lane(0)
+        for index in range(1, self.lanes):
+            result = self.lane(index).at_least(result)
         return result
 
     def select(self, if_true: Value | float, if_false: Value | float) -> Value:
         """Choose by this mask. Two Python numbers are taken as floats."""
         typed = [x for x in (if_true, if_false) if isinstance(x, Value)]
-        like = (typed[0] if typed else self.wrap(constant(FLOATS, 0))).like
-        return self.wrap(self.builder.select(self.raw, like(if_true).raw, like(if_false).raw))
+        like = (typed[0] if typed else self.wrap(constant(self._vector(DOUBLE), 0))).like
+        choices = [like(x).broadcast() if self.is_vector else like(x) for x in (if_true, if_false)]
+        return self.wrap(self.builder.select(self.raw, *choices[0].paired(choices[1])))
+
+    def _vector(self, element: Any) -> Any:
+        return ir.VectorType(element, self.lanes)
 
     def as_bits(self) -> Value:
-        return self.wrap(self.builder.bitcast(self.raw, BITS))
+        return self.wrap(self.builder.bitcast(self.raw, self._vector(INDEX)))
 
     def as_floats(self) -> Value:
-        return self.wrap(self.builder.bitcast(self.raw, FLOATS))
+        return self.wrap(self.builder.bitcast(self.raw, self._vector(DOUBLE)))
 
-    def broadcast(self) -> Value:
-        """A scalar in every lane."""
-        empty = ir.Constant(ir.VectorType(self.raw.type, LANES), ir.Undefined)
-        first = self.builder.insert_element(empty, self.raw, constant(INDEX, 0))
-        lane_zero = constant(ir.VectorType(ir.IntType(32), LANES), 0)
-        return self.wrap(self.builder.shuffle_vector(first, empty, lane_zero))
+    def to_index(self) -> Value:
+        """The whole part of each lane, which must be finite."""
+        return self.wrap(self.builder.fptosi(self.raw, self._vector(INDEX)))
+
+    def to_float(self) -> Value:
+        return self.wrap(self.builder.sitofp(self.broadcast().raw, self._vector(DOUBLE)))
+
+    def broadcast(self, lanes: int | None = None) -> Value:
+        """A scalar in every lane. A vector stays as it is."""
+        if self.is_vector:
+            return self
+        empty = ir.Constant(ir.VectorType(self.raw.type, 1), ir.Undefined)
+        single = self.wrap(self.builder.insert_element(empty, self.raw, constant(INDEX, 0)))
+        return single.shuffled([0] * (lanes or self.lanes))
+
+    def shuffled(self, order: Sequence[int]) -> Value:
+        """A vector of these lanes."""
+        mask = ir.Constant(ir.VectorType(INT32, len(order)), list(order))
+        return self.wrap(self.builder.shuffle_vector(self.raw, self.raw, mask))
 
     def intrinsic(self, name: str, *others: Value | float) -> Value:
         """One of LLVM's floating-point operations, such as sqrt."""
         operands = [self.raw, *(self.like(other).raw for other in others)]
-        function = declared(self.builder.module, f"llvm.{name}.v{LANES}f64", FLOATS, len(operands))
+        full_name = f"llvm.{name}.v{self.lanes}f64"
+        function = declared(self.builder.module, full_name, self.raw.type, len(operands))
         return self.wrap(self.builder.call(function, operands))
 
     def fma(self, factor: Value | float, addend: Value | float) -> Value:
