@@ -4,6 +4,7 @@ import platform
 from functools import cache
 from importlib import metadata
 
+FORMAT_VERSION = 2  # of the stores that this release begins. A store keeps the one that it has.
 _LIBRARIES = ("numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
 
 

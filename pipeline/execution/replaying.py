@@ -34,7 +34,7 @@ def replay(
     snapshot.check_stream()
     case = snapshot.case_named(case)
     trial = as_whole_number(trial, "trial", 0, snapshot.trials - 1)
-    plan = Plan(snapshot.study.cases[case])
+    plan = snapshot.plan(case)
     run, labels, position = _chosen_run(plan, scheme, step)
     times = run.mesh.times.copy()
     simulator = Simulator(Program(plan.meshes, [run], times))

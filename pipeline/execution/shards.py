@@ -67,7 +67,7 @@ class Engine:
 
 class _Engines(threading.local):
     def __init__(self) -> None:
-        self.recent: OrderedDict[tuple[str, str, str], Engine] = OrderedDict()
+        self.recent: OrderedDict[tuple[object, str, str], Engine] = OrderedDict()
 
 
 _engines = _Engines()  # for each thread, since an engine owns its buffers
@@ -76,7 +76,7 @@ _engines = _Engines()  # for each thread, since an engine owns its buffers
 def engine_for(job: Job, store: Snapshot) -> Engine:
     if not store.has_our_stream:
         raise RunError(f"a worker draws from another random stream than {job.location} holds.")
-    key, recent = (store.attributes["fingerprint"], job.case, job.fingerprint), _engines.recent
+    key, recent = (store.identity[:2], job.case, job.fingerprint), _engines.recent
     if key not in recent:
         case = store.study.cases.get(job.case)
         if case is None or fingerprint(case.canonical) != job.fingerprint:
@@ -86,7 +86,7 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
             )
         if len(recent) == _CASES_KEPT:
             recent.popitem(last=False)
-        recent[key] = Engine(Plan(case), store.study.seed)
+        recent[key] = Engine(store.plan(job.case), store.study.seed)
     return recent[key]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pipeline.planning import timing
 from pipeline.planning.variables import trial_variables
 from pipeline.study.checking import Case, naming_case
+from pipeline.versions import FORMAT_VERSION
 from sddecore.arrays import Array
 from sddecore.engine import LANES, Discretisation, Program, cautions, trial_seconds
 from sddecore.errors import InputError
@@ -26,11 +27,11 @@ _MUCH_CHEAPER = 4
 class Plan:
     """One case with its meshes. Reading `program` checks all that reading the study could not."""
 
-    def __init__(self, case: Case) -> None:
-        self.case = case
+    def __init__(self, case: Case, version: int = FORMAT_VERSION) -> None:
+        self.case, self.version = case, version
         with naming_case(case.name):
             self.meshes = Discretisation(case.model.equation, case.settings)
-        self.variables = trial_variables(case)
+        self.variables = trial_variables(case, version)
 
     @cached_property
     def program(self) -> Program:

@@ -35,7 +35,7 @@ COORDINATE_NAMES = {
 }
 
 
-def trial_variables(case: Case) -> dict[str, Variable]:
+def trial_variables(case: Case, version: int) -> dict[str, Variable]:
     """A simulator's runs are each scheme at each step, and then the two references."""
     settings = case.settings
     runs = len(settings.schemes) * len(settings.steps)

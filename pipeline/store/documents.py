@@ -7,13 +7,14 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 METADATA = "zarr.json"
-FORMAT, FORMAT_VERSION = "sdde-pipeline", 1
+FORMAT = "sdde-pipeline"
 
 # The checksum leaves out all other attributes, so that users may add notes of their own.
 _OUR_ATTRIBUTES = (
     *("format", "format_version", "study", "fingerprint", "seed", "trials", "random_stream"),
     *("versions", "shard_size", "cases", "case", "members", "replacing"),
 )
+_SINCE_FORMAT_2 = ("arithmetic", "sharding", "levels")  # in format 1, these are a user's
 _LISTING = "consolidated_metadata"
 
 Metadata = dict[str, Any]
@@ -87,7 +88,9 @@ def _listing(node: Metadata, below: Mapping[str, Metadata]) -> Metadata:
 
 
 def _checksum(root: Metadata, below: Mapping[str, Metadata]) -> str:
-    ours = {name: value for name, value in root["attributes"].items() if name in _OUR_ATTRIBUTES}
+    is_first = root["attributes"].get("format_version") == 1
+    names = _OUR_ATTRIBUTES if is_first else _OUR_ATTRIBUTES + _SINCE_FORMAT_2
+    ours = {name: value for name, value in root["attributes"].items() if name in names}
     nodes = {
         path: node | {"attributes": _without(node["attributes"], "checksum")}
         for path, node in below.items()

@@ -1,4 +1,4 @@
-"""Format 1: the groups, arrays and attributes of a store. docs/store.md describes it."""
+"""The groups, arrays and attributes of a store. docs/store.md describes it."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ import numpy as np
 from pipeline.planning.plan import Plan
 from pipeline.planning.variables import COORDINATE_NAMES
 from pipeline.store.chunks import Chunks, describe_array
-from pipeline.store.documents import FORMAT, FORMAT_VERSION, Metadata, group, join
+from pipeline.store.documents import FORMAT, Metadata, group, join
 from pipeline.study.checking import CheckedStudy, fingerprint
-from pipeline.versions import all_versions
+from pipeline.versions import FORMAT_VERSION, all_versions
 from sddecore.arrays import Array
 from sddecore.engine import STREAM
 
@@ -99,10 +99,10 @@ def nodes_of(
     grown = {"study": json.dumps(study.table | {"trials": trials}), "trials": trials}
     nodes.add_group("", {**attributes, **grown})
     for name, case in study.cases.items():
-        plan = Plan(case)
+        plan = Plan(case, attributes["format_version"])
         if name:
             own = _study_attributes(case.table | {"trials": trials}, case.canonical)
-            own |= {key: attributes[key] for key in ("random_stream", "versions")}
+            own |= {key: attributes[key] for key in ("format_version", "random_stream", "versions")}
             own |= {"shard_size": shard_sizes[name], "case": name, "members": _members(plan)}
             nodes.add_group(name, own)
         _add_case(nodes, name, plan, trials, shard_sizes[name])

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from pipeline.errors import DamagedData, RunError
+from pipeline.planning.plan import Plan
 from pipeline.store.chunks import Chunks, ends_in_padding
-from pipeline.store.documents import FORMAT, FORMAT_VERSION, METADATA, join, read_root
+from pipeline.store.documents import FORMAT, METADATA, join, read_root
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import SUMMARY, Nodes, is_sharded, nodes_of
 from pipeline.store.spare import find_spare
 from pipeline.study.checking import CheckedStudy, check_study
+from pipeline.versions import FORMAT_VERSION
 from sddecore.arrays import Array
 from sddecore.engine import STREAM
 from sddecore.errors import InputError, shown, suggestion
@@ -69,12 +71,15 @@ class Snapshot:
         snapshot.check_intact()
         return snapshot
 
+    @property
+    def version(self) -> Any:
+        return self.attributes.get("format_version", FORMAT_VERSION)  # if lost, that is damage
+
     def check_format(self) -> None:
-        version = self.attributes.get("format_version", FORMAT_VERSION)  # if lost, that is damage
-        if version != FORMAT_VERSION:
+        if self.version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"{self.files.location} has format_version {shown(version)}, and this release "
-                f"knows only {FORMAT_VERSION}. Upgrade sdde-pipeline."
+                f"{self.files.location} has format_version {shown(self.version)}, and this release "
+                f"knows only those up to {FORMAT_VERSION}. Upgrade sdde-pipeline."
             )
 
     def check_intact(self) -> None:
@@ -114,9 +119,8 @@ class Snapshot:
     @property
     def identity(self) -> tuple[Any, ...]:
         """Where two stores agree in this, a chunk of one is right for the other."""
-        return tuple(
-            self.attributes.get(x) for x in ("fingerprint", "random_stream", "cases", "shard_size")
-        )
+        names = "format_version", "fingerprint", "random_stream", "cases", "shard_size"
+        return tuple(map(self.attributes.get, names))
 
     def check_same_store(self, earlier: Snapshot) -> None:
         if self.identity != earlier.identity:
@@ -131,6 +135,10 @@ class Snapshot:
     @cached_property
     def study(self) -> CheckedStudy:
         return _read_study(self.attributes["study"])
+
+    def plan(self, case: str) -> Plan:
+        """With the variables of this store's format."""
+        return Plan(self.study.cases[case], self.version)
 
     def nodes(self, trials: int) -> Nodes:
         """How this store is laid out for a number of trials, without its summaries."""
