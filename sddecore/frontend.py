@@ -1,11 +1,12 @@
 """What `pipeline` uses to read and print models. It is private to this project."""
 
 from sddecore.expressions.functions import FUNCTIONS
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, node, number
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, number, operation
 from sddecore.expressions.names import normal_name, spelt_out
 from sddecore.expressions.printer import number_text, to_text
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.expressions.trees import Call, Integral, Name
 from sddecore.models.equation import Equation
 from sddecore.models.model import contents, folder_path
 from sddecore.models.payoffs import read_payoffs

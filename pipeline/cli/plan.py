@@ -51,7 +51,7 @@ def _model_lines(equation: Equation) -> Iterator[str]:
     from sddecore.wording import shortened
 
     def text(expr: Expr) -> str:
-        return shortened(to_text(expr, equation.names), 400)
+        return shortened(to_text(expr, equation.vocabulary), 400)
 
     for row, name in enumerate(equation.names[:_MOST_LINES]):
         yield f"d{name} = ({text(equation.a[row, 0])}) dt"
@@ -67,7 +67,7 @@ def _model_lines(equation: Equation) -> Iterator[str]:
     if equation.dimension > _MOST_LINES:
         yield f"... and {equation.dimension - _MOST_LINES} more states"
     for name, distribution in equation.random.items():
-        yield f"{name} ~ {distribution}"
+        yield f"{name} ~ {text(distribution.written)}"
     delays = ", ".join(f"{delay:.10g}" for delay in equation.delays) or "none"
     yield f"t from 0 to {equation.end_time:g};  delays: {delays}"
 

@@ -6,7 +6,17 @@ from typing import Any
 from pipeline.report import markup
 from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, fenced
 from pipeline.study.checking import Case
-from sddecore.frontend import ONE, ZERO, Expr, as_list, node, normal_name, number, syntax_tree
+from sddecore.frontend import (
+    ONE,
+    ZERO,
+    Expr,
+    Name,
+    as_list,
+    normal_name,
+    number,
+    operation,
+    syntax_tree,
+)
 
 _MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40
 _T, _EQUALS = "<mi>t</mi>", "<mo>=</mo>"
@@ -131,11 +141,11 @@ class Equations:
         if "A" in table:
             entries = map(syntax_tree, as_list(as_list(table["A"], "A")[row], "A"))
             for entry, name in zip(entries, self._states, strict=True):
-                state = node("name", data=name)
+                state = Name(name)
                 if entry is number(-1):
-                    terms.append(("+", node("negative", state)))
+                    terms.append(("+", operation("negative", state)))
                 elif entry is not ZERO:
-                    terms.append(("+", state if entry is ONE else node("*", entry, state)))
+                    terms.append(("+", state if entry is ONE else operation("*", entry, state)))
         if key in table and (tree := syntax_tree(as_list(table[key], key)[row])) is not ZERO:
             terms += _terms(tree)
         return terms

@@ -6,7 +6,19 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pipeline.report.markup import element
-from sddecore.frontend import FUNCTIONS, ZERO, Expr, Fold, number_text, spelt_out, to_text
+from sddecore.frontend import (
+    FUNCTIONS,
+    ZERO,
+    Call,
+    Expr,
+    Fold,
+    Integral,
+    Name,
+    Number,
+    number_text,
+    spelt_out,
+    to_text,
+)
 from sddecore.wording import shortened
 
 SUM, PRODUCT, FRACTION, POWER, ATOM = range(5)
@@ -66,7 +78,7 @@ def _indicator(condition: str) -> Piece:
 
 
 def _size(expr: Expr, sizes: list[int]) -> int:
-    return 1 + sum(map(Fold(_size), expr.data) if expr.op == "integral" else sizes)
+    return 1 + sum(map(Fold(_size), expr.arguments) if isinstance(expr, Integral) else sizes)
 
 
 class Typesetter:
@@ -85,15 +97,16 @@ class Typesetter:
         return Fold(self._visit)(tree)
 
     def _visit(self, expr: Expr, args: list[Piece]) -> Piece:
+        match expr:
+            case Number(value):
+                return _number(value)
+            case Name(name):
+                return Piece(self.name(name))
+            case Integral(arguments):
+                return self._integral(*map(self, arguments))
+            case Call(name):
+                return self._call(name, args)
         match expr.op, args:
-            case "number", _:
-                return _number(expr.data)
-            case "name", _:
-                return Piece(self.name(expr.data))
-            case "integral", _:
-                return self._integral(*map(self, expr.data))
-            case "call", _:
-                return self._call(expr.data, args)
             case "negative", [operand]:
                 return Piece(_SIGN + operand.at_least(PRODUCT), PRODUCT)
             case "+", [left, right]:

@@ -218,7 +218,9 @@ def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
         "seed": table["seed"],
         "model": model.canonical,
         "simulation": settings.canonical(),
-        "payoffs": {key: spelt_out(to_text(x, model.equation.names)) for key, x in payoffs.items()},
+        "payoffs": {
+            key: spelt_out(to_text(x, model.equation.vocabulary)) for key, x in payoffs.items()
+        },
     }
     return Case(name, model, settings, payoffs, table | {"model": model.table}, canonical)
 

@@ -4,10 +4,18 @@ import bisect
 import math
 
 from sddecore.errors import InputError
-from sddecore.expressions.graph import TIME, Expr, Fold
+from sddecore.expressions.graph import Expr, Fold, Number
+from sddecore.expressions.leaves import TIME, State, StateAt
 
 MAX_DELAYS = 1000
 _SAME_DELAY = 2.0**-48  # relative: two spellings of a delay differ by a few roundings
+
+
+def look_back(component: int, time: Expr, known: list[float]) -> State | StateAt:
+    """The component at a time that has been checked, as a State if its delay is a number."""
+    if Fold(_line)(time)[0] == 1:
+        return State(component, read_delay("a state", time, known))
+    return StateAt(component, time)
 
 
 def read_delay(name: str, argument: Expr, known: list[float]) -> float:
@@ -44,17 +52,19 @@ def delay_error(name: str, fault: str) -> InputError:
 
 def _line(expr: Expr, args: list[tuple[float, float, float]]) -> tuple[float, float, float]:
     """Slope and offset in t (NaN if it is no line), and the size of the offset's terms."""
+    if isinstance(expr, Number):
+        return 0.0, expr.value, abs(expr.value)
     if not args:
-        return (1.0, 0.0, 0.0) if expr is TIME else (0.0, expr.data, abs(expr.data))
+        return (1.0, 0.0, 0.0) if expr is TIME else (math.nan, math.nan, math.nan)
     left, right = args[0], args[-1]
     if expr.op in ("+", "-"):
         sign = 1 if expr.op == "+" else -1
         return left[0] + sign * right[0], left[1] + sign * right[1], left[2] + right[2]
     if expr.op == "negative":
         line, factor = left, -1.0
-    elif expr.op in ("*", "/") and expr.args[1].is_number:
+    elif expr.op in ("*", "/") and isinstance(expr.args[1], Number):
         line, factor = left, right[1] if expr.op == "*" else 1 / right[1]
-    elif expr.op == "*" and expr.args[0].is_number:
+    elif expr.op == "*" and isinstance(expr.args[0], Number):
         line, factor = right, left[1]
     else:
         return math.nan, math.nan, math.nan

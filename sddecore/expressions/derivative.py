@@ -7,8 +7,11 @@ at 0 and for jumps, and the mean of the two sides for `max` and `min` at a tie.
 import math
 from collections.abc import Callable
 
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, walk
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, apply, walk
+from sddecore.expressions.leaves import State, StateAt
 from sddecore.expressions.operations import COMPARISONS
+
+Read = State | StateAt
 
 JUMPS = ("sign", "floor", "ceil", *COMPARISONS)
 
@@ -58,32 +61,34 @@ def _partial(y: Expr, position: int) -> Expr:
         return (1 + apply("sign", lead)) / 2
     if position:  # a^b by b; at a = 0 the limit is 0, and below it b can only be a whole number
         return y * apply("log", apply("abs", a) + apply("==", a, 0))
-    return b * a ** (b - 1) if b.is_number and b.data >= 1 else b * y * apply("inverse_or_zero", a)
+    if isinstance(b, Number) and b.value >= 1:
+        return b * a ** (b - 1)
+    return b * y * apply("inverse_or_zero", a)
 
 
-def gradient(root: Expr) -> dict[tuple[int, float], Expr]:
-    """The derivatives that are not zero, by (component, delay) of each state."""
+def gradient(root: Expr) -> dict[Read, Expr]:
+    """The derivatives that are not zero, by each state. The time of a look-back counts as given."""
     varies = depends_on_state()
     # The chain rule would multiply a branch that is not taken, which may be NaN, by 0. So each
     # switch gets its own gradient, switched in the same way, and then counts as a leaf.
-    switches: dict[Expr, dict[Expr, Expr]] = {}
+    switches: dict[Expr, dict[Read, Expr]] = {}
     for switch in (expr for expr in walk([root]) if expr.op == "only_if"):
         holds, value = switch.args
         slopes = _by_states(value, varies, switches)
         switches[switch] = {x: apply("only_if", holds, slope) for x, slope in slopes.items()}
-    return {x.data: d for x, d in _by_states(root, varies, switches).items() if d is not ZERO}
+    return {x: d for x, d in _by_states(root, varies, switches).items() if d is not ZERO}
 
 
 def _by_states(
-    root: Expr, varies: Fold[bool], switches: dict[Expr, dict[Expr, Expr]]
-) -> dict[Expr, Expr]:
+    root: Expr, varies: Fold[bool], switches: dict[Expr, dict[Read, Expr]]
+) -> dict[Read, Expr]:
     derivatives: dict[Expr, Expr] = {root: ONE}
     for expr in reversed(list(walk([root], skip=switches))):
         for position, argument in enumerate(expr.args):
             if varies(argument):
                 term = derivatives[expr] * _partial(expr, position)
                 derivatives[argument] = derivatives.get(argument, ZERO) + term
-    result = {x: d for x, d in derivatives.items() if x.op == "state"}
+    result = {x: d for x, d in derivatives.items() if isinstance(x, Read)}
     for expr, outer in derivatives.items():
         for x, inner in switches.get(expr, {}).items():
             result[x] = result.get(x, ZERO) + outer * inner
@@ -91,4 +96,4 @@ def _by_states(
 
 
 def depends_on_state() -> Fold[bool]:
-    return Fold(lambda expr, args: expr.op == "state" or any(args))
+    return Fold(lambda expr, args: isinstance(expr, Read) or any(args))

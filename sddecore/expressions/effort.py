@@ -1,6 +1,6 @@
 """Which operations are cheap."""
 
-from sddecore.expressions.graph import Expr
+from sddecore.expressions.graph import Expr, Number
 from sddecore.expressions.operations import UNARY_FUNCTIONS
 
 _MULTIPLIED_POWERS = (*range(-3, 0), *range(2, 7))
@@ -10,5 +10,5 @@ _SERIES = {*UNARY_FUNCTIONS, "atan2"} - {"abs", "sqrt", "floor", "ceil", "sign"}
 def is_short(expr: Expr) -> bool:
     """Whether the node takes an instruction or a few, and not a polynomial."""
     if expr.op == "^":
-        return expr.args[1].is_number and expr.args[1].data in _MULTIPLIED_POWERS
+        return isinstance(power := expr.args[1], Number) and power.value in _MULTIPLIED_POWERS
     return expr.op not in _SERIES

@@ -1,12 +1,18 @@
 """The functions that an expression may call by name."""
 
 import functools
+from typing import Literal
 
 from sddecore.errors import InputError
-from sddecore.expressions.graph import ZERO, Expr, apply, node
+from sddecore.expressions.graph import ZERO, Expr, apply
+from sddecore.expressions.leaves import PathStatistic
 from sddecore.expressions.operations import COMPARISONS, UNARY_FUNCTIONS
 
-PATH_STATISTICS = ("path_mean", "path_max", "path_min")
+PATH_STATISTICS: dict[str, Literal["mean", "max", "min"]] = {
+    "path_mean": "mean",
+    "path_max": "max",
+    "path_min": "min",
+}
 _ALIASES = {"ln": "log", "Abs": "abs", "sgn": "sign", "maximum": "max", "minimum": "min"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
@@ -26,7 +32,7 @@ def call(name: str, args: list[Expr]) -> Expr:
         given = "1 argument" if len(args) == 1 else f"{len(args)} arguments"
         raise InputError(f"{name} has {given}. Write {usage}, and decimals with a point.")
     if name in PATH_STATISTICS:
-        return node(name, data=args[0])
+        return PathStatistic(PATH_STATISTICS[name], args[0])
     if name == "where":
         holds = args[0] if args[0].op in COMPARISONS else apply("!=", args[0], ZERO)
         return apply("only_if", holds, args[1]) + apply(

@@ -8,27 +8,58 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, dataclass_transform
 
 import numpy as np
 
 from sddecore.expressions.operations import ON_ARRAYS, on_constants
 
 T = TypeVar("T")
+Leaf = TypeVar("Leaf", bound="Expr")
+
+_nodes: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()
+_nodes_lock = threading.Lock()
 
 
-class Expr:
-    """An operation on `args`, or a leaf identified by `data`. Build one with `node` or `apply`."""
+class _Interned(type):
+    """Calling the class gives the one node with these fields."""
 
-    __slots__ = ("__weakref__", "args", "data", "op")
+    def __call__(cls, *fields: Any, **named: Any) -> Any:
+        if named or len(fields) != len(vars(cls)["__match_args__"]):
+            fields = super().__call__(*fields, **named).fields
+        key = (cls, fields)
+        with _nodes_lock:
+            found = _nodes.get(key)
+            if found is None:
+                found = _nodes[key] = super().__call__(*fields)
+        return found
 
-    def __init__(self, op: str, args: tuple[Expr, ...], data: Any) -> None:
-        self.op, self.args, self.data = op, args, data
+
+@dataclass_transform(eq_default=False)
+class Expr(metaclass=_Interned):
+    """A node. Each subclass is a dataclass, whose instances are shared and must never change."""
+
+    op: str = ""  # only an Operation has one
+    args: tuple[Expr, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        dataclass(eq=False, repr=False)(cls)
 
     @property
-    def is_number(self) -> bool:
-        return self.op == "number"
+    def fields(self) -> tuple[Any, ...]:
+        return tuple(vars(self).values())
+
+    @property
+    def held(self) -> tuple[Expr, ...]:
+        """The expressions inside a leaf, such as the time of a look-back."""
+        return tuple(x for x in self.fields if isinstance(x, Expr))
+
+    def __repr__(self) -> str:
+        # In full, a graph that shares its parts can take for ever to write.
+        fields = ("..." if isinstance(x, tuple) else repr(x) for x in self.fields)
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     def __add__(self, other: Expr | float) -> Expr:
         return apply("+", self, other)
@@ -61,37 +92,35 @@ class Expr:
         return apply("negative", self)
 
 
-_nodes: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()
-_nodes_lock = threading.Lock()
+class Number(Expr):
+    value: float
 
 
-def node(op: str, *args: Expr, data: Hashable = None) -> Expr:
-    """The one node with this content, with nothing folded."""
-    key = (op, tuple(map(id, args)), data)
-    with _nodes_lock:
-        found = _nodes.get(key)
-        if found is None:
-            found = _nodes[key] = Expr(op, args, data)
-    return found
+class Operation(Expr):
+    op: str
+    args: tuple[Expr, ...]
 
 
-def number(value: float) -> Expr:
-    return node("number", data=float(value) + 0.0)  # adding 0.0 turns -0.0 into 0.0
+def operation(op: str, *args: Expr) -> Expr:
+    """An operation, with nothing folded."""
+    return Operation(op, args)
 
 
-def state(component: int, delay: float = 0.0) -> Expr:
-    return node("state", data=(component, delay))
+def number(value: float) -> Number:
+    return Number(float(value) + 0.0)  # adding 0.0 turns -0.0 into 0.0
 
 
-ZERO, ONE, TIME = number(0), number(1), node("time")
+ZERO: Expr = number(0)
+ONE: Expr = number(1)
 _HALF = number(0.5)
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
     """An operation, with constants, zeros and ones folded."""
     args = [x if isinstance(x, Expr) else number(x) for x in operands]
-    if all(x.is_number for x in args):
-        return number(on_constants(op, *(x.data for x in args)))
+    values = [x.value for x in args if isinstance(x, Number)]
+    if len(values) == len(args):
+        return number(on_constants(op, *values))
     left, right = args[0], args[-1]
     if (op in ("+", "-") and right is ZERO) or (op in ("*", "/", "^") and right is ONE):
         return left
@@ -104,28 +133,32 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     if op == "^" and right is ZERO:
         return ONE
     if op == "^" and right is _HALF:  # numpy's versions disagree about (-inf)^0.5
-        return node("sqrt", left)
-    if op == "only_if" and left.is_number:
+        return operation("sqrt", left)
+    if op == "only_if" and isinstance(left, Number):
         return right if left is ONE else left
     if op == "only_if" and right is ZERO:
         return ZERO
     if op == "negative" and left.op == "negative":
         return left.args[0]
-    return node(op, *args)
+    return Operation(op, tuple(args))
 
 
-def walk(roots: Iterable[Expr], skip: Mapping[Expr, object] | None = None) -> Iterator[Expr]:
-    """Each node once, after its arguments. Not recursive, because long sums are deep."""
+def walk(
+    roots: Iterable[Expr], skip: Container[Expr] = (), *, inside: bool = False
+) -> Iterator[Expr]:
+    """Each node once, after its arguments. With `inside`, also the nodes that leaves hold."""
+    # Not recursive, because long sums are deep.
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
         expr, expanded = stack.pop()
         if expanded:
             yield expr
-        elif expr not in seen and not (skip and expr in skip):
+        elif expr not in seen and expr not in skip:
             seen.add(expr)
             stack.append((expr, True))
-            stack.extend((arg, False) for arg in reversed(expr.args))
+            below = expr.held if inside and not expr.args else expr.args
+            stack.extend((arg, False) for arg in reversed(below))
 
 
 class Fold(Generic[T]):
@@ -143,9 +176,28 @@ class Fold(Generic[T]):
         return self._results[root]
 
 
-def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
-    """The sorted data of the leaves of one kind."""
-    return sorted(expr.data for expr in walk(roots) if expr.op == op)
+def leaves(roots: Iterable[Expr], kind: type[Leaf], *, inside: bool = False) -> list[Leaf]:
+    """The leaves of one kind: sorted by their fields, then any that hold expressions, as met."""
+    found = (expr for expr in walk(roots, inside=inside) if isinstance(expr, kind))
+    return sorted(found, key=lambda leaf: (1, ()) if leaf.held else (0, leaf.fields))
+
+
+def substituted(replacement: Mapping[Expr, Expr] | Callable[[Expr], Expr]) -> Fold[Expr]:
+    """A function that rebuilds expressions with leaves replaced, inside other leaves too.
+
+    A callable gets every leaf but the numbers, after what the leaf holds has been rebuilt.
+    """
+
+    def visit(expr: Expr, args: list[Expr]) -> Expr:
+        if args:
+            return apply(expr.op, *args)
+        if isinstance(expr, Number):
+            return expr
+        leaf = type(expr)(*(rebuilt(x) if isinstance(x, Expr) else x for x in expr.fields))
+        return leaf if isinstance(replacement, Mapping) else replacement(leaf)
+
+    rebuilt = Fold(visit, replacement if isinstance(replacement, Mapping) else None)
+    return rebuilt
 
 
 def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
@@ -154,7 +206,7 @@ def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
     def visit(expr: Expr, args: list[Any]) -> Any:
         if args:
             return ON_ARRAYS[expr.op](*args)
-        return expr.data if expr.is_number else leaf(expr)
+        return expr.value if isinstance(expr, Number) else leaf(expr)
 
     with np.errstate(all="ignore"):
         return Fold(visit)(root)

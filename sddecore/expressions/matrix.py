@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from sddecore.errors import InputError
 from sddecore.expressions.graph import ZERO, Expr
@@ -26,6 +26,9 @@ class Matrix:
 
     def column(self, rows: int) -> list[Expr]:
         return [self[row, 0] for row in range(rows)]
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Matrix:
+        return Matrix({at: rewrite(value) for at, value in self.entries.items()})
 
     def __bool__(self) -> bool:
         return bool(self.entries)

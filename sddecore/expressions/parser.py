@@ -1,8 +1,4 @@
-"""Text to a syntax tree. The grammar is arithmetic alone, so no text can run code.
-
-Beside the operators, a syntax tree holds `number`, `name`, `call` and `integral` nodes. An
-`integral` is a leaf whose data is its arguments, because its body has a variable of its own.
-"""
+"""Text to a syntax tree. The grammar is arithmetic alone, so no text can run code."""
 
 import math
 import re
@@ -10,9 +6,10 @@ import unicodedata
 
 from sddecore.errors import InputError, shown
 from sddecore.expressions.functions import FUNCTIONS
-from sddecore.expressions.graph import ZERO, Expr, node, number
+from sddecore.expressions.graph import ZERO, Expr, number, operation
 from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import COMPARISONS
+from sddecore.expressions.trees import Call, Integral, Name
 
 MAX_LENGTH = 200_000
 MAX_NESTING = 200
@@ -112,11 +109,13 @@ class _Parser:
             right = self.expression(PRECEDENCE[op] - (op == "^"), depth + 1)
             if op in ("and", "or"):
                 either_or_both = "max" if op == "or" else "min"
-                left = node(either_or_both, node("!=", left, ZERO), node("!=", right, ZERO))
+                left = operation(
+                    either_or_both, operation("!=", left, ZERO), operation("!=", right, ZERO)
+                )
             elif op in COMPARISONS and compared is not None:  # a < b < c
-                left = node("*", left, node(op, compared, right))
+                left = operation("*", left, operation(op, compared, right))
             else:
-                left = node(op, left, right)
+                left = operation(op, left, right)
             compared = right if op in COMPARISONS else None
         return left
 
@@ -129,7 +128,7 @@ class _Parser:
         if text in ("+", "-"):
             self._take()
             operand = self.expression(SIGN_PRECEDENCE, depth + 1)
-            return operand if text == "+" else node("negative", operand)
+            return operand if text == "+" else operation("negative", operand)
         if text == "(":
             self._take()
             inner = self.expression(0, depth + 1)
@@ -139,7 +138,7 @@ class _Parser:
             raise self._unexpected()
         name = normal_name(self._take())
         if self._next != "(":
-            return node("name", data=name)
+            return Name(name)
         self._open_integrals += name == "integral"
         if self._open_integrals > MAX_NESTED_INTEGRALS:
             raise InputError(f"integrals nest more than {MAX_NESTED_INTEGRALS} deep. Use fewer.")
@@ -150,5 +149,5 @@ class _Parser:
         self.expect(")")
         if name == "integral":
             self._open_integrals -= 1
-            return node("integral", data=tuple(arguments))
-        return node("call", *arguments, data=name)
+            return Integral(tuple(arguments))
+        return Call(name, tuple(arguments))

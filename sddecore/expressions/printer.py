@@ -1,12 +1,15 @@
 """An expression as text that parses back to the same arithmetic, in the same order."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr, Fold
+from sddecore.expressions import leaves
+from sddecore.expressions.graph import Expr, Fold, Number, number
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.expressions.parser import PRECEDENCE, SIGN_PRECEDENCE
+from sddecore.expressions.trees import Call, Integral, Name
 
 MAX_PRINTED = 10_000_000
 _ATOM = 9
@@ -19,20 +22,31 @@ class _Text(NamedTuple):
     precedence: int
 
 
+class Vocabulary(NamedTuple):
+    """The names of what leaves know by number."""
+
+    states: Sequence[str] = ()
+    swept: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    events: Sequence[str] = ()
+    node_values: Sequence[str] = ()
+    couplings: Sequence[str] = ()
+
+
 def number_text(value: float) -> str:
-    return repr(value).removesuffix(".0")
+    return repr(float(value)).removesuffix(".0")
 
 
-def to_text(root: Expr, state_names: Sequence[str] = ()) -> str:
-    """Prints a syntax tree or, given the names of the states, a resolved expression."""
-    return Printer(state_names)(root)
+def to_text(root: Expr, names: Vocabulary | None = None) -> str:
+    """Prints a syntax tree or, given its names, a resolved expression."""
+    return Printer(names)(root)
 
 
 class Printer:
     """Prints expressions that share parts, up to MAX_PRINTED characters in all."""
 
-    def __init__(self, state_names: Sequence[str] = ()) -> None:
-        self._state_names = state_names
+    def __init__(self, names: Vocabulary | None = None) -> None:
+        self._names = names or Vocabulary()
         self._laid_out = Fold(self._lay_out)
         self._printed = 0
 
@@ -58,21 +72,60 @@ class Printer:
             return _joined(level, left, op if op in ("*", "/", "^") else f" {op} ", right)
         if op == "negative":
             return _joined(SIGN_PRECEDENCE, "-", _bracketed(args[0], SIGN_PRECEDENCE + 1))
-        if op == "number":
-            return _joined(SIGN_PRECEDENCE if expr.data < 0 else _ATOM, number_text(expr.data))
+        if isinstance(expr, Number):
+            return _joined(SIGN_PRECEDENCE if expr.value < 0 else _ATOM, number_text(expr.value))
         if op == "only_if":
             return _call("where", [*args, _joined(_ATOM, "0")])
         if args:
-            return _call(expr.data or op, args)
-        if op == "integral":
-            return _call(op, [self._laid_out(argument) for argument in expr.data])
-        if isinstance(expr.data, Expr):  # a path statistic
-            return _call(op, [self._laid_out(expr.data)])
-        if op == "state":
-            component, delay = expr.data
-            when = f"(t - {number_text(delay)})" if delay else ""
-            return _joined(_ATOM, self._state_names[component] + when)
-        return _joined(_ATOM, "t" if op == "time" else str(expr.data))
+            return _call(expr.name if isinstance(expr, Call) else op, args)
+        assert isinstance(expr, Name | Integral | leaves.NamedLeaf)
+        name, *arguments = _spelling(expr, self._names)
+        return _call(name, [*map(self._laid_out, arguments)]) if arguments else _joined(_ATOM, name)
+
+
+def _spelling(
+    leaf: Name | Integral | leaves.NamedLeaf, names: Vocabulary
+) -> tuple[str, *tuple[Expr, ...]]:
+    """The leaf's name, and the arguments in brackets after it."""
+    match leaf:
+        case Name(name) | leaves.Random(name) | leaves.Size(name):
+            return (name,)
+        case Integral(arguments):
+            return "integral", *arguments
+        case leaves.Time():
+            return ("t",)
+        case leaves.State(component, delay):
+            return (names.states[component] + (f"(t - {number_text(delay)})" if delay else ""),)
+        case leaves.StateAt(component, time):
+            return names.states[component], time
+        case leaves.Parameter(index):
+            return (names.swept[index],)
+        case leaves.Measured():
+            return ("measured",)
+        case leaves.Input(index, time):
+            return (names.inputs[index],) if time is leaves.TIME else (names.inputs[index], time)
+        case leaves.Node():
+            return ("node",)
+        case leaves.NodeValue(column):
+            return (names.node_values[column],)
+        case leaves.Coupled(index):
+            return (names.couplings[index],)
+        case leaves.Source(inner):
+            return (f"source.{to_text(inner, names)}",)
+        case leaves.EdgeLength():
+            return ("length",)
+        case leaves.PathStatistic(kind, followed, start, stop):
+            if not start and stop == math.inf:
+                return f"path_{kind}", followed
+            end = Name("end_time") if stop == math.inf else number(stop)
+            return f"path_{kind}", followed, number(start), end
+        case leaves.EventCount(event):
+            return "count", Name(names.events[event])
+        case leaves.EventFirst(event):
+            return "first", Name(names.events[event])
+        case leaves.NodeSum(body):
+            return "sum", body
+    assert_never(leaf)
 
 
 def _call(name: str, args: list[_Text]) -> _Text:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from sddecore.expressions.derivative import JUMPS, depends_on_state
-from sddecore.expressions.graph import Expr, Fold, walk
+from sddecore.expressions.graph import Expr, Fold, Number, walk
 from sddecore.expressions.operations import COMPARISONS
 
 Bounds = tuple[float, float]
@@ -40,14 +40,15 @@ def rough_operations(roots: Iterable[Expr]) -> list[str]:
 
 def _is_smooth_power(expr: Expr) -> bool:
     power = expr.args[-1]
-    is_constant = expr.op == "^" and power.is_number
-    return is_constant and (power.data.is_integer() or power.data >= 2)
+    if expr.op != "^" or not isinstance(power, Number):
+        return False
+    return power.value.is_integer() or power.value >= 2
 
 
 def _bounds(expr: Expr, args: list[Bounds]) -> Bounds:
     """Interval arithmetic, enough to tell that 1 + x^2 or 2 + sin(x) stays away from 0."""
     if not args:
-        return (expr.data, expr.data) if expr.is_number else _ANY
+        return (expr.value, expr.value) if isinstance(expr, Number) else _ANY
     low, high = _RANGES.get(expr.op) or _combined(expr, args[0], args[-1])
     return (low, high) if low <= high else _ANY
 

@@ -8,40 +8,41 @@ from collections.abc import Callable
 from typing import Any
 
 from sddecore.errors import InputError, shown
-from sddecore.expressions.graph import ONE, ZERO, Expr, apply, node, number
+from sddecore.expressions.graph import ONE, ZERO, Expr, Number, apply, number, operation
 from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import UNARY_FUNCTIONS
+from sddecore.expressions.trees import Call, Name
 
 
 def _chain(op: str) -> Callable[..., Expr]:
-    return lambda *args: functools.reduce(functools.partial(node, op), args)
+    return lambda *args: functools.reduce(functools.partial(operation, op), args)
 
 
 def _heaviside(x: Expr, at_zero: Expr) -> Expr:
-    return node(">", x, ZERO) + at_zero * node("==", x, ZERO)
+    return operation(">", x, ZERO) + at_zero * operation("==", x, ZERO)
 
 
 # By the name of the sympy class.
 _RULES: dict[str, Callable[..., Expr]] = {
-    **{name: functools.partial(node, name) for name in UNARY_FUNCTIONS},
-    "Abs": functools.partial(node, "abs"),
-    "ceiling": functools.partial(node, "ceil"),
+    **{name: functools.partial(operation, name) for name in UNARY_FUNCTIONS},
+    "Abs": functools.partial(operation, "abs"),
+    "ceiling": functools.partial(operation, "ceil"),
     "Max": _chain("max"),
     "Min": _chain("min"),
     "And": _chain("min"),
     "Or": _chain("max"),
-    "Not": lambda x: node("==", x, ZERO),
-    "ITE": functools.partial(node, "where"),
+    "Not": lambda x: operation("==", x, ZERO),
+    "ITE": functools.partial(operation, "where"),
     "BooleanTrue": lambda: ONE,
     "BooleanFalse": lambda: ZERO,
     "Heaviside": _heaviside,
-    "Mod": lambda a, b: a - b * node("floor", node("/", a, b)),
-    "cot": lambda x: 1 / node("tan", x),
-    "sec": lambda x: 1 / node("cos", x),
-    "csc": lambda x: 1 / node("sin", x),
-    "coth": lambda x: 1 / node("tanh", x),
-    "sech": lambda x: 1 / node("cosh", x),
-    "csch": lambda x: 1 / node("sinh", x),
+    "Mod": lambda a, b: a - b * operation("floor", operation("/", a, b)),
+    "cot": lambda x: 1 / operation("tan", x),
+    "sec": lambda x: 1 / operation("cos", x),
+    "csc": lambda x: 1 / operation("sin", x),
+    "coth": lambda x: 1 / operation("tanh", x),
+    "sech": lambda x: 1 / operation("cosh", x),
+    "csch": lambda x: 1 / operation("sinh", x),
     # Every value is real, though sympy does not know it.
     **dict.fromkeys(("re", "conjugate", "UnevaluatedExpr"), lambda x: x),
     "im": lambda x: ZERO,
@@ -88,9 +89,9 @@ def _converted(expr: Any, convert: Callable[[Any], Expr]) -> Expr:
 
     kind = type(expr).__name__
     if isinstance(expr, AppliedUndef) and expr.args:
-        return node("call", *map(convert, expr.args), data=sympy_name(expr))
+        return Call(sympy_name(expr), tuple(map(convert, expr.args)))
     if expr.is_Symbol and not expr.args:
-        return node("name", data=sympy_name(expr))
+        return Name(sympy_name(expr))
     if expr.is_Atom and expr.is_number:
         return _number(expr)
     if expr.is_Add:
@@ -98,11 +99,11 @@ def _converted(expr: Any, convert: Callable[[Any], Expr]) -> Expr:
     if expr.is_Mul or expr.is_Pow:
         return _product(expr.args if expr.is_Mul else [expr], convert)
     if expr.is_Relational:
-        return node(expr.rel_op, *map(convert, expr.args))
+        return operation(expr.rel_op, *map(convert, expr.args))
     if kind == "Piecewise":
         return _piecewise([(convert(value), convert(holds)) for value, holds in expr.args])
     if kind == "log" and len(expr.args) == 2:
-        return node("/", *(node("log", convert(x)) for x in expr.args))
+        return operation("/", *(operation("log", convert(x)) for x in expr.args))
     if kind in _RULES and type(expr).__module__.startswith("sympy."):
         return _RULES[kind](*map(convert, expr.args))
     advice = _INSTEAD.get(kind, "Rewrite it with elementary functions, Abs, Max, Min or Piecewise.")
@@ -122,7 +123,11 @@ def _number(atom: Any) -> Expr:
 
 
 def _plus(total: Expr, term: Expr) -> Expr:
-    return node("-", total, term.args[0]) if term.op == "negative" else node("+", total, term)
+    return (
+        operation("-", total, term.args[0])
+        if term.op == "negative"
+        else operation("+", total, term)
+    )
 
 
 def _product(factors: Any, convert: Callable[[Any], Expr]) -> Expr:
@@ -134,22 +139,22 @@ def _product(factors: Any, convert: Callable[[Any], Expr]) -> Expr:
             is_negative ^= factor.p < 0
         elif not factor.is_Pow:
             above = _times(above, convert(factor))
-        elif (exponent := convert(factor.exp)).is_number and exponent.data < 0:
+        elif isinstance(exponent := convert(factor.exp), Number) and exponent.value < 0:
             below = _times(below, _power(convert(factor.base), -exponent))
         else:
             above = _times(above, _power(convert(factor.base), exponent))
-    quotient = above if below is ONE else node("/", above, below)
+    quotient = above if below is ONE else operation("/", above, below)
     return apply("negative", quotient) if is_negative else quotient
 
 
 def _times(product: Expr, factor: Expr) -> Expr:
-    return factor if product is ONE else node("*", product, factor)
+    return factor if product is ONE else operation("*", product, factor)
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
     if exponent is number(0.5):
-        return node("sqrt", base)
-    return base if exponent is ONE else node("^", base, exponent)
+        return operation("sqrt", base)
+    return base if exponent is ONE else operation("^", base, exponent)
 
 
 def _piecewise(pieces: list[tuple[Expr, Expr]]) -> Expr:
@@ -157,5 +162,5 @@ def _piecewise(pieces: list[tuple[Expr, Expr]]) -> Expr:
     if last_condition is not ONE:
         raise InputError("a Piecewise may have no value here. End it with (value, True).")
     for value, holds in reversed(pieces[:-1]):
-        result = node("where", holds, value, result)
+        result = operation("where", holds, value, result)
     return result

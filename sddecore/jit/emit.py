@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Mapping
 
 from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold
+from sddecore.expressions.graph import Expr, Fold, Number
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.jit.elementary import VECTORISED, by_c_library, subroutine
 from sddecore.jit.kernel import Kernel
@@ -56,11 +56,11 @@ def emitter(
     def visit(expr: Expr, args: list[Value]) -> Value:
         nonlocal calls
         if not args:
-            return kernel.floats(expr.data) if expr.is_number else leaf(expr)
+            return kernel.floats(expr.value) if isinstance(expr, Number) else leaf(expr)
         if expr.op in SHORT_OPERATIONS:
             return SHORT_OPERATIONS[expr.op](*args)
-        if is_short(expr):
-            return _short_power(args[0], expr.args[1].data)
+        if is_short(expr) and isinstance(power := expr.args[1], Number):
+            return _short_power(args[0], power.value)
         calls += 1
         inline = expr.op in VECTORISED and calls <= _INLINED_CALLS
         body = VECTORISED.get(expr.op, functools.partial(by_c_library, expr.op))

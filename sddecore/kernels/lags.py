@@ -10,6 +10,7 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import State
 from sddecore.meshes import mesh
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
@@ -91,13 +92,15 @@ def recomputes_diffusion(formula: Formula) -> bool:
 @functools.lru_cache(maxsize=64)
 def lags_of(formula: Formula) -> Lags:
     reads: dict[Lag, set[int]] = defaultdict(set)
-    for component, delay in leaves(formula.vector, "state"):
+    for component, delay in (x.fields for x in leaves(formula.vector, State)):
         if delay:
             reads[(delay,)].add(component)
     for outer, j, row in formula.past_diffusions:
         reads.setdefault((outer,), set())
         if recomputes_diffusion(formula):
-            for component, delay in leaves([formula.equation.b[j][row, 0]], "state"):
+            for component, delay in (
+                x.fields for x in leaves([formula.equation.b[j][row, 0]], State)
+            ):
                 reads[(outer, delay) if delay else (outer,)].add(component)
     ordered = tuple((lag, tuple(sorted(reads[lag]))) for lag in sorted(reads))
     return Lags(ordered, formula.scheme.is_augmented, formula.equation, formula.reused)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sddecore.arrays import Array
-from sddecore.expressions.graph import apply
+from sddecore.expressions.graph import Number, apply
 from sddecore.expressions.matrix import Matrix, commutator, total
 from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Kernel, Memory
@@ -40,7 +40,7 @@ class Exponential:
         self._constant, self._varying = Matrix(), run.formula.exponent
         if not _is_diagonal(self._varying) and len(self._lengths) * d * d <= _MAX_TABULATED_ENTRIES:
             drift = magnus_drift(equation)
-            if all(entry.is_number for entry in drift.entries.values()) and all(
+            if all(isinstance(entry, Number) for entry in drift.entries.values()) and all(
                 _is_diagonal(A) and not commutator(drift, A) for A in equation.A
             ):
                 self._constant = drift
@@ -73,7 +73,8 @@ class Exponential:
             return {}
         matrix = np.zeros((self._d, self._d))
         for at, entry in self._constant.entries.items():
-            matrix[at] = entry.data
+            assert isinstance(entry, Number)
+            matrix[at] = entry.value
         table = exponentials(self._lengths[:, None, None] * matrix)
         return {"step_kinds": self._kinds, "constant_exponentials": table}
 

@@ -1,11 +1,11 @@
 """Reads one step's length, Wiener increments and iterated integrals inside a kernel."""
 
 from sddecore.expressions.graph import Expr
+from sddecore.expressions.leaves import CLOCK, TIME, Increment, Random, StepLength, Trapezoid
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.trapezoid import RunningSums
 from sddecore.schemes.formula import Formula
-from sddecore.schemes.integrals import CLOCK
 
 PREFETCH_STEPS = 8
 MOST_PREFETCHES = 32  # a wider model reads too little of each row to gain
@@ -39,19 +39,20 @@ class StepNoise:
 
     def leaf(self, expr: Expr) -> Value:
         n = self._n
-        if expr.op == "time":
+        if expr is TIME:
             return self.time(n)
-        if expr.op == "step":
+        if isinstance(expr, StepLength):
             return self.time(n + 1) - self.time(n)
-        if expr.op == "random":
+        if isinstance(expr, Random):
             return self._kernel.lanes("random")[
-                list(self._formula.equation.random).index(expr.data)
+                list(self._formula.equation.random).index(expr.name)
             ]
-        if expr.op == "increment":
-            delay, j = expr.data
+        if isinstance(expr, Increment):
+            j, delay = expr.fields
             return self.W(j, n + 1, delay) - self.W(j, n, delay)
-        delay, i, j = integral = expr.data
+        assert isinstance(expr, Trapezoid)
+        delay, i, j = expr.fields
         rows = self._kernel.indices("sum_rows")
-        before, after = (self._sums.load(self._kernel, integral, rows[at]) for at in (n, n + 1))
+        before, after = (self._sums.load(self._kernel, expr, rows[at]) for at in (n, n + 1))
         start = self.time(n) if i == CLOCK else self.W(i, n, delay)
         return (after - before) - start * (self.W(j, n + 1) - self.W(j, n))

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 from sddecore.expressions.graph import Expr
+from sddecore.expressions.leaves import TIME, PastDiffusion, State
 from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
@@ -40,13 +41,13 @@ class Past:
         self._past_diffusions = functools.cache(self._diffusion)
 
     def leaf(self, expr: Expr) -> Value:
-        if expr.op == "state":
-            component, delay = expr.data
+        if isinstance(expr, State):
+            component, delay = expr.fields
             if delay:
                 return self._delayed_states((delay,))[component]
             return self._state(self._n, component)
-        if expr.op == "past_diffusion":
-            delay, j, row = expr.data
+        if isinstance(expr, PastDiffusion):
+            delay, j, row = expr.fields
             return self._past_diffusions(delay)[j, row]
         return self._noise.leaf(expr)
 
@@ -135,10 +136,10 @@ class Past:
         twice_delayed = functools.cache(self._look_up)
 
         def leaf(expr: Expr) -> Value:
-            if expr.op == "state":
-                component, delay = expr.data
+            if isinstance(expr, State):
+                component, delay = expr.fields
                 return (twice_delayed((outer, delay)) if delay else once_delayed)[component]
-            if expr.op == "time":
+            if expr is TIME:
                 time = self._noise.time(self._n) - outer
                 return (time > 0.0).select(time, 0.0)
             return self._noise.leaf(expr)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr
+from sddecore.expressions.leaves import TIME, PathStatistic, State
 from sddecore.jit.emit import SHORT_OPERATIONS, emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
@@ -15,7 +16,10 @@ from sddecore.schemes.formula import Formula
 
 
 def stepping_kernel(
-    formula: Formula, sums: RunningSums, exponential: Exponential | None, statistics: Sequence[Expr]
+    formula: Formula,
+    sums: RunningSums,
+    exponential: Exponential | None,
+    statistics: Sequence[PathStatistic],
 ) -> Compiled:
     """Takes the steps from `first` up to `last`, and starts from X(0) if `first` is 0."""
     equation = formula.equation
@@ -56,32 +60,38 @@ def _observe(kernel: Kernel, point: Value, state: list[Value]) -> None:
 
 
 def _followed(
-    kernel: Kernel, statistics: Sequence[Expr], noise: StepNoise, point: Value, state: list[Value]
+    kernel: Kernel,
+    statistics: Sequence[PathStatistic],
+    noise: StepNoise,
+    point: Value,
+    state: list[Value],
 ) -> list[Value]:
     """The value, at this mesh point, of the expression that each path statistic follows."""
 
     def leaf(expr: Expr) -> Value:
-        if expr.op == "state":
-            return state[expr.data[0]]
-        return noise.time(point) if expr.op == "time" else noise.leaf(expr)
+        if isinstance(expr, State):
+            return state[expr.component]
+        return noise.time(point) if expr is TIME else noise.leaf(expr)
 
     value = emitter(kernel, leaf)
-    return [value(statistic.data) for statistic in statistics]
+    return [value(statistic.followed) for statistic in statistics]
 
 
-def _start_statistics(kernel: Kernel, statistics: Sequence[Expr], values: list[Value]) -> None:
-    so_far, previous = kernel.lanes("statistics"), kernel.lanes("followed")
-    for i, (statistic, value) in enumerate(zip(statistics, values, strict=True)):
-        so_far[i], previous[i] = 0.0 if statistic.op == "path_mean" else value, value
-
-
-def _update_statistics(
-    kernel: Kernel, statistics: Sequence[Expr], values: list[Value], share: Value
+def _start_statistics(
+    kernel: Kernel, statistics: Sequence[PathStatistic], values: list[Value]
 ) -> None:
     so_far, previous = kernel.lanes("statistics"), kernel.lanes("followed")
     for i, (statistic, value) in enumerate(zip(statistics, values, strict=True)):
-        if statistic.op == "path_mean":  # the trapezoid rule in time
+        so_far[i], previous[i] = 0.0 if statistic.kind == "mean" else value, value
+
+
+def _update_statistics(
+    kernel: Kernel, statistics: Sequence[PathStatistic], values: list[Value], share: Value
+) -> None:
+    so_far, previous = kernel.lanes("statistics"), kernel.lanes("followed")
+    for i, (statistic, value) in enumerate(zip(statistics, values, strict=True)):
+        if statistic.kind == "mean":  # the trapezoid rule in time
             so_far[i] += (previous[i] + value) * share
             previous[i] = value
         else:
-            so_far[i] = SHORT_OPERATIONS[statistic.op.removeprefix("path_")](so_far[i], value)
+            so_far[i] = SHORT_OPERATIONS[statistic.kind](so_far[i], value)

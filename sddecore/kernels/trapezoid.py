@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from sddecore.arrays import Array, Indices
+from sddecore.expressions.graph import leaves
+from sddecore.expressions.leaves import CLOCK, Trapezoid
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
 from sddecore.meshes.discretisation import Discretisation, Run
-from sddecore.schemes.integrals import CLOCK, Integral
 
 FAMILIES = ("time", "cross", "delayed")
 
@@ -23,11 +24,11 @@ class RunningSums:
 
     def __init__(self, meshes: Discretisation, runs: Sequence[Run]) -> None:
         self._meshes = meshes
-        needed = sorted({integral for run in runs for integral in run.formula.integrals})
+        needed = leaves((x for run in runs for x in run.formula.integrals), Trapezoid)
         by_family = {family: [x for x in needed if x.family == family] for family in FAMILIES}
         self.families = {family: members for family, members in by_family.items() if members}
         self._columns = {x: i for members in by_family.values() for i, x in enumerate(members)}
-        self.delays = sorted({0.0} | {integral.tau for integral in needed})
+        self.delays = sorted({0.0} | {integral.fields[0] for integral in needed})
         is_kept = np.zeros(len(meshes.refined), dtype=bool)
         for run in runs:
             is_kept[run.mesh.nodes] |= bool(run.formula.integrals)
@@ -46,7 +47,7 @@ class RunningSums:
     def rows(self, run: Run) -> Indices:
         return np.searchsorted(self.kept, run.mesh.nodes).astype(np.int32)
 
-    def load(self, kernel: Kernel, integral: Integral, row: Value) -> Value:
+    def load(self, kernel: Kernel, integral: Trapezoid, row: Value) -> Value:
         sums = kernel.lanes(f"sums_{integral.family}", len(self.families[integral.family]))
         return sums[row, self._columns[integral]]
 
@@ -65,7 +66,7 @@ class RunningSums:
             running[column] = 0.0
         for row in kernel.loop(1, kernel.integer("kept_points")):
             for node in kernel.loop(kept[row - 1], kept[row]):
-                for column, (tau, i, j) in enumerate(integrals):
+                for column, (tau, i, j) in enumerate(x.fields for x in integrals):
                     height = integrator(i, tau, node) + integrator(i, tau, node + 1)
                     width = integrator(j, 0.0, node + 1) - integrator(j, 0.0, node)
                     twice = height.fma(width, running[column])

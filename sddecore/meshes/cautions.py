@@ -3,6 +3,7 @@
 import numpy as np
 
 from sddecore.expressions.graph import Expr, evaluate, leaves
+from sddecore.expressions.leaves import Measured, Random, State
 from sddecore.expressions.smoothness import rough_operations
 from sddecore.meshes import mesh
 from sddecore.meshes.settings import Settings
@@ -45,14 +46,14 @@ def _jumps_inside_steps(equation: Equation, settings: Settings) -> list[float]:
     history = equation.history
 
     def leaf(expr: Expr) -> float:
-        if expr.op == "measured":
+        if isinstance(expr, Measured):
             return history.tabulate([expr], np.zeros(1))[0, 0]
         # Any value of a random variable will do that is not special.
-        return 0.0 if expr.op == "time" else 1 / (2.3 + list(equation.random).index(expr.data))
+        return 1 / (2.3 + list(equation.random).index(expr.name)) if isinstance(expr, Random) else 0
 
     times = {
         delay
-        for i, delay in leaves(equation.diffusion_entries, "state")
+        for i, delay in (x.fields for x in leaves(equation.diffusion_entries, State))
         if 0 < delay < equation.end_time
         and not np.isclose(
             evaluate(equation.initial[i], leaf), evaluate(history.expressions[i], leaf), 1e-9, 0

@@ -12,7 +12,7 @@ from sddecore.models.equation import Equation
 
 
 def canonical_model(equation: Equation, parameters: Mapping[str, Expr]) -> dict[str, Any]:
-    printer = Printer(equation.names)
+    printer = Printer(equation.vocabulary)
 
     def text(expr: Expr, key: str) -> str:
         try:
@@ -33,7 +33,9 @@ def canonical_model(equation: Equation, parameters: Mapping[str, Expr]) -> dict[
             spelt_out(name): text(parameters[name], f"parameters.{name}")
             for name in sorted(parameters, key=spelt_out)
         },
-        "random": {spelt_out(name): str(law) for name, law in equation.random.items()},
+        "random": {
+            spelt_out(name): text(law.written, "random") for name, law in equation.random.items()
+        },
         "end_time": equation.end_time,
         "history": [text(entry, "history") for entry in equation.history.expressions]
         if times is None or values is None

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from sddecore.arrays import Floats
 from sddecore.errors import InputError, suggestion
-from sddecore.expressions.printer import number_text
+from sddecore.expressions.graph import Expr, Number, apply
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.expressions.trees import Call
 
 _ARGUMENTS = {"normal": "mean, sd", "uniform": "low, high", "lognormal": "mean of log, sd of log"}
 
@@ -18,34 +17,36 @@ _ARGUMENTS = {"normal": "mean, sd", "uniform": "low, high", "lognormal": "mean o
 @dataclass(frozen=True)
 class Distribution:
     kind: str
-    first: float
-    second: float
+    first: Expr
+    second: Expr
 
     @classmethod
     def read(cls, text: object, scope: Scope) -> Distribution:
         tree = syntax_tree(text)
-        if tree.op != "call":
+        if not isinstance(tree, Call):
             raise InputError('expected a distribution, such as "normal(1, 0.1)".')
-        if tree.data not in _ARGUMENTS:
-            raise InputError(f"unknown distribution. {suggestion(tree.data, _ARGUMENTS)}")
-        usage = f"Write {tree.data}({_ARGUMENTS[tree.data]})."
+        if tree.name not in _ARGUMENTS:
+            raise InputError(f"unknown distribution. {suggestion(tree.name, _ARGUMENTS)}")
+        usage = f"Write {tree.name}({_ARGUMENTS[tree.name]})."
         if len(tree.args) != 2:
             raise InputError(f"expected two arguments. {usage}")
-        first, second = (scope.resolve(argument).data for argument in tree.args)
-        if tree.data == "uniform" and second < first:
+        first, second = (scope.resolve(argument) for argument in tree.args)
+        assert isinstance(first, Number) and isinstance(second, Number)
+        if tree.name == "uniform" and second.value < first.value:
             raise InputError(f"high is below low. {usage}")
-        if tree.data != "uniform" and second < 0:
+        if tree.name != "uniform" and second.value < 0:
             raise InputError(f"the standard deviation is negative. {usage}")
-        return cls(tree.data, first, second)
+        return cls(tree.name, first, second)
 
-    def from_normal(self, draws: Floats) -> Floats:
+    def of(self, normal: Expr) -> Expr:
+        """The variable, from a standard normal draw."""
         if self.kind == "uniform":
-            from scipy.special import ndtr  # slow to import, and seldom needed
+            share = apply("erfc", normal * -math.sqrt(0.5)) * 0.5
+            return self.first + (self.second - self.first) * share
+        value = self.first + self.second * normal
+        return apply("exp", value) if self.kind == "lognormal" else value
 
-            return np.asarray(self.first + (self.second - self.first) * ndtr(draws))
-        with np.errstate(over="ignore"):
-            values = self.first + self.second * draws
-            return np.exp(values) if self.kind == "lognormal" else values
-
-    def __str__(self) -> str:
-        return f"{self.kind}({number_text(self.first)}, {number_text(self.second)})"
+    @property
+    def written(self) -> Expr:
+        """For the printer."""
+        return Call(self.kind, (self.first, self.second))

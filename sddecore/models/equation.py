@@ -2,20 +2,28 @@
 
     dX = (A_0 X + f) dt + sum_j (A_j X + g_j) dW_j        (Ito)
 
-We write a = A_0 X + f and b_j = A_j X + g_j. Wiener processes count from 0.
+We write a = A_0 X + f and b_j = A_j X + g_j. Wiener processes count from 0. In a network, this
+is the equation of one node.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.expressions.delays import look_back
 from sddecore.expressions.derivative import gradient
-from sddecore.expressions.graph import Expr, leaves, state
+from sddecore.expressions.graph import Expr, leaves, number, substituted
+from sddecore.expressions.leaves import Parameter, State, StateAt
 from sddecore.expressions.matrix import Matrix, total
+from sddecore.expressions.printer import Vocabulary
 from sddecore.models.distributions import Distribution
 from sddecore.models.history import History
+from sddecore.models.parts import Coupling, Event, Network, Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,12 @@ class Equation:
     history: History
     initial: tuple[Expr, ...]
     random: dict[str, Distribution]  # in order of name
+    swept: dict[str, Floats] = field(default_factory=dict)  # in the study's order
+    max_delay: float | None = None
+    inputs: tuple[Series, ...] = ()
+    bounds: dict[int, tuple[Expr | None, Expr | None]] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()  # in order of name
+    network: Network | None = None
 
     @property
     def dimension(self) -> int:
@@ -38,9 +52,34 @@ class Equation:
     def noises(self) -> range:
         return range(len(self.g))
 
+    @property
+    def nodes(self) -> int:
+        return self.network.nodes if self.network else 1
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        return self.network.couplings if self.network else ()
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(
+            states=self.names,
+            swept=list(self.swept),
+            inputs=[x.name for x in self.inputs],
+            events=[x.name for x in self.events],
+            node_values=self.network.value_names if self.network else (),
+            couplings=[x.name for x in self.couplings],
+        )
+
+    @cached_property
+    def points(self) -> Floats:
+        """Every combination of the swept values, as (point, parameter). The last varies fastest."""
+        grids = np.meshgrid(*self.swept.values(), indexing="ij")
+        return np.column_stack([x.ravel() for x in grids]) if self.swept else np.empty((1, 0))
+
     @cached_property
     def X(self) -> Matrix:
-        return Matrix.vector(state(component) for component in range(self.dimension))
+        return Matrix.vector(State(component) for component in range(self.dimension))
 
     @cached_property
     def a(self) -> Matrix:
@@ -51,8 +90,8 @@ class Equation:
         return tuple(self.A[j] @ self.X + self.g[j] for j in self.noises)
 
     @cached_property
-    def jacobians(self) -> tuple[dict[float, Matrix], ...]:
-        """For each g_j, its Jacobian by the state at each delay that it has, and at delay 0."""
+    def jacobians(self) -> tuple[dict[float | Expr, Matrix], ...]:
+        """For each g_j, its Jacobian by the state at delay 0 and at each lag that it reads."""
         return tuple(_jacobians(g) for g in self.g)
 
     @cached_property
@@ -60,12 +99,55 @@ class Equation:
         return [entry for b in self.b for entry in b.entries.values()]
 
     @cached_property
+    def dynamics(self) -> list[Expr]:
+        """Every expression that may read the state during a run."""
+        return [
+            *self.a.entries.values(),
+            *self.diffusion_entries,
+            *(x for event in self.events for x in event.expressions),
+            *(coupling.term for coupling in self.couplings),
+        ]
+
+    @cached_property
+    def look_backs(self) -> list[StateAt]:
+        return leaves(self.dynamics, StateAt, inside=True)
+
+    @cached_property
     def noise_delays(self) -> tuple[float, ...]:
-        return _delays(self.diffusion_entries)
+        return _delays(leaves(self.diffusion_entries, State))
 
     @cached_property
     def delays(self) -> tuple[float, ...]:
-        return _delays([*self.a.entries.values(), *self.diffusion_entries])
+        """The constant ones."""
+        return _delays(leaves(self.dynamics, State, inside=True))
+
+    @cached_property
+    def delay_parameters(self) -> list[int]:
+        """The swept parameters on which a delay depends."""
+        delays = [*self.look_backs, *(coupling.delay for coupling in self.couplings)]
+        return [parameter.index for parameter in leaves(delays, Parameter, inside=True)]
+
+    def with_fixed_delays(self, point: Floats) -> Equation:
+        """The equation with this point's values in its delays. Elsewhere they stay swept."""
+        with_values = substituted({Parameter(i): number(x) for i, x in enumerate(point)})
+        known = list(self.delays)
+
+        def fixed_leaf(leaf: Expr) -> Expr:
+            if isinstance(leaf, StateAt):
+                return look_back(leaf.component, with_values(leaf.time), known)
+            return leaf
+
+        fixed = substituted(fixed_leaf)
+        couplings = [
+            replace(x, delay=with_values(x.delay), term=fixed(x.term)) for x in self.couplings
+        ]
+        return replace(
+            self,
+            f=self.f.rewritten(fixed),
+            g=tuple(g.rewritten(fixed) for g in self.g),
+            events=tuple(event.rewritten(fixed) for event in self.events),
+            network=self.network and replace(self.network, couplings=tuple(couplings)),
+        )
 
     def read_as_stratonovich(self) -> Equation:
         """The Ito equation with the solution that this one has in Stratonovich's calculus.
@@ -78,13 +160,15 @@ class Equation:
         return replace(self, A0=self.A0 + linear * 0.5, f=self.f + rest * 0.5)
 
 
-def _delays(expressions: list[Expr]) -> tuple[float, ...]:
-    return tuple(sorted({delay for _, delay in leaves(expressions, "state") if delay}))
+def _delays(states: list[State]) -> tuple[float, ...]:
+    return tuple(sorted({state.delay for state in states if state.delay}))
 
 
-def _jacobians(vector: Matrix) -> dict[float, Matrix]:
-    entries: dict[float, dict[tuple[int, int], Expr]] = defaultdict(dict, {0.0: {}})
+def _jacobians(vector: Matrix) -> dict[float | Expr, Matrix]:
+    entries: dict[float | Expr, dict[tuple[int, int], Expr]] = defaultdict(dict, {0.0: {}})
     for (row, _), value in vector.entries.items():
-        for (component, delay), derivative in gradient(value).items():
-            entries[delay][row, component] = derivative
-    return {delay: Matrix(entries[delay]) for delay in sorted(entries)}
+        for state, derivative in gradient(value).items():
+            lag = state.delay if isinstance(state, State) else state.time
+            entries[lag][row, state.component] = derivative
+    in_order = sorted(entries, key=lambda lag: np.inf if isinstance(lag, Expr) else lag)
+    return {lag: Matrix(entries[lag]) for lag in in_order}

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.expressions.graph import Expr, Fold, node, walk
+from sddecore.expressions.graph import Expr, Fold, Number, Operation, walk
 from sddecore.expressions.names import spelt_out
 from sddecore.expressions.parser import MAX_LENGTH
 from sddecore.expressions.printer import Printer
 from sddecore.expressions.sympy_trees import is_sympy, sympy_name, sympy_tree
+from sddecore.expressions.trees import Call, Name
 from sddecore.models.assembly import model_table
 from sddecore.models.reader import ReadModel, read_model
 from sddecore.reading.checks import as_list, as_table, plain
@@ -28,29 +29,30 @@ def read_sympy(arguments: dict[str, Any]) -> ReadModel:
         raise InputError(f"state = {shown(states)}: {time} is the time. Rename its other use.")
     known, known_states = set(map(spelt_out, [time, *declared])), set(map(spelt_out, names))
 
-    def with_t(expr: Expr, args: list[Expr]) -> Expr:
-        is_time = expr.op == "name" and expr.data == time
-        return node(expr.op, *args, data="t" if is_time else expr.data)
+    def rebuilt(expr: Expr, args: list[Expr]) -> Expr:
+        if isinstance(expr, Call):
+            return Call(expr.name, tuple(args))
+        return Operation(expr.op, tuple(args)) if args else expr
 
     def text(expr: Any) -> str | float:
         tree = sympy_tree(expr)
         # In text, e, pi and T have values of their own. A symbol of that name must not take them.
         for leaf in walk([tree]):
-            if leaf.op == "name" and spelt_out(leaf.data) not in known:
+            if isinstance(leaf, Name) and spelt_out(leaf.name) not in known:
                 raise InputError(
-                    f"the symbol {leaf.data} has no value. Add it to parameters, or use a name "
-                    f"that has one. {suggestion(leaf.data, sorted(declared))}"
+                    f"the symbol {leaf.name} has no value. Add it to parameters, or use a name "
+                    f"that has one. {suggestion(leaf.name, sorted(declared))}"
                 )
-            if leaf.op == "call" and spelt_out(leaf.data) not in known_states:
-                raise InputError(f"{leaf.data}(...) is not a state. Add it to state.")
+            if isinstance(leaf, Call) and spelt_out(leaf.name) not in known_states:
+                raise InputError(f"{leaf.name}(...) is not a state. Add it to state.")
         if time != "t":
-            tree = Fold(with_t)(tree)
+            tree = Fold[Expr](rebuilt, {Name(time): Name("t")})(tree)
         if (printer := Printer()).length(tree) > MAX_LENGTH:
             raise InputError(
                 f"written out, the expression is longer than {MAX_LENGTH:,} characters. "
                 "Name the constant parts that it repeats, as parameters."
             )
-        return tree.data if tree.is_number else printer(tree)
+        return tree.value if isinstance(tree, Number) else printer(tree)
 
     def converted(value: Any, key: str) -> Any:
         if isinstance(value, dict):

@@ -10,7 +10,8 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.expressions.derivative import JUMPS
-from sddecore.expressions.graph import Expr, Fold, apply, evaluate, node, walk
+from sddecore.expressions.graph import Expr, Fold, Number, apply, evaluate, walk
+from sddecore.expressions.leaves import TIME, Measured, Steady
 from sddecore.expressions.printer import to_text
 
 _INSPECTED_DIVISORS = 20  # each is evaluated afresh, so nested ones take quadratic time
@@ -18,7 +19,7 @@ _INSPECTED_DIVISORS = 20  # each is evaluated afresh, so nested ones take quadra
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """One expression for each state. A `measured` leaf joins a column of `values` by lines."""
+    """One expression for each state. A Measured leaf joins a column of `values` by lines."""
 
     expressions: tuple[Expr, ...]
     times: Floats | None = None
@@ -26,16 +27,17 @@ class History:
 
     @classmethod
     def measured(cls, times: Floats, values: Floats) -> History:
-        columns = range(values.shape[1])
-        return cls(tuple(node("measured", data=column) for column in columns), times, values)
+        return cls(tuple(map(Measured, range(values.shape[1]))), times, values)
 
     def shared_parts(self, components: Sequence[int]) -> list[Expr]:
         """The largest subexpressions that change with time but are the same in every trial."""
         roots = [self.expressions[component] for component in components]
-        is_random: Fold[bool] = Fold(lambda expr, args: expr.op == "random" or any(args))
-        candidates = roots + [arg for expr in walk(roots) if is_random(expr) for arg in expr.args]
+        differs: Fold[bool] = Fold(lambda expr, args: isinstance(expr, Steady) or any(args))
+        candidates = roots + [arg for expr in walk(roots) if differs(expr) for arg in expr.args]
         return [
-            part for part in dict.fromkeys(candidates) if not (is_random(part) or part.is_number)
+            part
+            for part in dict.fromkeys(candidates)
+            if not (differs(part) or isinstance(part, Number))
         ]
 
     def check(self, component: int, delay: float) -> None:
@@ -44,7 +46,7 @@ class History:
         self.tabulate(parts, times)
         # A mesh point that misses a pole by a rounding would read a huge, finite value.
         for part in parts:
-            divisors = [x for x in map(_divisor, walk([part])) if x and not x.is_number]
+            divisors = [x for x in map(_divisor, walk([part])) if x and not isinstance(x, Number)]
             divisors = divisors[:_INSPECTED_DIVISORS]
             if divisors and not any(expr.op in JUMPS for expr in walk([part])):
                 signs = np.sign(self.unchecked(divisors, times))
@@ -64,10 +66,10 @@ class History:
         """Likewise, finite or not."""
 
         def leaf(expr: Expr) -> Floats:
-            if expr.op == "time":
+            if expr is TIME:
                 return times
-            assert self.times is not None and self.values is not None
-            return np.interp(times, self.times, self.values[:, expr.data])
+            assert isinstance(expr, Measured) and self.times is not None and self.values is not None
+            return np.interp(times, self.times, self.values[:, expr.column])
 
         table = np.empty((len(times), len(parts)))
         for column, part in enumerate(parts):
@@ -78,7 +80,7 @@ class History:
 def _divisor(expr: Expr) -> Expr | None:
     if expr.op == "tan":
         return apply("cos", *expr.args)
-    if expr.op == "^" and expr.args[1].is_number and expr.args[1].data < 0:
+    if expr.op == "^" and isinstance(power := expr.args[1], Number) and power.value < 0:
         return expr.args[0]
     return expr.args[1] if expr.op == "/" else None
 

@@ -6,10 +6,12 @@ from typing import Any
 
 from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.functions import FUNCTIONS
-from sddecore.expressions.graph import Expr, node, number, walk
+from sddecore.expressions.graph import Expr, Number, number, walk
+from sddecore.expressions.leaves import Random
 from sddecore.expressions.names import normal_name, spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.expressions.trees import Integral, Name
 from sddecore.reading.checks import as_list, as_table
 
 MAX_STATES = 1000
@@ -27,7 +29,7 @@ class Names:
         self.random = self._entries(table, "random")
         self.scope = Scope(self.states)
         for name in self.random:
-            self.scope.define(name, node("random", data=name))
+            self.scope.define(name, Random(name))
         self.parameters: dict[str, Expr] = {}
         self._define(self._entries(table, "parameters"), table["end_time"])
 
@@ -77,7 +79,7 @@ class Names:
                 used = list(names_in(syntax_tree(value), self.scope))
                 uses[key] = [keys[name] for name in used if name in keys]
         for name in parameters:  # for the suggestions; none is used before it has its value
-            self.scope.define(name, node("undefined"))
+            self.scope.define(name, Name(name))
         for key in _in_order(uses, written):
             if key == _END_TIME:
                 self.end_time = _end_time(end_time, self.scope)
@@ -92,19 +94,19 @@ class Names:
 def names_in(tree: Expr, scope: Scope) -> Iterator[str]:
     """The names, spelt out, that a syntax tree takes from outside. The scope counts the work."""
     for expr in walk([tree]):
-        scope.spend(not expr.is_number)
-        if expr.op == "name":
-            yield spelt_out(expr.data)
-        elif expr.op == "integral":
-            body, *rest = expr.data
-            variable = {spelt_out(x.data) for x in rest[:1] if x.op == "name"}
+        scope.spend(not isinstance(expr, Number))
+        if isinstance(expr, Name):
+            yield spelt_out(expr.name)
+        elif isinstance(expr, Integral):
+            body, *rest = expr.arguments
+            variable = {spelt_out(x.name) for x in rest[:1] if isinstance(x, Name)}
             yield from (name for name in names_in(body, scope) if name not in variable)
             yield from (name for limit in rest[1:] for name in names_in(limit, scope))
 
 
 def _is_one_name(text: str) -> bool:
     try:
-        return normal_name(text).isidentifier() and syntax_tree(text).op == "name"
+        return normal_name(text).isidentifier() and isinstance(syntax_tree(text), Name)
     except InputError:
         return False
 

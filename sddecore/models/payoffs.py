@@ -6,8 +6,9 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, blame, shown
-from sddecore.expressions.functions import PATH_STATISTICS
 from sddecore.expressions.graph import Expr, evaluate, leaves, walk
+from sddecore.expressions.kinds import CHANGING
+from sddecore.expressions.leaves import PathStatistic, State
 from sddecore.expressions.printer import Printer
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
@@ -19,16 +20,15 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
     table = as_table(source, "payoffs")
     if len(table) > MAX_PAYOFFS:
         raise InputError(f"payoffs: there are more than {MAX_PAYOFFS:,}. Use fewer.")
-    payoffs, scope, printer = {}, model.scope, Printer(model.equation.names)
+    payoffs, scope, printer = {}, model.scope, Printer(model.equation.vocabulary)
     for name, text in table.items():
         if not (name.strip() and name.isprintable()):
             raise InputError(f"payoffs: {shown(name)} cannot label a result. Choose another name.")
         key = f"payoffs.{name}"
-        payoff = scope.expression(text, key, ("time", "state", "random", *PATH_STATISTICS))
+        payoff = scope.expression(text, key, (*CHANGING, "path", "sum"))
         with blame(key, text):
             printer(payoff)  # refuses payoffs that are too long once their parameters are put in
-        followed = [statistic.data for statistic in path_statistics([payoff])]
-        if any(delay for _, delay in leaves([payoff, *followed], "state")):
+        if any(state.delay for state in leaves([payoff], State, inside=True)):
             raise InputError(
                 f"{key} = {shown(text)}: a payoff cannot hold a delayed state. "
                 "Use the state at end_time, path_mean, path_max or path_min."
@@ -37,8 +37,8 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
     return payoffs
 
 
-def path_statistics(payoffs: Iterable[Expr]) -> list[Expr]:
-    return [expr for expr in walk(payoffs) if expr.op in PATH_STATISTICS]
+def path_statistics(payoffs: Iterable[Expr]) -> list[PathStatistic]:
+    return [expr for expr in walk(payoffs) if isinstance(expr, PathStatistic)]
 
 
 def payoff_values(payoff: Expr, known: Mapping[Expr, Floats | float], diverged: Array) -> Floats:

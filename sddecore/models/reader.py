@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from sddecore.errors import InputError, blame, shown, suggestion
-from sddecore.expressions.graph import TIME, ZERO, Expr, Fold, apply, leaves, number, walk
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, number
+from sddecore.expressions.kinds import CHANGING, STEADY, Kind
+from sddecore.expressions.leaves import TIME, Measured, State
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.scope import Scope
 from sddecore.models.canonical import canonical_model
@@ -106,7 +108,7 @@ def _is_zero(entry: object) -> bool:
     return type(entry) in (int, float) and entry == 0
 
 
-def _vector(scope: Scope, value: object, key: str, size: int, *may_use: str) -> list[Expr]:
+def _vector(scope: Scope, value: object, key: str, size: int, *may_use: Kind) -> list[Expr]:
     return [
         ZERO if _is_zero(entry) else scope.expression(entry, f"{key}[{i}]", may_use)
         for i, entry in enumerate(as_list(value, key, size))
@@ -130,10 +132,10 @@ def _coefficients(
     matrix = {
         (i, j): entry
         for i, row in enumerate(rows)
-        for j, entry in enumerate(_vector(scope, row, f"{key}.A[{i}]", size, "random"))
+        for j, entry in enumerate(_vector(scope, row, f"{key}.A[{i}]", size, *STEADY))
         if entry is not ZERO
     }
-    entries = _vector(scope, vector, f"{key}.{function}", len(vector), "time", "state", "random")
+    entries = _vector(scope, vector, f"{key}.{function}", len(vector), *CHANGING)
     return Matrix(matrix), Matrix({(i, 0): x for i, x in enumerate(entries) if x is not ZERO})
 
 
@@ -145,26 +147,28 @@ def _history(scope: Scope, table: dict[str, Any], names: tuple[str, ...], folder
     value = table["history"]
     if (measurements := read_measurements(value, names, folder)) is not None:
         return History.measured(*measurements)
-    return History(tuple(_vector(scope, value, "model.history", len(names), "time", "random")))
+    return History(tuple(_vector(scope, value, "model.history", len(names), "time", *STEADY)))
 
 
 def _initial(scope: Scope, table: dict[str, Any], history: History) -> tuple[Expr, ...]:
     size = len(history.expressions)
     if "initial" in table:
-        return tuple(_vector(scope, table["initial"], "model.initial", size, "random"))
+        return tuple(_vector(scope, table["initial"], "model.initial", size, *STEADY))
 
     def at_zero(expr: Expr, args: list[Expr]) -> Expr:
-        if expr.op == "measured":
+        if isinstance(expr, Measured):
             return number(history.tabulate([expr], np.zeros(1))[0, 0])
         # A NaN must reach the check below, even where a random factor keeps it from folding.
         if expr.op == "/" and args[1] is ZERO:
             return number(math.nan)
-        if expr.op != "only_if" and any(x.is_number and math.isnan(x.data) for x in args):
+        if expr.op != "only_if" and any(
+            isinstance(x, Number) and math.isnan(x.value) for x in args
+        ):
             return number(math.nan)
         return apply(expr.op, *args) if args else ZERO if expr is TIME else expr
 
     initial = tuple(map(Fold(at_zero), history.expressions))
-    if not all(math.isfinite(x.data) for x in walk(initial) if x.is_number):
+    if not all(math.isfinite(x.value) for x in leaves(initial, Number)):
         raise InputError(
             f"model.history = {shown(table['history'])}: this is not finite at t = 0. "
             "Give a finite history, or the state at 0 as model.initial."
@@ -197,7 +201,7 @@ def _check_history(equation: Equation, written: object) -> None:
                 f"{history.times[0]:.10g} to {history.times[-1]:.10g}. They must cover "
                 f"{0 - longest:.10g} to 0, where the simulation starts: extend or shift them."
             )
-    reach = dict(leaves([*equation.a.entries.values(), *equation.diffusion_entries], "state"))
+    reach = {x.component: x.delay for x in leaves(equation.dynamics, State, inside=True)}
     for component, delay in reach.items():
         if delay:
             history.check(component, delay)

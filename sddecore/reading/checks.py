@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sddecore.errors import InputError, shown, suggestion
+from sddecore.expressions.graph import Number
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.sympy_trees import is_sympy, sympy_name
 from sddecore.expressions.syntax import syntax_tree
@@ -147,7 +148,7 @@ def _plain_scalar(value: Any, key: str) -> Any:
     if is_sympy(value) or isinstance(value, numbers.Real | Decimal):
         try:
             tree = syntax_tree(value)
-            return tree.data if tree.is_number else to_text(tree)
+            return tree.value if isinstance(tree, Number) else to_text(tree)
         except InputError as error:  # without the value: sympy may take for ever to print it
             raise InputError(f"{key}: {error}") from None
     return value

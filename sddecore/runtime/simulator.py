@@ -8,7 +8,8 @@ from time import perf_counter
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.expressions.graph import TIME, Expr, node, state
+from sddecore.expressions.graph import Expr, evaluate
+from sddecore.expressions.leaves import TIME, Random, State
 from sddecore.jit.native import lane_array
 from sddecore.jit.values import LANES
 from sddecore.kernels.wiener import variable_normals
@@ -73,8 +74,8 @@ class Simulator:
         runs = len(program.stages)
         seconds = Seconds([0.0] * runs, [0.0] * runs, dict.fromkeys(self._sums, 0.0))
         random = variable_normals(seed, first_trial, trials, len(equation.random))
-        for column, distribution in enumerate(equation.random.values()):
-            random[:, column] = distribution.from_normal(random[:, column])
+        for draws, (name, law) in zip(random.T, equation.random.items(), strict=True):
+            draws[:] = evaluate(law.of(Random(name)), dict[Expr, Floats]({Random(name): draws}).get)
         padded = -(-trials // LANES) * LANES
         observed = np.empty((padded, runs, len(program.recorded) * equation.dimension))
         statistics = np.empty((padded, runs, len(program.statistics)))
@@ -155,9 +156,9 @@ class Simulator:
     ) -> Floats:
         program, equation = self._program, self._program.equation
         known: dict[Expr, Floats | float] = {TIME: equation.end_time}
-        known |= {state(i): final[:, :, i] for i in range(equation.dimension)}
+        known |= {State(i): final[:, :, i] for i in range(equation.dimension)}
         known |= {x: statistics[:, :, i] for i, x in enumerate(program.statistics)}
-        known |= {node("random", data=x): random[:, i, None] for i, x in enumerate(equation.random)}
+        known |= {Random(x): random[:, i, None] for i, x in enumerate(equation.random)}
         values = np.empty((len(final), len(program.payoffs), len(program.stages)))
         for option, payoff in enumerate(program.payoffs):
             values[:, option] = payoff_values(payoff, known, diverged)

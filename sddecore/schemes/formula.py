@@ -6,9 +6,10 @@ import functools
 from dataclasses import dataclass
 
 from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import PastDiffusion, State, Trapezoid
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
-from sddecore.schemes.integrals import Integral, Refined, Simple
+from sddecore.schemes.integrals import Refined, Simple
 from sddecore.schemes.names import Scheme
 from sddecore.schemes.reuse import reusing
 from sddecore.schemes.steppers import STEPPERS
@@ -22,7 +23,7 @@ class Formula:
     exponent: Matrix
     b: dict[tuple[int, int], Expr]  # by noise and component
     reused: tuple[Expr, ...]  # further components of the state; see `reuse`
-    integrals: list[Integral]
+    integrals: list[Trapezoid]
     past_diffusions: list[tuple[float, int, int]]  # delay, noise, component
     shifts: tuple[float, ...]  # the delays tau for which W(t_n - tau) is read
 
@@ -37,11 +38,11 @@ def formula(equation: Equation, scheme: Scheme) -> Formula:
     if scheme.lookup in ("augmented", "left"):
         reused, rewritten = reusing(vector, equation.dimension)
         vector, b = list(map(rewritten, vector)), {at: rewritten(x) for at, x in b.items()}
-    past_diffusions = leaves(vector, "past_diffusion")
+    past_diffusions = [x.fields for x in leaves(vector, PastDiffusion)]
     shifts = {delay for delay, _, _ in past_diffusions}
     if scheme.lookup == "bridge":
         noisy = {row for _, row in b}
-        shifts |= {delay for row, delay in leaves(vector, "state") if delay and row in noisy}
+        shifts |= {x.delay for x in leaves(vector, State) if x.delay and x.component in noisy}
     return Formula(
         equation=equation,
         scheme=scheme,
@@ -49,7 +50,7 @@ def formula(equation: Equation, scheme: Scheme) -> Formula:
         exponent=step.exponent,
         b=b,
         reused=reused,
-        integrals=leaves([*vector, *step.exponent.entries.values()], "trapezoid"),
+        integrals=leaves([*vector, *step.exponent.entries.values()], Trapezoid),
         past_diffusions=past_diffusions,
         shifts=tuple(sorted(shifts)),
     )

@@ -4,30 +4,16 @@ I(i, j, tau) = integral over s of (W_i(s - tau) - W_i(t_n - tau)) dW_j(s)
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
-from sddecore.expressions.graph import ZERO, Expr, apply, node
+from sddecore.expressions.graph import ZERO, Expr, apply
+from sddecore.expressions.leaves import CLOCK, Increment, StepLength, Trapezoid
 
-CLOCK = -1  # as an inner integrator: W(t) = t
-
-h = node("step")
+h = StepLength()
 
 
 def dW(j: int, tau: float = 0.0) -> Expr:
     """The increment of W_j(t - tau) over the step."""
-    return node("increment", data=(tau, j))
-
-
-class Integral(NamedTuple):
-    """The data of a `trapezoid` leaf: an integral that is summed over the refined mesh."""
-
-    tau: float
-    inner: int
-    outer: int
-
-    @property
-    def family(self) -> str:
-        return "delayed" if self.tau else "time" if self.inner == CLOCK else "cross"
+    return Increment(j, tau)
 
 
 def one_trapezoid(i: int, j: int, tau: float) -> Expr:
@@ -70,7 +56,7 @@ class Refined(IntegralRule):
 
     def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr:
         if tau or i < j:
-            return node("trapezoid", data=Integral(tau, i, j))
+            return Trapezoid(tau, i, j)
         return one_trapezoid(j, j, 0.0) if i == j else dW(j) * dW(i) - self(j, i)
 
     def area(self, i: int, j: int) -> Expr:

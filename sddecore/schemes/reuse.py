@@ -9,33 +9,28 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold, apply, leaves, state, walk
+from sddecore.expressions.graph import Expr, Fold, Number, leaves, substituted, walk
+from sddecore.expressions.leaves import State, Steady
 
 
 def with_states(replace: Callable[[int], Expr]) -> Fold[Expr]:
     """A function that puts `replace(component)` in the place of each state in an expression."""
-
-    def visit(expr: Expr, args: list[Expr]) -> Expr:
-        if expr.op == "state":
-            return replace(expr.data[0])
-        return apply(expr.op, *args) if args else expr
-
-    return Fold(visit)
+    return substituted(lambda leaf: replace(leaf.component) if isinstance(leaf, State) else leaf)
 
 
 def _only_delay(expr: Expr, args: list[float | None]) -> float | None:
     """The delay of all its states: None if it has none, NaN if it also varies in other ways."""
-    if expr.op == "state":
-        return expr.data[1]
+    if isinstance(expr, State):
+        return expr.delay
     if not args:
-        return None if expr.op in ("number", "random") else math.nan
+        return None if isinstance(expr, Number | Steady) else math.nan
     delays = {delay for delay in args if delay is not None}
     return math.nan if len(delays) > 1 else next(iter(delays), None)
 
 
 def reusing(roots: Sequence[Expr], dimension: int) -> tuple[tuple[Expr, ...], Fold[Expr]]:
     """The expressions to keep, and a function that makes a root read them."""
-    delay_of, undelayed = Fold(_only_delay), with_states(state)
+    delay_of, undelayed = Fold(_only_delay), with_states(State)
     uses: dict[Expr, dict[Expr, float]] = defaultdict(dict)
     for expr in walk(roots):
         delay = None if is_short(expr) else delay_of(expr)
@@ -47,11 +42,13 @@ def reusing(roots: Sequence[Expr], dimension: int) -> tuple[tuple[Expr, ...], Fo
     reached = [*roots, *(arg for expr in walk(roots, skip=delayed) for arg in expr.args)]
     outermost = [expr for expr in reached if expr in delayed]
     kept = {x: i for i, x in enumerate(dict.fromkeys(map(undelayed, outermost)), dimension)}
-    reads = {expr: state(kept[undelayed(expr)], delayed[expr]) for expr in outermost}
-    return tuple(kept), Fold(lambda expr, args: apply(expr.op, *args) if args else expr, reads)
+    reads: dict[Expr, Expr] = {
+        expr: State(kept[undelayed(expr)], delayed[expr]) for expr in outermost
+    }
+    return tuple(kept), substituted(reads)
 
 
 def own_components(components: Sequence[int], kept: Sequence[Expr], dimension: int) -> list[int]:
     """The model's components that these are, or are computed from."""
-    values = [state(i) if i < dimension else kept[i - dimension] for i in components]
-    return [component for component, _ in leaves(values, "state")]
+    values = [State(i) if i < dimension else kept[i - dimension] for i in components]
+    return [state.component for state in leaves(values, State)]

@@ -9,7 +9,8 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from sddecore.expressions.graph import ZERO, apply, node
+from sddecore.expressions.graph import ZERO, Expr, apply
+from sddecore.expressions.leaves import PastDiffusion
 from sddecore.expressions.matrix import Matrix, commutator, total
 from sddecore.models.equation import Equation
 from sddecore.schemes.integrals import IntegralRule, dW, h
@@ -76,13 +77,13 @@ def _delayed_terms(eq: Equation, I: IntegralRule) -> Matrix:
         _along_noise(jacobian, past[tau], I, j, tau)
         for j in eq.noises
         for tau, jacobian in eq.jacobians[j].items()
-        if tau
+        if tau and not isinstance(tau, Expr)
     )
 
 
 def _past_diffusion(eq: Equation, i: int, tau: float) -> Matrix:
     """b_i(t_n - tau). The look-up rule supplies it, and makes it zero while t_n < tau."""
-    return Matrix({at: node("past_diffusion", data=(tau, i, at[0])) for at in eq.b[i].entries})
+    return Matrix({at: PastDiffusion(tau, i, at[0]) for at in eq.b[i].entries})
 
 
 def _along_noise(

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from sddecore.expressions.graph import ONE, ZERO, Expr, apply, node
+from sddecore.expressions.graph import ONE, ZERO, Expr, Number, apply, number, operation
 from sddecore.expressions.operations import UNARY_FUNCTIONS
 
 _OPERATIONS = {
@@ -33,8 +33,8 @@ def _add(a: Expr, b: Expr) -> Expr:
 
 
 def _extreme(op: str, a: Expr, b: Expr) -> Expr:
-    no_bound = -math.inf if op == "max" else math.inf
-    return b if a.data == no_bound else a if b.data == no_bound else apply(op, a, b)
+    no_bound = number(-math.inf if op == "max" else math.inf)
+    return b if a is no_bound else a if b is no_bound else apply(op, a, b)
 
 
 def _truth(x: Expr) -> Expr:
@@ -42,9 +42,9 @@ def _truth(x: Expr) -> Expr:
 
 
 def _where(holds: Expr, a: Expr, b: Expr) -> Expr:
-    if holds.is_number:
-        return a if holds.data else b
-    return node("where", holds, a, b)
+    if isinstance(holds, Number):
+        return a if holds.value else b
+    return operation("where", holds, a, b)
 
 
 def _log_add_exp(a: Expr, b: Expr) -> Expr:

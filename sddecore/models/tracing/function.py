@@ -11,9 +11,10 @@ import numpy as np
 
 from sddecore.arrays import Array
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.expressions.graph import node, walk
+from sddecore.expressions.graph import Number, leaves
 from sddecore.expressions.parser import MAX_LENGTH
 from sddecore.expressions.printer import Printer
+from sddecore.expressions.trees import Name
 from sddecore.models.assembly import shaped
 from sddecore.models.reader import MAX_TEXT
 from sddecore.models.tracing.probe import Probe
@@ -35,7 +36,7 @@ class TracedFunction:
         self._key, self._function, self._states = key, function, states
         self._keywords = self._wanted(named)
         self._trees = self._trace()
-        if not all(math.isfinite(x.data) for x in walk(self._trees.flat) if x.is_number):
+        if not all(math.isfinite(x.value) for x in leaves(self._trees.flat, Number)):
             raise InputError(f"{key} holds a number that is not finite. Use finite ones.")
         # Equal trees are one object, so a random draw or a counter shows at once.
         if not np.array_equal(self._trace(), self._trees):
@@ -73,9 +74,9 @@ class TracedFunction:
         return self._function(*positional, **{name: named[name] for name in self._keywords})
 
     def _trace(self) -> Array:
-        named = {name: Traced(node("name", data=name)) for name in self._keywords}
+        named = {name: Traced(Name(name)) for name in self._keywords}
         try:
-            result = self._call(Traced(node("name", data="t")), traced_state(self._states), named)
+            result = self._call(Traced(Name("t")), traced_state(self._states), named)
         except Untraceable as refusal:
             raise InputError(f"{self._key} cannot be traced{_place(refusal)}: {refusal}") from None
         except Exception as error:
@@ -95,7 +96,9 @@ class TracedFunction:
     def entries(self) -> Array:
         """The result as numbers and text."""
         printer = Printer()
-        lengths = [printer.length(tree) for tree in self._trees.flat if not tree.is_number]
+        lengths = [
+            printer.length(tree) for tree in self._trees.flat if not isinstance(tree, Number)
+        ]
         if max(lengths, default=0) > MAX_LENGTH or sum(lengths) > MAX_TEXT:
             raise InputError(
                 f"{self._key} is too long when written out: the limits are {MAX_LENGTH:,} "
@@ -103,7 +106,9 @@ class TracedFunction:
                 "each use, so avoid loops that feed a result into itself, and give constant "
                 "matrices as linear_drift or linear_noise."
             )
-        return np.frompyfunc(lambda x: x.data if x.is_number else printer(x), 1, 1)(self._trees)
+        return np.frompyfunc(lambda x: x.value if isinstance(x, Number) else printer(x), 1, 1)(
+            self._trees
+        )
 
     def check(self, probe: Probe) -> None:
         """Refuse a function that does something else with numbers than with the stand-ins."""

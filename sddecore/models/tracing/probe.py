@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.expressions.graph import Expr, Fold, evaluate
+from sddecore.expressions.graph import Expr, Fold, Number, evaluate, number
+from sddecore.expressions.leaves import Random
 from sddecore.expressions.operations import ON_ARRAYS
+from sddecore.expressions.trees import Call, Name
 from sddecore.models.reader import ReadModel
 
 _NUDGE = 1e-10  # far above any rounding, and far below any mistake
@@ -27,13 +29,14 @@ class Probe:
         self.past_time = np.float64(-share_of_time * longest)
         states = self._generator.uniform(lowest_state, 1.0, equation.dimension)
         self._states = dict(zip(equation.names, states, strict=True))
-        draws = {
-            name: np.float64(law.from_normal(self._generator.normal(size=1))[0])
+        draws: dict[Expr, Expr] = {
+            Random(name): law.of(number(self._generator.normal()))
             for name, law in equation.random.items()
         }
-        self.named = draws | {
-            name: np.float64(evaluate(value, lambda leaf: draws[leaf.data]))
-            for name, value in model.names.parameters.items()
+        named = {name: Random(name) for name in equation.random} | model.names.parameters
+        self.named = {
+            name: np.float64(evaluate(value, lambda leaf: evaluate(draws[leaf], draws.get)))
+            for name, value in named.items()
         }
 
     def _past(self, present: Any, time: Any) -> Any:
@@ -62,10 +65,10 @@ class Probe:
         known = self._states | self.named | {"t": np.float64(time)}
 
         def visit(expr: Expr, args: list[Floats]) -> Floats:
-            if not args:
-                return np.full(3, expr.data if expr.is_number else known[expr.data])
-            if expr.op == "call":
-                result = self._past(known[expr.data], args[0])
+            if isinstance(expr, Number | Name):
+                return np.full(3, expr.value if isinstance(expr, Number) else known[expr.name])
+            if isinstance(expr, Call):
+                result = self._past(known[expr.name], args[0])
             else:
                 result = np.where(*args) if expr.op == "where" else ON_ARRAYS[expr.op](*args)
             return result * [1, *(1 + _NUDGE * self._generator.normal(size=2))]

@@ -11,7 +11,8 @@ import numpy as np
 
 from sddecore.arrays import Array
 from sddecore.errors import shown
-from sddecore.expressions.graph import Expr, node, number
+from sddecore.expressions.graph import Expr, Number, number
+from sddecore.expressions.trees import Call, Name
 from sddecore.models.tracing import refusals
 from sddecore.models.tracing.elementwise import BITWISE, GIVE_CONDITIONS, KEEP_CONDITIONS, RULES
 from sddecore.models.tracing.refusals import Untraceable, unsupported
@@ -40,9 +41,9 @@ class Traced(_Recorded):
         self.tree, self.is_condition, self.is_state = tree, is_condition, is_state
 
     def _known(self, refusal: str) -> float:
-        if not self.tree.is_number:
+        if not isinstance(self.tree, Number):
             raise Untraceable(refusal)
-        return float(self.tree.data)
+        return self.tree.value
 
     def __bool__(self) -> bool:
         return bool(self._known(refusals.BRANCH))
@@ -181,12 +182,12 @@ def compute(name: str, *entries: object) -> Traced:
 
 
 def _delayed(entry: object, time: object) -> Traced:
-    if not (isinstance(entry, Traced) and entry.is_state):
+    if not (isinstance(entry, Traced) and entry.is_state and isinstance(entry.tree, Name)):
         raise Untraceable(refusals.NOT_A_STATE)
-    return Traced(node("call", tree_of(time), data=entry.tree.data))
+    return Traced(Call(entry.tree.name, (tree_of(time),)))
 
 
 def traced_state(names: Collection[str]) -> TracedArray:
-    state = objects([Traced(node("name", data=name), is_state=True) for name in names])
+    state = objects([Traced(Name(name), is_state=True) for name in names])
     state.flags.writeable = False
     return state.view(TracedArray)

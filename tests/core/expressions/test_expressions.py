@@ -12,10 +12,11 @@ import sympy
 from sddecore import AccuracyWarning, InputError, Model, solve
 from sddecore.expressions.derivative import gradient
 from sddecore.expressions.functions import FUNCTIONS
-from sddecore.expressions.graph import evaluate, state
+from sddecore.expressions.graph import evaluate
+from sddecore.expressions.leaves import State
 from sddecore.expressions.operations import UNARY_FUNCTIONS
 from sddecore.expressions.parser import parse
-from sddecore.expressions.printer import to_text
+from sddecore.expressions.printer import Vocabulary, to_text
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.smoothness import rough_operations
 from sddecore.jit.emit import emitter
@@ -38,12 +39,12 @@ def resolved(text):
 
 
 def value(expr, points=POINTS):
-    return np.broadcast_to(evaluate(expr, lambda leaf: points[leaf.data[0]]), points[0].shape)
+    return np.broadcast_to(evaluate(expr, lambda leaf: points[leaf.component]), points[0].shape)
 
 
 def compiled(expressions):
     kernel, count = Kernel(), len(expressions)
-    emit = emitter(kernel, lambda leaf: kernel.lanes("states")[leaf.data[0]])
+    emit = emitter(kernel, lambda leaf: kernel.lanes("states")[leaf.component])
     for row, expr in enumerate(expressions):
         kernel.lanes("out")[row] = emit(expr)
     arrays = {"states": lane_array(2, 2), "out": lane_array(2, count)}
@@ -110,7 +111,7 @@ def test_compiled_random_expressions_evaluate_as_numpy_does(samples):
 def test_printing_and_parsing_give_the_same_expression(samples):
     for text, expr, _, _ in samples:
         assert parse(to_text(parse(text))) is parse(text), text
-        assert resolved(to_text(expr, NAMES)) is expr, text
+        assert resolved(to_text(expr, Vocabulary(NAMES))) is expr, text
         assert resolved(text.replace("**", "^")) is expr, text
 
 
@@ -126,7 +127,7 @@ def test_derivatives_of_random_expressions_match_differences(samples):
                     for h in (1e-6, 1e-4)
                 )
                 smooth = usable & (abs(fine - coarse) < 1e-6)
-            slope = value(gradient(expr).get((component, 0.0), resolved(0)))
+            slope = value(gradient(expr).get(State(component), resolved(0)))
             assert np.allclose(slope[smooth], fine[smooth], rtol=1e-6, atol=1e-6), text
             checked += smooth.sum()
     assert checked > 12_000
@@ -144,7 +145,7 @@ def test_the_derivative_of_each_function_is_sympys(name):
     }.get(name) or getattr(sympy, name)
     at = np.array([[1.7 if name == "acosh" else 0.3], [0.8]])
     exact = function(x * y).diff(x).subs({x: at[0, 0], y: at[1, 0]})
-    slope = value(gradient(resolved(f"{name}(x*y)"))[0, 0.0], at)[0]
+    slope = value(gradient(resolved(f"{name}(x*y)"))[State(0)], at)[0]
     assert slope == pytest.approx(float(exact), rel=1e-14)
 
 
@@ -168,7 +169,7 @@ def test_the_derivative_of_each_function_is_sympys(name):
     ],
 )
 def test_a_derivative_is_defined_at_corners_and_beside_branches_not_taken(text, at, slope):
-    assert value(gradient(resolved(text))[0, 0.0], np.full((2, 1), float(at)))[0] == slope
+    assert value(gradient(resolved(text))[State(0)], np.full((2, 1), float(at)))[0] == slope
 
 
 @pytest.mark.parametrize(
@@ -211,9 +212,9 @@ def test_random_text_only_ever_raises_our_own_error():
 def test_an_integral_has_the_gauss_legendre_delays_and_weights(nodes):
     slopes = gradient(resolved(f"integral(exp(s)*x(t + s), s, -3, -1, {nodes})"))
     points, weights = scipy.special.roots_legendre(nodes)
-    delays = sorted((delay for _, delay in slopes), reverse=True)
+    delays = sorted((state.delay for state in slopes), reverse=True)
     assert delays == pytest.approx(2 - points, rel=1e-14)
-    found = [slopes[0, delay].data for delay in delays]
+    found = [slopes[State(0, delay)].value for delay in delays]
     assert found == pytest.approx(weights * np.exp(points - 2), rel=1e-11)
 
 
@@ -228,10 +229,10 @@ def test_integrals_nest_and_keep_their_variable_apart_from_parameters():
 def test_spellings_of_a_delay_are_one_delay():
     scope = Scope(NAMES)
     for text in ("x(t - 3*0.1)", "x(-0.3 + t)", "x(t - 0.1 - 0.2)", "x((10*t - 3)/10)"):
-        assert scope.expression(text, "f", ["state"]) is state(0, 0.3)
+        assert scope.expression(text, "f", ["state"]) is State(0, 0.3)
     for text in ("x(t)", "x(t - 0)", "x(t + 0.3 - 3*0.1)"):
-        assert scope.expression(text, "f", ["state"]) is state(0)
-    assert scope.expression("x(t - 0.3 - 1e-13)", "f", ["state"]) is not state(0, 0.3)
+        assert scope.expression(text, "f", ["state"]) is State(0)
+    assert scope.expression("x(t - 0.3 - 1e-13)", "f", ["state"]) is not State(0, 0.3)
 
 
 @pytest.mark.parametrize(

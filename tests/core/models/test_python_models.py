@@ -18,6 +18,7 @@ import sympy as sp
 
 from sddecore import InputError, Model, solve
 from sddecore.expressions.graph import evaluate
+from sddecore.expressions.leaves import TIME
 from sddecore.models.model import contents
 from tests.support import paper_model
 
@@ -33,7 +34,7 @@ def drift_of(model):
     """The drift at NOW on the path `past`."""
 
     def leaf(expr):
-        return NOW if expr.op == "time" else past(NOW - expr.data[1])[expr.data[0]]
+        return NOW if expr is TIME else past(NOW - expr.delay)[expr.component]
 
     equation = contents(model).equation
     return [evaluate(entry, leaf) for entry in equation.a.column(equation.dimension)]

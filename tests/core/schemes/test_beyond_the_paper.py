@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from sddecore import AccuracyWarning, InputError, Model, solve
+from sddecore.expressions.leaves import Trapezoid
 from sddecore.models.model import contents
 from sddecore.schemes.formula import formula
-from sddecore.schemes.integrals import Integral
 from sddecore.schemes.names import SCHEMES
 from tests.core.sampling import brownian, errors, final, rms, slope
 from tests.support import paper_model, scalar_model
@@ -209,5 +209,5 @@ def test_only_the_integrals_of_non_zero_derivatives_are_computed():
         "noise": [{"g": ["x", 0]}, {"g": [0, "x(t - 0.7)"]}, {"g": [0, 1]}],
     }
     needs = formula(contents(Model.from_dict(table)).equation, SCHEMES["milstein"])
-    assert needs.integrals == [Integral(0.7, inner=0, outer=1)]
+    assert needs.integrals == [Trapezoid(0.7, inner=0, outer=1)]
     assert needs.shifts == (0.7,)

@@ -1,0 +1,59 @@
+"""The kinds of leaf, by which each key says what it may depend on."""
+
+from typing import Literal, assert_never
+
+from sddecore.expressions import leaves
+from sddecore.expressions.graph import Expr
+
+Kind = Literal[
+    "time", "state", "random", "swept", "input", "size", "node", "coupling", "edge", "path", "sum"
+]
+WORDS: dict[Kind, str] = {
+    "time": "t",
+    "state": "a state",
+    "random": "a random variable",
+    "swept": "a swept parameter",
+    "input": "an input",
+    "size": "an event's random size",
+    "node": "the node",
+    "coupling": "a coupling",
+    "edge": "an edge",
+    "path": "a path statistic",
+    "sum": "a sum over the nodes",
+}
+STEADY: tuple[Kind, ...] = ("random", "swept", "node")  # the same throughout a trial
+CHANGING: tuple[Kind, ...] = ("time", "state", *STEADY, "input", "coupling")
+
+
+def kinds_in(expr: Expr, args: list[frozenset[Kind]]) -> frozenset[Kind]:
+    """For a Fold. What a leaf holds was checked when the leaf was made, and does not count."""
+    if args:
+        return args[0] if args[0] >= args[-1] else args[0] | args[-1]
+    return frozenset([_kind(expr)] if isinstance(expr, leaves.NamedLeaf) else [])
+
+
+def _kind(leaf: leaves.NamedLeaf) -> Kind:
+    match leaf:
+        case leaves.Time() | leaves.Measured():
+            return "time"
+        case leaves.State() | leaves.StateAt():
+            return "state"
+        case leaves.Random():
+            return "random"
+        case leaves.Parameter():
+            return "swept"
+        case leaves.Input():
+            return "input"
+        case leaves.Size():
+            return "size"
+        case leaves.Node() | leaves.NodeValue():
+            return "node"
+        case leaves.Coupled():
+            return "coupling"
+        case leaves.Source() | leaves.EdgeLength():
+            return "edge"
+        case leaves.PathStatistic() | leaves.EventCount() | leaves.EventFirst():
+            return "path"
+        case leaves.NodeSum():
+            return "sum"
+    assert_never(leaf)

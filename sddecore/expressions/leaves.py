@@ -1,0 +1,150 @@
+"""The leaves of resolved expressions, other than numbers.
+
+A pass over leaves matches on one of the unions at the end and finishes with `assert_never`, so
+that mypy names each pass that a further leaf must join.
+"""
+
+import math
+from typing import Literal
+
+from sddecore.expressions.graph import Expr
+
+CLOCK = -1  # as the inner integrator of a Trapezoid: W(t) = t
+
+
+class Time(Expr):
+    pass
+
+
+class State(Expr):
+    """A component, a constant delay ago."""
+
+    component: int
+    delay: float = 0.0
+
+
+class StateAt(Expr):
+    """Any other look-back. A swept delay that is constant in time is `TIME - delay`."""
+
+    component: int
+    time: Expr
+
+
+class Random(Expr):
+    name: str
+
+
+class Parameter(Expr):
+    """A swept parameter, by its column of `Equation.points`. The others are numbers."""
+
+    index: int
+
+
+class Measured(Expr):
+    """A column of a measured history, at the history's time."""
+
+    column: int
+
+
+class Input(Expr):
+    """`Equation.inputs[index]`, at a time that depends only on t and swept parameters."""
+
+    index: int
+    time: Expr
+
+
+class Size(Expr):
+    """A random size of the event whose changes hold it."""
+
+    name: str
+
+
+class Node(Expr):
+    """The node's number, from 0."""
+
+
+class NodeValue(Expr):
+    """The node's entry in a column of `Network.values`."""
+
+    column: int
+
+
+class Coupled(Expr):
+    """The sum of `Network.couplings[index]` over the edges into the node."""
+
+    index: int
+
+
+class Source(Expr):
+    """In a coupling's term, a leaf of the edge's source. A state is read one edge delay ago."""
+
+    inner: Expr
+
+
+class EdgeLength(Expr):
+    pass
+
+
+class StepLength(Expr):
+    pass
+
+
+class Increment(Expr):
+    """Of a Wiener process over the step. A lag is a constant delay, or a look-back's time."""
+
+    noise: int
+    lag: float | Expr = 0.0
+
+
+class Trapezoid(Expr):
+    """An iterated integral over the step that is summed over the refined mesh."""
+
+    lag: float | Expr
+    inner: int
+    outer: int
+
+    @property
+    def family(self) -> str:
+        return "delayed" if self.lag else "time" if self.inner == CLOCK else "cross"
+
+
+class PastDiffusion(Expr):
+    """An entry of b, one lag before the step. It is zero in the history, which has no noise."""
+
+    lag: float | Expr
+    noise: int
+    component: int
+
+
+class PathStatistic(Expr):
+    """Of `followed`, between two times. One that runs to end_time has no finite `stop`."""
+
+    kind: Literal["mean", "max", "min"]
+    followed: Expr
+    start: float = 0.0
+    stop: float = math.inf
+
+
+class EventCount(Expr):
+    event: int
+
+
+class EventFirst(Expr):
+    """The time of the first firing, or end_time if there is none."""
+
+    event: int
+
+
+class NodeSum(Expr):
+    body: Expr
+
+
+TIME = Time()
+
+Steady = Random | Parameter | Node | NodeValue  # these stay as they are throughout a trial
+ModelLeaf = (
+    Time | State | StateAt | Steady | Measured | Input | Size | Coupled | Source | EdgeLength
+)
+StepLeaf = StepLength | Increment | Trapezoid | PastDiffusion
+PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum
+NamedLeaf = ModelLeaf | PayoffLeaf  # those that a study can write
