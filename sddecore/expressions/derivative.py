@@ -56,6 +56,8 @@ def _partial(y: Expr, position: int) -> Expr:
         return a if position else b
     if y.op == "/":
         return -y / b if position else 1 / b
+    if y.op == "atan2":
+        return (-a if position else b) * apply("inverse_or_zero", a * a + b * b)
     if y.op in ("max", "min"):
         lead = a - b if (y.op == "max") == (position == 0) else b - a
         return (1 + apply("sign", lead)) / 2

@@ -14,9 +14,13 @@ PATH_STATISTICS: dict[str, Literal["mean", "max", "min"]] = {
     "path_min": "min",
 }
 _ALIASES = {"ln": "log", "Abs": "abs", "sgn": "sign", "maximum": "max", "minimum": "min"} | {
-    f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
 }
-_USAGES = {"pow": "pow(base, exponent)", "where": "where(condition, if_true, if_false)"}
+_USAGES = {
+    "atan2": "atan2(y, x)",
+    "pow": "pow(base, exponent)",
+    "where": "where(condition, if_true, if_false)",
+}
 FUNCTIONS = (*UNARY_FUNCTIONS, "max", "min", *_USAGES, "integral", *PATH_STATISTICS, *_ALIASES)
 
 

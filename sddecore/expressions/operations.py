@@ -68,6 +68,7 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "*": np.multiply,
     "/": np.divide,
     "^": np.power,
+    "atan2": np.arctan2,
     "negative": np.negative,
     "max": np.maximum,
     "min": np.minimum,
@@ -85,6 +86,7 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
     "*": operator.mul,
     "/": operator.truediv,
     "^": math.pow,
+    "atan2": math.atan2,
     **{name: getattr(math, name) for name in UNARY_FUNCTIONS if hasattr(math, name)},
 }
 

@@ -16,6 +16,7 @@ _RANGES: dict[str, Bounds] = {
     **dict.fromkeys(("tanh", "erf"), (-1 + 1e-15, 1 - 1e-15)),
     **dict.fromkeys(COMPARISONS, (0.0, 1.0)),
     "atan": (-math.pi / 2, math.pi / 2),
+    "atan2": (-math.pi, math.pi),
     "erfc": (_ABOVE_ZERO, 2.0),
     "exp": (_ABOVE_ZERO, math.inf),
     "cosh": (1.0, math.inf),
@@ -31,6 +32,10 @@ def rough_operations(roots: Iterable[Expr]) -> list[str]:
     for expr in walk(roots):
         if expr.op in (*JUMPS, "max", "min") and varies(expr):
             found.add("a comparison" if expr.op in COMPARISONS else expr.op)
+        elif expr.op == "atan2" and varies(expr):  # it jumps across the negative x axis
+            (low, high), (left, _) = map(bounds, expr.args)
+            if low <= 0 <= high and left <= 0:
+                found.add(expr.op)
         elif expr.op in _ROUGH_AT and varies(expr.args[0]) and not _is_smooth_power(expr):
             low, high = bounds(expr.args[0])
             if any(low <= point <= high for point in _ROUGH_AT[expr.op]):

@@ -25,6 +25,7 @@ def _heaviside(x: Expr, at_zero: Expr) -> Expr:
 # By the name of the sympy class.
 _RULES: dict[str, Callable[..., Expr]] = {
     **{name: functools.partial(operation, name) for name in UNARY_FUNCTIONS},
+    "atan2": functools.partial(operation, "atan2"),
     "Abs": functools.partial(operation, "abs"),
     "ceiling": functools.partial(operation, "ceil"),
     "Max": _chain("max"),

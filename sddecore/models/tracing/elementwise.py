@@ -11,6 +11,7 @@ _OPERATIONS = {
     **{name.replace("a", "arc", 1) if name[0] == "a" else name: name for name in UNARY_FUNCTIONS},
     **dict.fromkeys(("absolute", "fabs"), "abs"),
     **dict.fromkeys(("power", "float_power"), "^"),
+    "arctan2": "atan2",
     "subtract": "-",
     "multiply": "*",
     "divide": "/",

@@ -161,6 +161,8 @@ def test_the_derivative_of_each_function_is_sympys(name):
         ("max(x, 0)", 0, 0.5),
         ("min(3*x, x)", 0, 2),
         ("asin(x)", 1, 0),
+        ("atan2(x, 2) + 4*arctan2(2, x)", -2, 0.25 - 1),
+        ("atan2(x, x)", 0, 0),
         ("x*(x > 0) + floor(x) + sign(x) + ceil(x)", 0.5, 1),
         ("where(x > 0, sqrt(x), 3*x)", -4, 3),
         ("where(x > 0, sqrt(x), 3*x)", 4, 0.25),
@@ -185,6 +187,7 @@ def test_a_derivative_is_defined_at_corners_and_beside_branches_not_taken(text, 
         ("2 × 10⁻² − 3²", 0.02 - 9),
         ("√(16)·π", 4 * math.pi),
         ("ln(e) + arctan(0) + max(1, 5, 2)", 6),
+        ("atan2(1, -1)", 0.75 * math.pi),
         ("where(0, 1, 2) + where(-3, 10, 20)", 12),
     ],
 )
@@ -240,6 +243,7 @@ def test_spellings_of_a_delay_are_one_delay():
     [
         *("sqrt(1 + x^2)", "sqrt(x*x + y^4 + 0.1)", "sqrt(2 + sin(x))", "(1 + x^2)^0.3", "x^3"),
         *("abs(-1 - x^2)", "sqrt(exp(x)/2)", "abs(t - 1)*x", "(t > 1)*x", "asin(sin(x)/2)", "2^x"),
+        "atan2(x, 1 + y^2)",
     ],
 )
 def test_smooth_noise_is_not_called_rough(noise):
@@ -251,6 +255,7 @@ def test_smooth_noise_is_not_called_rough(noise):
     [
         *("abs(x)", "sqrt(x)", "sqrt(x^2)", "sqrt(1 + sin(x))", "sqrt(1 - x^2)", "x^0.75"),
         *("max(x, 0)", "x > 1", "abs(x(t - 1))", "asin(x)", "where(x > 0, x, 0)", "floor(x)"),
+        "atan2(x, y)",
     ],
 )
 def test_rough_noise_is_found(noise):
@@ -282,3 +287,14 @@ def test_a_branch_not_taken_does_not_spoil_a_milstein_step():
 def test_a_history_may_avoid_its_singularity():
     model = Model.from_dict(scalar_model("x(t - 1)", history="where(t < 0, sin(t)/t, 1)"))
     assert solve(model, "em", step=1, trials=1).state[0, :, 0] == pytest.approx([1, 1 + np.sin(1)])
+
+
+def test_atan2_is_one_function_in_text_numpy_sympy_and_kernels():
+    x, y = sympy.symbols("x y")
+    shared = {"state": NAMES, "end_time": 1, "history": 1}
+    for model in (
+        Model.from_functions(drift=lambda t, z: [np.arctan2(z[1], z[0]), 0], **shared),
+        Model.from_sympy(drift=[sympy.atan2(y, x), 0], **shared),
+    ):
+        assert model.to_dict()["drift"]["f"][0] == "atan2(y, x)"
+    assert compiled([resolved("atan2(y, x)")])[0] == pytest.approx(np.arctan2(*POINTS[::-1]))
