@@ -13,7 +13,7 @@ import numpy as np
 import pipeline
 from benchmarks.kernels import milstein_seconds
 from benchmarks.measuring import Row, Usage, best_times, run_process, scratch, times_in_turns
-from pipeline.clusters.local import local_client
+from pipeline.clusters.local import local_pool
 from pipeline.execution.dispatch import results
 from pipeline.planning.plan import Plan
 from pipeline.study.checking import load_study
@@ -69,11 +69,11 @@ def workers() -> Iterator[Row]:
 
 def _overhead(study: str, trials: int) -> Row:
     simulator = _simulator(study)
-    with local_client(1) as client, scratch() as folder:
+    with local_pool(1) as pool, scratch() as folder:
 
         def through_pipeline(count: int) -> None:
             shutil.rmtree(folder / "out", ignore_errors=True)
-            pipeline.run(study, folder / "out", client, trials=count, progress=False)
+            pipeline.run(study, folder / "out", pool.client, trials=count, progress=False)
 
         calls = (
             partial(simulator.run, 1, 0, trials),
@@ -136,11 +136,11 @@ def memory_estimate() -> Iterator[Row]:
 
 def task_and_write_costs() -> Iterator[Row]:
     """What an estimate for a large cluster is made from."""
-    with local_client(2) as client, scratch() as folder:
-        pipeline.run("indivisible", folder / "out", client, trials=1024, progress=False)
+    with local_pool(2) as pool, scratch() as folder:
+        pipeline.run("indivisible", folder / "out", pool.client, trials=1024, progress=False)
         timing = pipeline.open(folder / "out")["timing"]["seconds"].sum("step").median("shard")
         started = time.process_time()
-        count = sum(1 for _ in results(client, abs, ((i,) for i in range(3000))))
+        count = sum(1 for _ in results(pool, abs, ((i,) for i in range(3000))))
         spent = time.process_time() - started
     yield Row("Scheduler's and driver's CPU for a task, ms", 1000 * spent / count)
     yield Row("Writing a shard of indivisible, ms", 1000 * timing.sel(task="writing").item())

@@ -7,3 +7,7 @@ class RunError(RuntimeError):
 
 class DamagedData(RunError):
     """A chunk of the store is missing, fails its checksum, or contradicts another."""
+
+
+class OutOfMemory(RunError, MemoryError):
+    """A process of the run was refused memory, or was killed in a way that suggests it."""

@@ -103,28 +103,28 @@ def _place(
     count = local.worker_count(workers)
 
     if allocation:
-        from pipeline.clusters.allocation import leading_client, work
+        from pipeline.clusters.allocation import leading_pool, work
 
         rank = ranks.this_rank()
         if rank.index:
             raise Exit(work(rank, workers))
         os.environ["TTY_COMPATIBLE"] = "0"  # to rich, mpirun makes a log look like a terminal
-        client = stack.enter_context(leading_client(rank, workers))
-        return lambda: nullcontext(client)
+        pool = stack.enter_context(leading_pool(rank, workers))
+        return lambda: nullcontext(pool)
     if cluster is not None:
-        from pipeline.clusters.jobqueue import check_this_node, jobqueue_client
+        from pipeline.clusters.jobqueue import check_this_node, jobqueue_pool
         from pipeline.clusters.settings import read_settings
 
         settings = read_settings(cluster)
         check_this_node(settings)
-        return lambda: jobqueue_client(settings, progress)
+        return lambda: jobqueue_pool(settings, progress)
     if scheduler is not None:
         address = remote.scheduler_address(scheduler)
     elif scheduler_file is not None:
         address = remote.address_in_file(scheduler_file)
     else:
-        return lambda: local.local_client(count)
-    return lambda: remote.remote_client(address)
+        return lambda: local.local_pool(count)
+    return lambda: remote.remote_pool(address)
 
 
 def _read_part(text: str, overwrite: bool) -> tuple[int, int]:

@@ -37,8 +37,9 @@ def verify(
     workers: options.Workers = None,
 ) -> None:
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
-    from pipeline.clusters.local import local_client, worker_count
+    from pipeline.clusters.local import local_pool, worker_count
     from pipeline.execution import verifying
+    from pipeline.execution.memory import Need, explaining_workers_shortage
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
     from pipeline.store.files import files_at
@@ -59,13 +60,16 @@ def verify(
     elif sample and not snapshot.has_our_stream:
         progress.note("The store is from another random stream, so no trial can be recomputed.")
         sample = 0
-    with local_client(count) as client:
-        findings = verifying.verify(client, snapshot, sample, progress)
+    with local_pool(count) as pool:
+        with explaining_workers_shortage(
+            lambda: Need.greatest(snapshot.study, snapshot.shard_sizes)
+        ):
+            findings = verifying.verify(pool, snapshot, sample, progress)
         problems = root_problems + findings.problems
         for problem in problems:
             print(problem, flush=True)
         if problems and repair:
-            verifying.repair(client, snapshot, findings, progress)
+            verifying.repair(pool, snapshot, findings, progress)
     unfinished = "" if Snapshot.of(files).has_summary else " The store is unfinished."
     if not problems:
         print(

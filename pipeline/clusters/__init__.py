@@ -1,1 +1,1 @@
-"""The places where a study can run. Each gives a dask Client for as long as it is needed."""
+"""The places where a study can run. Each gives a Pool of workers for as long as it is needed."""

@@ -9,20 +9,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from pipeline.clusters.cpus import given_cpus
+from pipeline.clusters.credentials import Credentials
 from pipeline.clusters.launching import child_group
-from pipeline.clusters.orders import Credentials, Orders
+from pipeline.clusters.orders import Orders
 from pipeline.clusters.ranks import Rank
-from pipeline.clusters.supply import SUPPLIES, FixedSupply
-
-if TYPE_CHECKING:
-    from distributed import Client
+from pipeline.clusters.supply import FixedSupply, Pool
 
 
 @contextmanager
-def leading_client(rank: Rank, workers: int | None) -> Iterator[Client]:
+def leading_pool(rank: Rank, workers: int | None) -> Iterator[Pool]:
     from pipeline.clusters.hosting import EVERY_INTERFACE, hosted
 
     with ExitStack() as stack:
@@ -36,8 +33,7 @@ def leading_client(rank: Rank, workers: int | None) -> Iterator[Client]:
             rank.broadcast(message)
         if each > 1:  # one CPU is for the scheduler
             stack.enter_context(child_group()).give(replace(orders, processes=each - 1))
-        SUPPLIES[client] = FixedSupply(scheduler, each * rank.count - 1)
-        yield client
+        yield Pool(client, FixedSupply(scheduler, each * rank.count - 1))
 
 
 def work(rank: Rank, workers: int | None) -> int:

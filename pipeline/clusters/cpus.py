@@ -1,4 +1,4 @@
-"""How many CPUs this process may use, and keeping libraries from using more."""
+"""How many CPUs and how much memory this process may use, and keeping libraries to one thread."""
 
 import os
 
@@ -26,4 +26,13 @@ def given_cpus(shared_with_other_ranks: bool = False) -> int:
     limits = [cpu_count(), *map(number_in, _JOB_CPUS)]
     if shared_with_other_ranks or number_in("SLURM_STEP_NUM_TASKS") > 1:
         limits.append(number_in("SLURM_CPUS_PER_TASK") or 1)
+    return min(limit for limit in limits if limit)
+
+
+def given_memory() -> int:
+    """In bytes: the least of what the machine, the cgroup and a Slurm job allow."""
+    from distributed.system import memory_limit
+
+    by_cpu = number_in("SLURM_MEM_PER_CPU") * number_in("SLURM_CPUS_ON_NODE")
+    limits = memory_limit(), number_in("SLURM_MEM_PER_NODE") * 2**20, by_cpu * 2**20
     return min(limit for limit in limits if limit)

@@ -7,17 +7,17 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-from distributed import Client, Scheduler, Security, SpecCluster
+from distributed import Client, Scheduler, SpecCluster
 
-from pipeline.clusters.orders import Credentials
+from pipeline.clusters.credentials import Credentials
+from pipeline.clusters.guarding import Guarded, RunSecurity
 from pipeline.clusters.signals import uninterrupted
 from pipeline.errors import RunError
 
 LOOPBACK, EVERY_INTERFACE = "127.0.0.1", "0.0.0.0"
 
-# dask always opens an HTTP port, without authentication. Ours is on loopback and serves nothing.
 DASK_SETTINGS = {
-    "distributed.scheduler.http.routes": [],
+    "distributed.scheduler.http.routes": [],  # nothing serves them, and they are slow to import
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.idle-timeout": None,
@@ -25,7 +25,7 @@ DASK_SETTINGS = {
 }
 
 
-class _NamedScheduler(Scheduler):
+class _NamedScheduler(Guarded, Scheduler):
     """On every interface, it goes by the host's name; dask would guess from the default route."""
 
     async def listen(self, *arguments: Any, **options: Any) -> None:
@@ -49,15 +49,14 @@ def dask_silenced() -> Iterator[None]:
 
 
 @contextmanager
-def hosted(host: str, credentials: Credentials | None = None) -> Iterator[tuple[Client, Scheduler]]:
-    security = credentials.security() if credentials else Security(require_encryption=False)
+def hosted(host: str, credentials: Credentials) -> Iterator[tuple[Client, Scheduler]]:
+    security = RunSecurity(credentials)
     options = {
         "host": host,
         "port": 0,
-        "protocol": "tls" if credentials else "tcp",
+        "protocol": "tls",
         "security": security,
         "dashboard": False,
-        "dashboard_address": f"{LOOPBACK}:0",
     }
     stack = ExitStack()
     try:

@@ -9,26 +9,23 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pipeline.clusters.adaptive import JobSupply
 from pipeline.clusters.batch import SYSTEMS, WorkerJob
+from pipeline.clusters.credentials import Credentials
 from pipeline.clusters.extras import require
-from pipeline.clusters.orders import Credentials, Orders
+from pipeline.clusters.orders import Orders
 from pipeline.clusters.settings import Settings
 from pipeline.clusters.signals import uninterrupted
-from pipeline.clusters.supply import SUPPLIES
+from pipeline.clusters.supply import Pool
 from pipeline.errors import RunError
 from pipeline.progress import Progress
 from sddecore.errors import InputError, shown, suggestion
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 
 def check_this_node(settings: Settings) -> None:
     """That it has all that the settings need."""
-    require("--cluster", "jobqueue", "dask_jobqueue", *["cryptography"] * settings.tls)
+    require("--cluster", "jobqueue", "dask_jobqueue")
     if settings.interface:
         _address_of(settings.interface)
     if not shutil.which(submit := SYSTEMS[settings.scheduler].submit):
@@ -39,15 +36,15 @@ def check_this_node(settings: Settings) -> None:
 
 
 @contextmanager
-def jobqueue_client(settings: Settings, progress: Progress) -> Iterator[Client]:
+def jobqueue_pool(settings: Settings, progress: Progress) -> Iterator[Pool]:
     from pipeline.clusters.hosting import EVERY_INTERFACE, hosted
 
     host = _address_of(settings.interface) if settings.interface else EVERY_INTERFACE
-    credentials = Credentials.new() if settings.tls else None
+    credentials = Credentials.new()
     with hosted(host, credentials) as (client, scheduler):
         address, numbers = scheduler.address, itertools.count(1)
         with _shared(Orders(address, settings.cores, credentials, settings.lifetime)) as orders:
-            supply = SUPPLIES[client] = JobSupply(
+            supply = JobSupply(
                 scheduler,
                 settings,
                 lambda: WorkerJob(settings, f"job-{next(numbers)}", orders),
@@ -56,7 +53,7 @@ def jobqueue_client(settings: Settings, progress: Progress) -> Iterator[Client]:
             try:
                 progress.note(f"The scheduler is at {address}; workers log to {orders.parent}.")
                 supply.submit()  # so that a refusal comes before the store is touched
-                yield client
+                yield Pool(client, supply, settings.memory // settings.cores)
             finally:
                 supply.cancel_all()
 

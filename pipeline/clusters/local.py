@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
-from pipeline.clusters.cpus import given_cpus
+from pipeline.clusters.cpus import given_cpus, given_memory
+from pipeline.clusters.credentials import Credentials
 from pipeline.clusters.launching import child_group
 from pipeline.clusters.orders import Orders
-from pipeline.clusters.supply import SUPPLIES, FixedSupply
+from pipeline.clusters.supply import FixedSupply, Pool
 from sddecore.frontend import as_whole_number
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 def worker_count(asked: object) -> int:
@@ -22,15 +19,16 @@ def worker_count(asked: object) -> int:
 
 
 @contextmanager
-def local_client(workers: int) -> Iterator[Client]:
+def local_pool(workers: int) -> Iterator[Pool]:
     with child_group() as group:
         # Only now, so that this process and the workers import dask at the same time.
         from pipeline.clusters.hosting import LOOPBACK, hosted
 
-        with hosted(LOOPBACK) as (client, scheduler):
+        credentials = Credentials.new()
+        with hosted(LOOPBACK, credentials) as (client, scheduler):
             try:
-                group.give(Orders(scheduler.address, workers))
-                SUPPLIES[client] = FixedSupply(scheduler, workers, group.status)
-                yield client
+                group.give(Orders(scheduler.address, workers, credentials))
+                supply = FixedSupply(scheduler, workers, group.status)
+                yield Pool(client, supply, given_memory() // workers)
             finally:
                 group.stop()  # first, or it would replace the workers that the scheduler closes

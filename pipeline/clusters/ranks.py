@@ -33,11 +33,10 @@ def this_rank() -> Rank:
     # mpirun may start its helpers with srun, and srun may set PMI's variables: hence the order.
     by_mpirun = os.environ.keys() & {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"}
     if not by_mpirun and (count := number_in("SLURM_STEP_NUM_TASKS")):
-        require("--allocation", "jobqueue", "cryptography")
         index = number_in("SLURM_PROCID")
         rank = Rank(index, count, lambda text: _through_a_file(text, index, count))
     elif by_mpirun or os.environ.keys() & {"PMI_RANK", "PMIX_RANK"}:
-        require("--allocation under mpirun", "mpi", "mpi4py", "cryptography")
+        require("--allocation under mpirun", "mpi", "mpi4py")
         rank = _mpi_rank()
     else:
         raise InputError(

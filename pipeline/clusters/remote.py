@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pipeline.clusters.supply import Pool
 from pipeline.errors import RunError
 from sddecore.errors import InputError, shown
 
@@ -57,7 +58,7 @@ def _host_and_port(address: str) -> tuple[str, int] | None:
 
 
 @contextmanager
-def remote_client(address: str) -> Iterator[Client]:
+def remote_pool(address: str) -> Iterator[Pool]:
     place = _host_and_port(address)
     assert place
     try:
@@ -85,7 +86,7 @@ def remote_client(address: str) -> Iterator[Client]:
                 "dask's configuration, under distributed.comm.tls."
             ) from error
         try:
-            yield client
+            yield Pool(client)
         finally:
             with suppress(OSError):  # the scheduler may be gone
                 client.close(timeout=2)

@@ -1,4 +1,4 @@
-"""How the dispatcher looks after the source of a client's workers, where the run owns it."""
+"""A run's workers, and how the dispatcher looks after their source where the run owns it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
-from weakref import WeakKeyDictionary
 
 from pipeline.errors import RunError
 
@@ -27,7 +26,13 @@ class Supply(Protocol):
         """
 
 
-SUPPLIES: WeakKeyDictionary[Client, Supply] = WeakKeyDictionary()
+@dataclass(frozen=True)
+class Pool:
+    """The workers that a run's tasks go to."""
+
+    client: Client
+    supply: Supply | None = None  # None if somebody else started them
+    memory_each: int | None = None  # in bytes, where it is known
 
 
 @dataclass

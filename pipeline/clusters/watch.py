@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from typing import TYPE_CHECKING
 
-from pipeline.clusters.supply import SUPPLIES
+from pipeline.clusters.supply import Pool
 from pipeline.progress import Progress
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 _SHORTEST_SILENCE, _LONGEST_SILENCE = 10, 600
 
@@ -18,9 +14,8 @@ _SHORTEST_SILENCE, _LONGEST_SILENCE = 10, 600
 class Watch:
     SECONDS = 0.5  # between looks
 
-    def __init__(self, client: Client, progress: Progress) -> None:
-        self._client, self._progress = client, progress
-        self._supply = SUPPLIES.get(client)
+    def __init__(self, pool: Pool, progress: Progress) -> None:
+        self._client, self._supply, self._progress = pool.client, pool.supply, progress
         self._looked, self._delivered = -math.inf, 0
         self._last_had_workers, self._next_note = time.monotonic(), 0.0
         self.threads = self._supply.capacity if self._supply else 0  # present or to come

@@ -13,15 +13,20 @@ import time
 from typing import NoReturn
 
 import dask
-from distributed import Security, Worker
+from distributed import Worker
 from distributed.comm.addressing import get_address_host_port
 
-from pipeline.clusters.hosting import DASK_SETTINGS, LOOPBACK
+from pipeline.clusters.guarding import Guarded, RunSecurity
+from pipeline.clusters.hosting import DASK_SETTINGS
 from pipeline.clusters.orders import Orders
 
 # Exit statuses after which another worker would fare no better.
 RUN_IS_OVER, CANNOT_START = 64, 65
 _CONNECT_SECONDS, _START_SECONDS = 30, 300
+
+
+class _Worker(Guarded, Worker):
+    pass
 
 
 def serve(orders: Orders, name: str, retirement: float, logged: bool) -> NoReturn:
@@ -67,14 +72,13 @@ def _own_address_towards(scheduler: str) -> str:
 
 
 async def _work(orders: Orders, name: str, retirement: float) -> None:
-    worker = Worker(
+    worker = _Worker(
         orders.scheduler,
         name=name,
         nthreads=1,
         host=_own_address_towards(orders.scheduler),
-        protocol="tls" if orders.credentials else "tcp",
-        security=orders.credentials.security() if orders.credentials else Security(False),
-        dashboard_address=f"{LOOPBACK}:0",
+        protocol="tls",
+        security=RunSecurity(orders.credentials),
         memory_limit=0,  # results go to the store, so there is nothing to spill
         death_timeout=_START_SECONDS,
         lifetime=None if retirement == math.inf else max(retirement - time.monotonic(), 1),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import errno
 import queue
 import uuid
 from collections.abc import Callable, Iterable, Iterator
@@ -12,9 +13,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pipeline.clusters.fitness import Needs, check_workers, gate
-from pipeline.clusters.supply import SUPPLIES
+from pipeline.clusters.supply import Pool
 from pipeline.clusters.watch import Watch
-from pipeline.errors import RunError
+from pipeline.errors import OutOfMemory, RunError
 from pipeline.progress import Progress
 from sddecore.errors import InputError
 
@@ -38,7 +39,7 @@ class _Call:
 
 
 def results(
-    client: Client,
+    pool: Pool,
     task: Callable[..., T],
     calls: Iterable[tuple[Any, ...]],
     in_order: bool = False,
@@ -53,7 +54,7 @@ def results(
     """
     from distributed import KilledWorker
 
-    waiting = (_Call(*call) for call in enumerate(calls))
+    client, waiting = pool.client, (_Call(*call) for call in enumerate(calls))
     running: dict[_Call, Future[Any]] = {}
     early: dict[int, tuple[tuple[Any, ...], T]] = {}
     finished: queue.SimpleQueue[tuple[_Call, Any]] = queue.SimpleQueue()
@@ -67,8 +68,8 @@ def results(
             assert client.loop
             client.loop.add_callback(_collect, running[call], call, finished)
 
-    vet_workers(client, needs)
-    watch = Watch(client, progress or Progress(shown=False))
+    vet_workers(pool, needs)
+    watch = Watch(pool, progress or Progress(shown=False))
     try:
         while True:
             window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * watch.threads)
@@ -96,11 +97,11 @@ def results(
             future.release()
 
 
-def vet_workers(client: Client, needs: Needs | None = None) -> None:
+def vet_workers(pool: Pool, needs: Needs | None = None) -> None:
     """Raise RunError if a worker that has joined is unfit."""
-    if client not in SUPPLIES:  # a run's own workers are all alike, so the first task tells
-        with _scheduler_answering(client):
-            check_workers(client, needs or Needs())
+    if not pool.supply:  # a run's own workers are all alike, so the first task tells
+        with _scheduler_answering(pool.client):
+            check_workers(pool.client, needs or Needs())
 
 
 async def _collect(
@@ -115,6 +116,9 @@ async def _collect(
 def _value(outcome: Any) -> Any:
     if isinstance(outcome, RunError | InputError):
         raise outcome
+    if isinstance(outcome, MemoryError) or getattr(outcome, "errno", None) == errno.ENOMEM:
+        said = f" ({outcome})" if str(outcome) else ""
+        raise OutOfMemory(f"a worker ran out of memory{said}.") from outcome
     if isinstance(outcome, CancelledError | asyncio.CancelledError):
         raise RunError(f"the dask scheduler was lost, or cancelled the tasks. {_RESUME}")
     if isinstance(outcome, BaseException):
@@ -130,10 +134,8 @@ def _value(outcome: Any) -> Any:
 def _count_deaths(call: _Call, deaths: int) -> None:
     call.deaths += deaths
     if call.deaths >= _DEATHS_THAT_BLAME_THE_TASK:
-        raise RunError(
-            f"{call.deaths} workers in a row died on the same task, most likely for lack of "
-            "memory. Give each worker more (`sdde plan` says how much it needs), or use fewer "
-            f"workers. {_RESUME}"
+        raise OutOfMemory(
+            f"{call.deaths} workers in a row died on the same task, most likely for lack of memory."
         )
 
 

@@ -10,10 +10,13 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from pipeline.clusters.local import local_client, worker_count
+from pipeline.clusters.key_files import remove_abandoned_keys
+from pipeline.clusters.local import local_pool, worker_count
 from pipeline.clusters.remote import checked_client
+from pipeline.clusters.supply import Pool
 from pipeline.errors import RunError
 from pipeline.execution.dispatch import results, vet_workers
+from pipeline.execution.memory import Need, explaining_own_shortage, explaining_workers_shortage
 from pipeline.execution.reducing import reduce_block
 from pipeline.execution.shards import Job, run_shard
 from pipeline.planning.plan import Plan
@@ -35,7 +38,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 # Starts or joins a cluster. It is called only once the input is checked and there is work to do.
-Connect = Callable[[], AbstractContextManager["Client"]]
+Connect = Callable[[], AbstractContextManager[Pool]]
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ def run(
     unstored = execute(
         checked,
         out,
-        lambda: local_client(count) if client is None else nullcontext(client),
+        lambda: local_pool(count) if client is None else nullcontext(Pool(client)),
         Progress(progress),
         shard_size=shard_size,
         overwrite=overwrite,
@@ -83,6 +86,7 @@ def run(
     return tree
 
 
+@explaining_own_shortage()
 def execute(
     study: CheckedStudy,
     out: str | os.PathLike[str],
@@ -98,7 +102,8 @@ def execute(
     It returns a summary only where the store could not keep it: that of the first trials of a
     larger, unfinished store.
     """
-    shard_sizes = _check_plans(study, shard_size)
+    remove_abandoned_keys()
+    shard_sizes, need = _check_plans(study, shard_size)
     files = files_at(out)
     existing = check_destination(files, study, overwrite)
     if existing and shard_size is not None and existing.shard_sizes != shard_sizes:
@@ -115,14 +120,17 @@ def execute(
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
     files.check_writable()
 
-    with connect() as client:
-        vet_workers(client)  # an unusable cluster leaves the store as it was
+    if existing and existing.shard_sizes != shard_sizes:
+        need = Need.greatest(study, existing.shard_sizes)
+    with connect() as pool, explaining_workers_shortage(lambda: need):
+        vet_workers(pool)  # an unusable cluster leaves the store as it was
+        need.warn_if_above(pool.memory_each, progress)
         for attempt in range(3):  # where there are no locks, another run can undo a shard
             store = lifecycle.prepare(files, study, shard_sizes, overwrite and not attempt)
             jobs = jobs_of(store)
             if not part:
                 _import_while_workers_start()
-            _simulate(client, store, jobs, study.trials, part or Part(), progress)
+            _simulate(pool, store, jobs, study.trials, part or Part(), progress)
             if part:
                 return None
             if (tally := Tally(store)).covers(study.trials):
@@ -130,9 +138,7 @@ def execute(
         else:
             raise RunError(f"{files.location} changed during this run. Run the same command again.")
         finished = tally.covers(store.trials)
-        summaries = _reduce(
-            client, store, jobs, store.trials if finished else study.trials, progress
-        )
+        summaries = _reduce(pool, store, jobs, store.trials if finished else study.trials, progress)
     return None if finished and lifecycle.publish(store, summaries) else summaries
 
 
@@ -149,20 +155,21 @@ def jobs_of(store: Snapshot) -> dict[str, Job]:
     }
 
 
-def _check_plans(study: CheckedStudy, asked: object) -> dict[str, int]:
+def _check_plans(study: CheckedStudy, asked: object) -> tuple[dict[str, int], Need]:
     """Plan each case in full, so that every mistake shows before anything starts."""
-    sizes = {}
+    sizes, needs = {}, []
     for name, case in study.cases.items():
         plan = Plan(case)
         plan.program  # noqa: B018 (building it is the check)
         sizes[name] = plan.shard_size(study.trials, asked)
+        needs.append(Need.of(plan, sizes[name]))
         for caution in plan.cautions:
-            warnings.warn(caution, AccuracyWarning, stacklevel=4)
-    return sizes
+            warnings.warn(caution, AccuracyWarning, stacklevel=5)
+    return sizes, max(needs)
 
 
 def _simulate(
-    client: Client,
+    pool: Pool,
     store: Snapshot,
     jobs: Mapping[str, Job],
     trials: int,
@@ -177,13 +184,13 @@ def _simulate(
         return
     calls = ((jobs[case], shard) for case, shard in tally.pending(trials, part.index, part.count))
     with progress.stage("Simulating", total, total - missing) as advance:
-        stored = results(client, run_shard, calls, store=store.files.location, progress=progress)
+        stored = results(pool, run_shard, calls, store=store.files.location, progress=progress)
         for (job, shard), _ in stored:
             advance(len(store.trials_of(job.case, shard)))
 
 
 def _reduce(
-    client: Client, store: Snapshot, jobs: Mapping[str, Job], trials: int, progress: Progress
+    pool: Pool, store: Snapshot, jobs: Mapping[str, Job], trials: int, progress: Progress
 ) -> Nodes:
     summaries = Nodes()
     with progress.stage("Reducing", trials * len(jobs)) as advance:
@@ -192,7 +199,7 @@ def _reduce(
             names = reduced_variables(plan)
             calls = ((job, names, block, trials) for block in blocks_of(plan, trials))
             reduced = results(
-                client, reduce_block, calls, in_order=True, store=job.location, progress=progress
+                pool, reduce_block, calls, in_order=True, store=job.location, progress=progress
             )
             for (_, _, block, _), totals in reduced:
                 for damage in totals.mended:

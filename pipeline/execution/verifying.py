@@ -5,8 +5,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
-from distributed import Client
 
+from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData
 from pipeline.execution.dispatch import results
 from pipeline.execution.running import execute, jobs_of
@@ -31,14 +31,14 @@ class Findings:
     recomputed: int = 0
 
 
-def verify(client: Client, store: Snapshot, sample: int, progress: Progress) -> Findings:
+def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Findings:
     """`sample` stored trials of each case are recomputed, spread evenly from first to last."""
     findings, tally = Findings(problems=list(layout_problems(store))), Tally(store)
     with progress.stage("Verifying", store.trials * len(store.shard_sizes)) as advance:
         for case, job in jobs_of(store).items():
             calls = ((job, *call) for call in _samples(store, tally, case, sample))
             checked = results(
-                client, verify_shard, calls, in_order=True, store=job.location, progress=progress
+                pool, verify_shard, calls, in_order=True, store=job.location, progress=progress
             )
             for (_, shard, _), found in checked:
                 findings.problems += found.problems
@@ -108,14 +108,14 @@ def _disagreements(
     return found
 
 
-def repair(client: Client, store: Snapshot, findings: Findings, progress: Progress) -> None:
+def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) -> None:
     """Compute the bad shards again, and no others. A store that is then complete is reduced."""
     files, jobs = store.files, jobs_of(store)
     lifecycle.reopen(files)
     with writing_to(files):  # so that, if this is cut short, a plain run finishes the repair
         files.delete(store.chunks(case, "done").key(shard) for case, shard in findings.bad_shards)
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
-    for _ in results(client, run_shard, calls, store=files.location, progress=progress):
+    for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
         pass
     if Tally(store).covers(store.trials):
-        execute(store.study, files.location, lambda: nullcontext(client), progress)
+        execute(store.study, files.location, lambda: nullcontext(pool), progress)

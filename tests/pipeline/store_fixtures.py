@@ -7,6 +7,7 @@ from contextlib import nullcontext
 import pytest
 
 from pipeline.clusters import local
+from pipeline.clusters.supply import Pool
 from pipeline.execution import shards
 from tests.pipeline.store_support import run
 
@@ -35,7 +36,7 @@ def no_syncing(monkeypatch):
 @pytest.fixture
 def verify(cli, client, monkeypatch):
     """`sdde verify`, on the cluster in this process."""
-    monkeypatch.setattr(local, "local_client", lambda *_, **__: nullcontext(client))
+    monkeypatch.setattr(local, "local_pool", lambda *_, **__: nullcontext(Pool(client)))
     return lambda *arguments: cli("verify", *arguments)
 
 

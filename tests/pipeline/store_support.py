@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from pipeline.clusters.supply import Pool
 from pipeline.execution.running import Part, execute
 from pipeline.progress import Progress
 from pipeline.study.checking import load_study
@@ -39,7 +40,7 @@ def run(client, table, out, trials=None, part=None, shard_size=SHARD, overwrite=
     return execute(
         load_study(table, trials=trials),
         out,
-        lambda *_: nullcontext(client),
+        lambda *_: nullcontext(Pool(client)),
         Progress(False),
         shard_size=shard_size,
         overwrite=overwrite,

@@ -13,7 +13,8 @@ from distributed import Client, LocalCluster
 
 import pipeline
 from pipeline.clusters.cpus import given_cpus
-from pipeline.clusters.local import local_client
+from pipeline.clusters.local import local_pool
+from pipeline.clusters.supply import Pool
 from pipeline.execution.dispatch import results
 from pipeline.progress import Progress
 from tests.processes import PATIENCE, Started, study_of_many_shards, wait_until
@@ -101,7 +102,7 @@ def test_two_local_runs_at_once_listen_on_loopback_and_print_only_progress(tmp_p
 
         wait_until(both_seen_at_work, "both runs")
         for run, sockets in seen.items():
-            assert len(sockets) == 4  # scheduler and worker, each with an HTTP port
+            assert len(sockets) == 2  # the scheduler and the worker
             assert {address for address, _ in sockets} == {"127.0.0.1"}
             assert run.status() == 0
             words = {line.split()[0] for line in run.err.splitlines()}
@@ -132,23 +133,23 @@ def test_local_workers_are_single_threaded_and_survive_all_but_a_deadly_task(tmp
 
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
     too_many_for_dask = dask.config.get("distributed.scheduler.allowed-failures") + 2
-    with local_client(1) as client:
-        [(_, threads)] = results(client, die_at_first, [(too_many_for_dask,)])
+    with local_pool(1) as pool:
+        [(_, threads)] = results(pool, die_at_first, [(too_many_for_dask,)])
         assert threads == ("1", "1")
         assert len(list(tmp_path.iterdir())) == too_many_for_dask
         with pytest.raises(pipeline.RunError, match="12 workers in a row died on the same task"):
-            list(results(client, die_at_first, [(1000,)]))
+            list(results(pool, die_at_first, [(1000,)]))
 
 
 def test_local_workers_that_cannot_start_end_the_run(monkeypatch):
     monkeypatch.setattr("pipeline.clusters.launching.WORKER_GROUP", "pipeline.absent")
-    with local_client(1) as client, pytest.raises(pipeline.RunError, match="cannot start"):
-        list(results(client, abs, [(1,)]))
+    with local_pool(1) as pool, pytest.raises(pipeline.RunError, match="cannot start"):
+        list(results(pool, abs, [(1,)]))
 
 
 def test_a_task_s_exception_becomes_one_message(client):
     with pytest.raises(pipeline.RunError, match="failed on a worker: ZeroDivisionError"):
-        list(results(client, divmod, [(1, 0)]))
+        list(results(Pool(client), divmod, [(1, 0)]))
 
 
 @pytest.mark.parametrize("way", ["address", "file as address", "file"])
@@ -186,7 +187,7 @@ def test_a_scheduler_that_never_answers(cli, tmp_path, study, monkeypatch):
 def test_an_empty_cluster_says_that_it_waits_until_a_worker_joins(empty_client):
     progress = Notes()
     with ThreadPoolExecutor() as pool:
-        work = pool.submit(list, results(empty_client, abs, [(-1,)], progress=progress))
+        work = pool.submit(list, results(Pool(empty_client), abs, [(-1,)], progress=progress))
         wait_until(lambda: progress.notes or work.done(), "a note")
         empty_client.cluster.scale(1)
         assert work.result(PATIENCE) == [((-1,), 1)]
