@@ -1,9 +1,8 @@
 """A measured history: a CSV file, or the same numbers written in the model table."""
 
-import math
-import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,10 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, blame, shown
 from sddecore.reading.checks import as_list, as_table
-from sddecore.reading.csv_columns import read_columns
-from sddecore.reading.text_files import read_text
+from sddecore.reading.csv_columns import header_and_data, named_columns
+from sddecore.reading.data_files import data_file
+from sddecore.reading.series import in_time_order
+from sddecore.reading.sheets import Sheet
 
 MAX_CSV_MEBIBYTES = 32
 MAX_MEASUREMENTS = 1_000_000
@@ -36,30 +37,16 @@ def read_measurements(
         return None
     table = as_table(given, _KEY, ("csv", "decimal", "time", "values"))
     if table.keys() & {"csv", "decimal"}:
-        as_table(table, _KEY, ("csv", "decimal"), required=("csv",))
+        file = data_file(history if isinstance(history, str) else table, _KEY, folder)
         with blame(_KEY, history):
-            return _ordered(*_from_file(table["csv"], table.get("decimal"), names, folder))
+            limited = replace(file, most_numbers=MAX_MEASUREMENTS, most_mebibytes=MAX_CSV_MEBIBYTES)
+            sheet = Sheet(limited, is_series=True)
+            found = sheet.read(named_columns(*header_and_data(sheet.head, names), names))
+            return in_time_order(found.numbers[:, 0], found.numbers[:, 1:], "line", found.lines)
     as_table(table, _KEY, required=("time", "values"))
     rows = _from_table(table, len(names))
     with blame(f"{_KEY}.time", table["time"]):
-        return _ordered(rows, "entry", range(len(rows)))
-
-
-def _from_file(
-    name: object, decimal: object, states: Sequence[str], folder: Path
-) -> tuple[Floats, str, Sequence[int]]:
-    if not isinstance(name, str):
-        raise InputError('give the name of a file, as in "history.csv".')
-    if decimal not in (None, ".", ","):
-        raise InputError('decimal is the decimal mark. Write "." or ",".')
-    path = folder / os.path.expanduser(name)  # noqa: PTH111 (it never raises)
-    if not os.path.isfile(path):  # noqa: PTH113
-        raise InputError(
-            f"there is no file {shown(str(path), 300)}. Give its path from the study's folder."
-        )
-    text = read_text(path, MAX_CSV_MEBIBYTES)
-    rows, lines = read_columns(text, states, decimal and str(decimal), MAX_MEASUREMENTS)
-    return rows, "line", lines
+        return in_time_order(rows[:, 0], rows[:, 1:], "entry", range(len(rows)))
 
 
 def _from_table(table: dict[str, Any], size: int) -> Floats:
@@ -83,19 +70,3 @@ def _from_table(table: dict[str, Any], size: int) -> Floats:
                     "this is not a finite number. Give one, or leave out this time."
                 )
     return np.array(rows, dtype=float)
-
-
-def _ordered(rows: Floats, place: str, numbers: Sequence[int]) -> tuple[Floats, Floats]:
-    times = rows[:, 0]
-    rises, falls = times[1:] > times[:-1], times[1:] < times[:-1]
-    descending = falls.sum() > rises.sum()
-    for i in np.flatnonzero(~(falls if descending else rises))[:1]:
-        fault = "is out of order" if rises[i] or falls[i] else "appears twice"
-        raise InputError(
-            f"{place} {numbers[i + 1]}: the time {times[i + 1]:.15g} {fault}; "
-            f"{place} {numbers[i]} has {times[i]:.15g}. Give each time once, in order."
-        )
-    if not math.isfinite(float(times[-1]) - float(times[0])):
-        raise InputError("the times span more than the largest number. Use other units.")
-    rows = (rows[::-1] if descending else rows) + 0.0  # adding 0.0 turns -0.0 into 0.0
-    return rows[:, 0].copy(), rows[:, 1:].copy()

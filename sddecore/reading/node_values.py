@@ -1,0 +1,159 @@
+"""One number for each node, from a file, a list, an array or a pandas Series."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError, shown
+from sddecore.reading.csv_columns import filled_columns, loose_name
+from sddecore.reading.csv_numbers import stands_for_number
+from sddecore.reading.csv_rows import Row
+from sddecore.reading.data_files import (
+    DataFile,
+    blaming,
+    data_file,
+    finite_numbers,
+    names_file,
+    origin,
+)
+from sddecore.reading.node_order import NodeOrder, checked_labels, numbering, whole_numbers
+from sddecore.reading.sheets import Layout, Sheet
+from sddecore.reading.stored_arrays import frozen
+
+_LABEL_HEADINGS = ("node", "label", "name", "region", "id")
+
+
+def read_node_values(value: Any, key: str, name: str, folder: Path, nodes: NodeOrder) -> Floats:
+    """In the nodes' order. In a file with several columns, `name` heads the one to take."""
+    file = data_file(value, key, folder) if names_file(value) else None
+    with blaming(origin(key, value)):
+        labels = checked_labels(list(value.index)) if hasattr(value, "iloc") else None
+        if file is None or file.is_npy:
+            values = finite_numbers(file.load() if file else value)
+        else:
+            values, labels = _from_file(file, name, nodes.count)
+        if values.size != max(values.shape, default=0):
+            raise InputError(
+                f"this has the shape {values.shape}. Give a list with one number for each node."
+            )
+        positions = nodes.positions(values.size, labels, origin(key, value))
+    values = values if values.ndim == 1 else values.ravel()
+    return frozen(values if positions is None else values[np.argsort(positions)])
+
+
+def _from_file(file: DataFile, name: str, count: int) -> tuple[Floats, list[str] | None]:
+    sheet = Sheet(file)
+    if sheet.separator in (",", " ") and _is_one_column(sheet, count):
+        sheet = Sheet(file, separator="\t")
+    rows = [row for row in sheet.head if not row.is_comment]
+    numeric = [row for row in rows if any(map(stands_for_number, row.cells))]
+    if not numeric:
+        raise InputError("there are no numbers. Give one for each node, in a column or a row.")
+    if len(numeric) < min(count, 3) and sum(map(stands_for_number, numeric[-1].cells)) > len(
+        numeric
+    ):
+        return _from_row(sheet, rows, numeric[-1])
+    # A title or a heading may hold a number, but is not like the rows below it.
+    usual = _kinds(numeric[len(numeric) // 2])
+    first = next(x for x in numeric if _kinds(x) == usual or all(_kinds(x)))
+    data = [row for row in rows if row.line >= first.line]
+    above = [row for row in sheet.head if row.line < first.line]
+    header = above[-1] if above and len(above[-1].cells) > 1 else None
+    columns = filled_columns(data)
+    value, label = _choose(header, data, columns, name)
+    width = max(len(usual), len(header.cells) if header else 0)
+    found = sheet.read(Layout(first.line, width, [value], [] if label is None else [label]))
+    if label is None:
+        if len(found.numbers) == count + 1 and first.cells == ["0"]:  # pandas's default heading
+            raise InputError(
+                f"there are {count + 1:,} numbers for {count:,} nodes. If the 0 on line "
+                f"{first.line} is a heading, replace it with {name}."
+            )
+        return found.numbers[:, 0], None
+    labels = checked_labels(found.text_column(0), [f"line {n}" for n in found.lines])
+    if sheet.separator == "," and header is None and not file.decimal:
+        _refuse_doubtful_commas(data, labels)
+    return found.numbers[:, 0], labels
+
+
+def _kinds(row: Row) -> list[bool]:
+    return [stands_for_number(cell) for cell in row.cells]
+
+
+def _is_one_column(sheet: Sheet, count: int) -> bool:
+    """Whether what looks like a separator is the decimal comma of a single column."""
+    rows = [row for row in sheet.head if not row.is_comment]
+    numeric = [row for row in rows if stands_for_number(row.cells[0])]
+    if sheet.separator != "," or not all(stands_for_number(",".join(x.cells)) for x in numeric):
+        return False
+    if len(numeric) < min(count, 2) or 2 * len(numeric) < len(rows):
+        return False
+    above = [row for row in rows if row.line < numeric[0].line]
+    if sheet.file.decimal:
+        return sheet.file.decimal == ","
+    if above:
+        return len(above[-1].cells) == 1
+    firsts = [row.cells[0] for row in numeric]
+    is_ragged = any(len(row.cells) == 1 for row in numeric)
+    return is_ragged or whole_numbers(firsts) is None or len(set(firsts)) < len(firsts)
+
+
+def _refuse_doubtful_commas(data: list[Row], labels: list[str]) -> None:
+    if all(stands_for_number(",".join(row.cells)) for row in data):
+        row = data[0]
+        raise InputError(
+            f"line {row.line}: {shown(','.join(row.cells))} could be one number with a decimal "
+            f"comma, or the node {labels[0]} and its value. Add a header, or state the decimal "
+            'mark beside the file\'s name: { csv = "...", decimal = "," } or decimal = ".".'
+        )
+
+
+def _from_row(sheet: Sheet, rows: list[Row], row: Row) -> tuple[Floats, list[str] | None]:
+    start = _kinds(row).index(True)
+    found = sheet.read(Layout(row.line, len(row.cells), range(start, len(row.cells))))
+    above = [x for x in rows if x.line < row.line]
+    if not above or (len(above[-1].cells) != len(row.cells) and not any(_kinds(above[-1]))):
+        return found.numbers, None
+    header = above[-1]
+    start += not header.cells[start]  # pandas puts an index below the empty corner
+    if any(_kinds(header)) and whole_numbers(header.cells[start:]) is None:
+        raise InputError(
+            f"lines {header.line} and {row.line} both hold numbers. Give one for each node, in a "
+            "column or a row."
+        )
+    places = [f"line {header.line}, column {i + 1}" for i in range(start, len(header.cells))]
+    labels = checked_labels(header.cells[start:], places)
+    return found.numbers[:, -len(labels) :], labels
+
+
+def _choose(
+    header: Row | None, data: list[Row], columns: list[int], name: str
+) -> tuple[int, int | None]:
+    """The columns of the values and of the labels."""
+
+    def cells(column: int) -> list[str]:
+        return [row.cells[column] if column < len(row.cells) else "" for row in data]
+
+    shift = max(columns[-1] + 1 - len(header.cells), 0) if header else 0  # as R writes it
+    headings = dict(enumerate(header.cells, shift)) if header else {}
+    texts = [x for x in columns if 2 * sum(map(stands_for_number, cells(x))) < len(data)]
+    numbers = [x for x in columns if x not in texts]
+    named = [x for x in numbers if headings.get(x) == name]
+    named = named or [x for x in numbers if loose_name(headings.get(x, "")) == loose_name(name)]
+    others = [x for x in columns if x not in named]
+    labels = [x for x in others if loose_name(headings.get(x, "")) in _LABEL_HEADINGS]
+    labels = [x for x in labels if x in texts] or texts or labels
+    if len(columns) > 1 and columns[0] in numbers and columns[0] not in named:
+        is_index = not headings.get(columns[0]) and whole_numbers(cells(columns[0])) is not None
+        if is_index or numbering(cells(columns[0])) is not None:
+            labels, numbers = labels or columns[:1], numbers[1:]
+    candidates = named or [x for x in numbers if x not in labels[:1]]
+    if len(candidates) != 1:
+        row = header or data[0]
+        raise InputError(
+            f"line {row.line}: {shown(row.cells)} does not say which column holds the values. "
+            f"Head one column {name}, and the labels, if there are any, node."
+        )
+    return candidates[0], labels[0] if labels else None

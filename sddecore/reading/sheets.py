@@ -1,0 +1,182 @@
+"""A text file of rows and columns, read in blocks so that a large one takes little memory."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats, Indices
+from sddecore.errors import InputError, shown
+from sddecore.reading.csv_numbers import Cell, DecimalMark, decimal_mark, read_numbers, tidy
+from sddecore.reading.csv_rows import Row, separator_of_labels, separator_of_numbers, split_row
+from sddecore.reading.data_files import DataFile
+from sddecore.reading.text_files import text_blocks
+
+SAMPLED_LINES = 50
+_HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 2000, 2**17, 12
+_DECLARED = re.compile(r'"?sep=(.)"?[;,\t ]*', re.I)
+_SPACED_QUOTE = re.compile(r'[^\S\n]"')
+
+
+class Layout(NamedTuple):
+    """Where the data lies. Columns count from 0."""
+
+    first_line: int
+    width: int  # no row may be wider
+    numeric: Sequence[int]
+    textual: Sequence[int] = ()
+
+
+class Columns(NamedTuple):
+    lines: Indices  # of each row
+    numbers: Floats  # (row, numeric column)
+    codes: Indices  # (row, textual column), into `texts`
+    texts: list[str]  # each only once
+
+    def text_column(self, column: int) -> list[str]:
+        return [self.texts[code] for code in self.codes[:, column].tolist()]
+
+
+class _Block(NamedTuple):
+    numbers: Indices
+    lines: list[str]  # none is blank
+
+
+class Sheet:
+    """`head` holds the first rows, from which a reader works out the Layout.
+
+    A series has a time and values in each row. Anything else may have labels, and few numbers.
+    """
+
+    def __init__(self, file: DataFile, *, is_series: bool = False, separator: str = "") -> None:
+        self.file, self._is_series = file, is_series
+        lines = list(islice(self._first_lines(), _HEAD_LINES))
+        declared = _DECLARED.fullmatch(lines[0][1]) if lines else None
+        lines = lines[1:] if declared else lines
+        find = separator_of_numbers if is_series else separator_of_labels
+        sample = [line for _, line in lines[-SAMPLED_LINES:]]
+        self.separator = declared[1] if declared else separator or find(sample)
+        self.head = [row for n, line in lines if (row := split_row(n, line, self.separator)).cells]
+
+    def read(self, layout: Layout) -> Columns:
+        mark, texts, parts, count = self._mark(layout), dict[str, int](), [], 0
+        for block in self._blocks(layout.first_line):
+            lines, numbers, labels = self._quickly(block, layout, mark.mark) or self._carefully(
+                block, layout, mark
+            )
+            codes = [texts.setdefault(text, len(texts)) for text in labels.ravel().tolist()]
+            parts.append((lines, numbers, np.array(codes, np.int32).reshape(labels.shape)))
+            if (count := count + numbers.size) > self.file.most_numbers:
+                raise self.file.too_many()
+        tidied: dict[str, int] = {}
+        merged = np.array([tidied.setdefault(tidy(x), len(tidied)) for x in texts], np.int32)
+        all_lines, all_numbers, all_codes = map(np.concatenate, zip(*parts, strict=True))
+        return Columns(all_lines, all_numbers, merged[all_codes], list(tidied))
+
+    def _first_lines(self) -> Iterator[tuple[int, str]]:
+        characters = count = 0
+        for block in self._blocks(1):
+            for number, line in zip(block.numbers.tolist(), block.lines, strict=True):
+                yield number, line
+                characters, count = characters + len(line), count + 1
+                if characters > _HEAD_CHARACTERS and count >= _FEWEST_HEAD_LINES:
+                    return
+
+    def _blocks(self, first_line: int) -> Iterator[_Block]:
+        start, most = 1, self.file.most_numbers
+        for text in text_blocks(self.file.path, self.file.most_mebibytes):
+            if len(text) > most and max(map(text.count, ";,|\t ")) > 2 * most:
+                raise self.file.too_many()
+            lines = text.split("\n")
+            numbers = np.arange(start, start + len(lines), dtype=np.int32)
+            start += len(lines) - 1
+            is_kept = (numbers >= first_line) & np.array([bool(x.strip()) for x in lines])
+            if is_kept.any():
+                yield _Block(numbers[is_kept], np.array(lines, object)[is_kept].tolist())
+
+    def _mark(self, layout: Layout) -> DecimalMark:
+        if self.file.decimal:
+            return DecimalMark(self.file.decimal, "the key decimal", True)
+        point_is_usual = self.separator != ";"
+        signs = {",": '"\uff0c', ";": ".,\uff0c\uff0e"}.get(self.separator, ",\uff0c")
+        telling = (
+            self._cells(self._rows(block, layout), layout)
+            for block in self._blocks(layout.first_line)
+            if any(map("".join(block.lines).__contains__, signs))
+        )
+        return decimal_mark(telling, point_is_usual)
+
+    def _quickly(
+        self, block: _Block, layout: Layout, mark: str
+    ) -> tuple[Indices, Floats, Array] | None:
+        """By numpy's parser, if the block has only full rows of plain, finite numbers."""
+        separator, text = self.separator, "\n".join(block.lines)
+        if "#" in text or ('"' in text and separator != " " and _SPACED_QUOTE.search(text)):
+            return None
+        if mark == "," and ("." in text or separator == ","):
+            return None
+        lines = text.replace(",", ".").split("\n") if mark == "," else block.lines
+        if lines[0].endswith(separator):
+            lines = [line.rstrip(separator) for line in lines]
+        is_plain = len(layout.numeric) == layout.width
+        numeric = set(layout.numeric)
+        kinds = [(str(i), float if i in numeric else object) for i in range(layout.width)]
+        try:
+            with warnings.catch_warnings(action="error"):  # such as for lines that hold nothing
+                table = np.loadtxt(
+                    lines,
+                    dtype=float if is_plain else kinds,
+                    delimiter=None if separator == " " else separator,
+                    comments=None,
+                    quotechar='"',
+                    ndmin=1 + is_plain,
+                )
+        except (ValueError, TypeError, UserWarning):
+            return None
+        if len(table) != len(lines) or (is_plain and table.shape[1] != layout.width):
+            return None
+        if is_plain:
+            numbers, labels = table[:, layout.numeric], np.empty((len(table), 0), object)
+        else:
+            numbers = np.reshape([table[str(i)] for i in layout.numeric], (-1, len(table))).T
+            labels = np.reshape([table[str(i)] for i in layout.textual], (-1, len(table))).T
+        if mark == "," and labels.size:
+            labels = np.frompyfunc(lambda label: label.replace(".", ","), 1, 1)(labels)
+        return (block.numbers, numbers, labels) if np.isfinite(numbers).all() else None
+
+    def _carefully(
+        self, block: _Block, layout: Layout, mark: DecimalMark
+    ) -> tuple[Indices, Floats, Array]:
+        rows = self._rows(block, layout)
+        numbers = np.array(read_numbers(self._cells(rows, layout), mark))
+        labels = np.array([row.cells[i] for row in rows for i in layout.textual], object)
+        return (
+            np.array([row.line for row in rows], np.int32),
+            numbers.reshape(len(rows), len(layout.numeric)),
+            labels.reshape(len(rows), len(layout.textual)),
+        )
+
+    def _rows(self, block: _Block, layout: Layout) -> list[Row]:
+        """The rows that hold data, each filled up to the width."""
+        rows = []
+        for number, line in zip(block.numbers.tolist(), block.lines, strict=True):
+            row = split_row(number, line, self.separator)
+            if row.is_comment or not row.cells:
+                continue
+            if len(row.cells) > layout.width:
+                mend = "Name each column in a header" if self._is_series else "Make the rows equal"
+                raise InputError(
+                    f"line {number}: {shown(self.separator.join(row.cells))} has {len(row.cells)} "
+                    f"columns, not {layout.width}. {mend}; with decimal commas, separate the "
+                    "columns by semicolons."
+                )
+            row.cells.extend([""] * (layout.width - len(row.cells)))
+            rows.append(row)
+        return rows
+
+    def _cells(self, rows: list[Row], layout: Layout) -> list[Cell]:
+        gives_column = not self._is_series or len(layout.numeric) > 3
+        return [(x.line, (i + 1) * gives_column, x.cells[i]) for x in rows for i in layout.numeric]
