@@ -1,18 +1,24 @@
-"""Zarr's encoding of one chunk at a time, so that writing and its order stay in our hands."""
+"""Zarr's metadata and codecs, a chunk at a time, so that the order of writes stays ours."""
 
+import contextlib
 import itertools
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
-import google_crc32c
 import numpy as np
-from numcodecs import Blosc, VLenUTF8, blosc
+from zarr.buffer.cpu import buffer_prototype
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, VLenUTF8Codec
+from zarr.core.array_spec import ArrayConfig, ArraySpec
+from zarr.core.metadata import ArrayV3Metadata
+from zarr.dtype import parse_dtype
 
 from pipeline.errors import DamagedData
 from sddecore.arrays import Array
 
-CHUNK_NAME = re.compile(r"c(?:\.([0-9]+)(?:\.[0-9]+)*)?")
+CHUNK_NAME = re.compile(r"c|(?:c\.)?([0-9]+)(?:\.[0-9]+)*")  # zarr's two spellings
 
 # A chunk's place in the grid, along the leading dimensions. Along the others it is the first.
 Index = int | tuple[int, ...]
@@ -20,48 +26,32 @@ Index = int | tuple[int, ...]
 # Beyond its values a chunk holds a NaN that no computation gives, so that a chunk from before an
 # extension cannot pass for one with diverged trials.
 _PADDING = np.uint64(0x7FF8_0000_5DDE_5DDE)
-_BLOSC = Blosc("lz4", 3, Blosc.SHUFFLE)
-_BLOSC_HEADER_BYTES, _CHECKSUM_BYTES = 16, 4
-blosc.use_threads = False  # a worker has one CPU
+_SHORTEST_CHUNK = 20  # Blosc's header and the checksum. Four zero bytes would pass the checksum.
 
 
 def describe_array(
     dimensions: Sequence[str], shape: Sequence[int], dtype: Any, long_name: str, chunk: Index | None
 ) -> dict[str, Any]:
     """An array's metadata. `chunk` has a chunk's leading lengths, and the rest are whole."""
-    leading = _as_tuple(chunk or ())
-    dtype = np.dtype(dtype)
+    leading, dtype = _as_tuple(chunk or ()), np.dtype(dtype)
     is_text = dtype.kind in "OU"
-    serialiser: dict[str, Any] = {"name": "bytes"}
-    if is_text:
-        serialiser = {"name": "vlen-utf8", "configuration": {}}
-    elif dtype.itemsize > 1:
-        serialiser["configuration"] = {"endian": "little"}
-    settings = {"cname": "lz4", "clevel": 3, "shuffle": "shuffle", "blocksize": 0}
-    return {
-        "shape": list(shape),
-        "data_type": "string" if is_text else dtype.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [*leading, *shape[len(leading) :]]},
-        },
-        # One file for a chunk, not nested folders.
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": "" if is_text else {"f": "NaN", "b": False}.get(dtype.kind, 0),
-        "codecs": [
-            serialiser,
-            {
-                "name": "blosc",
-                "configuration": {"typesize": 1 if is_text else dtype.itemsize, **settings},
-            },
-            {"name": "crc32c"},
+    data_type = parse_dtype("string" if is_text else dtype, zarr_format=3)
+    chunk_shape = [*leading, *shape[len(leading) :]]
+    metadata = ArrayV3Metadata(
+        shape=shape,
+        data_type=data_type,
+        chunk_grid={"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+        chunk_key_encoding={"name": "default", "separator": "."},  # files, not nested folders
+        fill_value=np.nan if dtype.kind == "f" else data_type.default_scalar(),
+        codecs=[
+            VLenUTF8Codec() if is_text else BytesCodec(endian="little"),
+            BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"),
+            Crc32cCodec(),
         ],
-        "attributes": {"long_name": long_name},
-        **({"dimension_names": list(dimensions)} if dimensions else {}),
-        "zarr_format": 3,
-        "node_type": "array",
-        "storage_transformers": [],
-    }
+        attributes={"long_name": long_name},
+        dimension_names=dimensions or None,
+    )
+    return json.loads(json.dumps(metadata.to_dict()))  # as it is read back: lists, not tuples
 
 
 def ends_in_padding(values: Array) -> bool:
@@ -73,19 +63,13 @@ def _as_tuple(index: Index) -> tuple[int, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
-def _checksum(content: bytes) -> bytes:
-    return int(google_crc32c.value(content)).to_bytes(_CHECKSUM_BYTES, "little")
-
-
 class Chunks:
     """The chunks of one array. `rows`, `length` and `count` are along its first dimension."""
 
     def __init__(self, path: str, metadata: Mapping[str, Any]) -> None:
-        self._path, self.shape = path, tuple(metadata["shape"])
+        self._path, self._metadata, self.shape = path, metadata, tuple(metadata["shape"])
         self.chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         self.grid = tuple(-(-n // k) for n, k in zip(self.shape, self.chunk_shape, strict=True))
-        name = metadata["data_type"]
-        self._dtype = np.dtype(object if name == "string" else name).newbyteorder("<")
         self.rows: int = self.chunk_shape[0] if self.shape else 1
         self.length: int = self.shape[0] if self.shape else 1
         self.count = -(-self.length // self.rows)
@@ -95,13 +79,13 @@ class Chunks:
         return itertools.product(*zip(leading), *map(range, self.grid[len(leading) :]))
 
     def key(self, index: Index) -> str:
-        return ".".join([f"{self._path}/c", *map(str, self._position(index))])
+        return f"{self._path}/{self._array.encode_chunk_key(self._position(index))}"
 
     def index_of(self, name: str) -> tuple[int, ...] | None:
         """The chunk with this file name, if the array has one."""
         if not CHUNK_NAME.fullmatch(name):
             return None
-        index = tuple(map(int, name.split(".")[1:]))
+        index = self._position(tuple(int(x) for x in name.split(".") if x != "c"))
         is_ours = self.key(index) == f"{self._path}/{name}"
         return index if is_ours and all(map(int.__lt__, index, self.grid)) else None
 
@@ -113,39 +97,50 @@ class Chunks:
     def _position(self, index: Index) -> tuple[int, ...]:
         return (*_as_tuple(index), *[0] * len(self.shape))[: len(self.shape)]
 
+    @cached_property
+    def _array(self) -> ArrayV3Metadata:
+        return ArrayV3Metadata.from_dict(dict(self._metadata))
+
+    @cached_property
+    def _coding(self) -> tuple[tuple[Any, ...], ArraySpec]:
+        """The codecs are called as SupportsSyncCodec, since zarr's event loop reads through us."""
+        array, config = self._array, ArrayConfig.from_dict({"order": "C"})
+        spec = ArraySpec(self.chunk_shape, array.dtype, array.fill_value, config, buffer_prototype)
+        return array.codecs, spec
+
     def encode(self, values: Array) -> bytes:
         """A chunk that begins with these values, along every dimension."""
         if values.ndim != len(self.shape):
             raise ValueError(f"{self._path} has the shape {self.shape}, not {values.shape}")
+        codecs, spec = self._coding
+        dtype = spec.dtype.to_native_dtype()
         if values.shape != self.chunk_shape:
-            padding = _PADDING.view(np.float64) if self._dtype == np.float64 else 0
-            padded = np.full(self.chunk_shape, padding, self._dtype)
+            padding = _PADDING.view(np.float64) if dtype == np.float64 else spec.fill_value
+            padded = np.full(self.chunk_shape, padding, dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        flat = np.ascontiguousarray(values, self._dtype).ravel()
-        raw = VLenUTF8().encode(flat) if self._dtype.kind == "O" else flat
-        compressed = bytes(_BLOSC.encode(raw))
-        return compressed + _checksum(compressed)
+        data: Any = buffer_prototype.nd_buffer.from_numpy_array(np.asarray(values, dtype, "C"))
+        for codec in codecs:
+            data = codec._encode_sync(data, spec)
+        return data.to_bytes()
 
-    def check(self, index: Index, content: bytes | None) -> bytes:
+    def check(self, index: Index, content: bytes | None) -> Any:
         """The compressed values, once their checksum is seen to be right."""
         if content is None:
             raise DamagedData(f"{self.key(index)} is missing")
-        compressed, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
-        if len(compressed) < _BLOSC_HEADER_BYTES or _checksum(compressed) != checksum:
-            raise DamagedData(f"{self.key(index)} is damaged: its checksum is wrong")
-        return compressed
+        codecs, spec = self._coding
+        if len(content) >= _SHORTEST_CHUNK:
+            with contextlib.suppress(ValueError):
+                return codecs[-1]._decode_sync(buffer_prototype.buffer.from_bytes(content), spec)
+        raise DamagedData(f"{self.key(index)} is damaged: its checksum is wrong")
 
     def decode(self, index: Index, content: bytes | None) -> Array:
         """The chunk's values, as far as the array goes."""
-        compressed = self.check(index, content)
+        data, (codecs, spec) = self.check(index, content), self._coding
         try:
-            raw = _BLOSC.decode(compressed)
-            if self._dtype.kind == "O":
-                flat = VLenUTF8().decode(raw)
-            else:
-                flat = np.frombuffer(raw, self._dtype).copy()
-            values = flat.reshape(self.chunk_shape)
+            for codec in reversed(codecs[:-1]):
+                data = codec._decode_sync(data, spec)
         except (ValueError, RuntimeError) as error:
             raise DamagedData(f"{self.key(index)} is not a chunk of this array") from error
-        return values[(*(slice(max(x.stop - x.start, 0)) for x in self.region(index)), ...)]
+        held = (slice(max(x.stop - x.start, 0)) for x in self.region(index))
+        return data.as_numpy_array()[(*held, ...)].copy()

@@ -53,9 +53,11 @@ def test_zarr_and_we_read_each_others_chunks(tmp_path, values):
 
 
 @pytest.mark.parametrize("chunk", [2, (2, 3), (1, 7, 2), (9, 9, 9)])
-def test_a_grid_of_chunks(tmp_path, chunk):
+@pytest.mark.parametrize("spelling", ["default", "v2"])
+def test_a_grid_of_chunks(tmp_path, chunk, spelling):
     values = np.arange(105.0).reshape(5, 7, 3)
     metadata = describe_array("abc", values.shape, "float64", "x", chunk)
+    metadata["chunk_key_encoding"]["name"] = spelling
     chunks = Chunks("x", metadata)
     files = {chunks.key(i): chunks.encode(values[chunks.region(i)]) for i in chunks.indices()}
     fill(tmp_path, files | {"x/zarr.json": json.dumps(metadata).encode()})
@@ -68,7 +70,8 @@ def test_a_grid_of_chunks(tmp_path, chunk):
         assert chunks.index_of(key.removeprefix("x/")) == index
     assert list(chunks.indices(0)) == [index for index in chunks.indices() if index[0] == 0]
     for name in ("c", "c.0.0", "c.0.0.0.0", "c.00.0.0", "c.5.0.0", "c.0.7.0", "._c.0.0.0"):
-        assert chunks.index_of(name) is None
+        assert chunks.index_of(name) is chunks.index_of(name.removeprefix("c.")) is None
+    assert chunks.index_of("c.0.0.0" if spelling == "v2" else "0.0.0") is None
 
 
 @pytest.mark.parametrize("earlier", [(3, 4, 2), (2, 4, 2), (3, 3, 2), (3, 4, 1)])
