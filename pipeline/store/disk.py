@@ -3,18 +3,51 @@
 import contextlib
 import errno
 import fcntl
+import functools
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import ParamSpec, TypeVar
 
 from pipeline.errors import DamagedData, RunError
-from pipeline.store.files import WRONG_PLACE, Files, unwritable
+from pipeline.store.retrying import retried
+from pipeline.store.storage import LITTER, WRONG_PLACE, Files, unwritable
 from sddecore.errors import InputError
 
-_ATTEMPTS = 5
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _ABSENT = FileNotFoundError, NotADirectoryError, IsADirectoryError
 _BAD_PATH = errno.EACCES, errno.EPERM, errno.ELOOP, errno.ENAMETOOLONG
+
+
+def _despite(*codes: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Starts an action again, from its paths, if it fails with one of these errors."""
+
+    def decorate(action: Callable[P, T]) -> Callable[P, T]:
+        @functools.wraps(action)
+        def repeated(*arguments: P.args, **options: P.kwargs) -> T:
+            errors: list[OSError] = []
+
+            def attempt() -> list[T] | None:
+                try:
+                    return [action(*arguments, **options)]
+                except OSError as error:
+                    if error.errno not in codes:
+                        raise
+                    errors.append(error)
+                    return None
+
+            return retried(attempt, errors.pop)[0]
+
+        return repeated
+
+    return decorate
+
+
+# On NFS, another node has replaced or deleted what this one was using. A new look-up mends that.
+_afresh = _despite(errno.ESTALE)
 
 
 class DiskFiles(Files):
@@ -24,12 +57,13 @@ class DiskFiles(Files):
 
     def read(self, key: str) -> bytes | None:
         with _reading(self._folder / key):
-            return (self._folder / key).read_bytes()
+            return _afresh(Path.read_bytes)(self._folder / key)
         return None
 
     def names(self, folder: str = "") -> Iterator[str]:
-        with _reading(self._folder / folder), os.scandir(self._folder / folder) as entries:
-            yield from (x.name for x in entries if not _is_unfinished_write(x.name))
+        with _reading(self._folder / folder):
+            names = _afresh(os.listdir)(self._folder / folder)
+            yield from (x for x in names if not (_is_unfinished_write(x) or LITTER.fullmatch(x)))
 
     def read_folder(self, folder: str) -> Iterator[tuple[str, bytes]]:
         for name in self.names(folder):
@@ -47,7 +81,7 @@ class DiskFiles(Files):
         def move(temporary: Path, path: Path) -> bool:
             if old is None:
                 with contextlib.suppress(OSError):  # it exists, or there are no hard links here
-                    os.link(temporary, path)
+                    _afresh(os.link)(temporary, path)
                     return True
             return self.read(key) == old and _rename(temporary, path)
 
@@ -56,29 +90,28 @@ class DiskFiles(Files):
         return swapped
 
     def delete(self, keys: Iterable[str]) -> None:
-        changed = set()
-        for key in keys:
-            with contextlib.suppress(*_ABSENT):
-                (self._folder / key).unlink()
-                changed.add((self._folder / key).parent)
-        for folder in changed:
+        paths = [self._folder / key for key in keys]
+        for path in paths:
+            _unlink(path)
+        for folder in {path.parent for path in paths}:
             _sync_folder(folder)
 
+    @_afresh
     def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
         top = self._folder / folder
         if top.is_symlink():
-            top.unlink(missing_ok=True)
+            _unlink(top)
         elif top.is_dir():
             for name in list(self.names(folder)):
                 path = top / name
                 if is_ours(name) and not path.is_dir():
-                    path.unlink(missing_ok=True)
+                    _unlink(path)
                 elif path.is_dir() and (not path.is_symlink() or self._is_node(path, is_ours)):
                     self.clear(f"{folder}/{name}", is_ours)
             self.sweep([folder])
             _sync_folder(top)
             with contextlib.suppress(OSError):  # it holds files of the user's
-                top.rmdir()
+                _afresh(top.rmdir)()
         _sync_folder(top.parent)
 
     @staticmethod
@@ -87,7 +120,7 @@ class DiskFiles(Files):
         return any(is_ours(path.name) for path in folder.iterdir())
 
     def check_writable(self) -> None:
-        nearest = next(path for path in (self._folder, *self._folder.parents) if path.exists())
+        nearest = next(filter(_afresh(Path.exists), (self._folder, *self._folder.parents)))
         try:
             _place(nearest / "probe", b"", lambda temporary, path: True)
         except OSError as error:
@@ -96,10 +129,11 @@ class DiskFiles(Files):
 
     def sweep(self, folders: Iterable[str]) -> None:
         for folder in folders:
-            with contextlib.suppress(*_ABSENT), os.scandir(self._folder / folder) as entries:
-                for entry in entries:
-                    if _is_unfinished_write(entry.name):
-                        Path(entry).unlink(missing_ok=True)
+            with contextlib.suppress(*_ABSENT):
+                for name in filter(
+                    _is_unfinished_write, _afresh(os.listdir)(self._folder / folder)
+                ):
+                    _unlink(self._folder / folder / name)
 
     @contextlib.contextmanager
     def locked(self, exclusive: bool) -> Iterator[None]:
@@ -133,38 +167,41 @@ def _rename(temporary: Path, path: Path) -> bool:
     return True
 
 
+@_afresh
+def _unlink(path: Path) -> None:
+    with contextlib.suppress(*_ABSENT):
+        path.unlink()
+
+
+@_despite(errno.ESTALE, errno.ENOENT)  # another run may sweep the unfinished file away
 def _place(path: Path, content: bytes, move: Callable[[Path, Path], bool]) -> bool:
     """Put the content on the disk beside `path`, then `move` it there."""
-    attempts = _ATTEMPTS
-    while True:
-        temporary = path.with_name(f".sdde-{uuid.uuid4().hex}.partial")
-        try:
-            _make_folder(path.parent)
-            with temporary.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            return move(temporary, path)
-        except FileNotFoundError:  # another run swept it away
-            if not (attempts := attempts - 1):
-                raise
-        finally:
-            with contextlib.suppress(OSError):
-                temporary.unlink()
+    temporary = path.with_name(f".sdde-{uuid.uuid4().hex}.partial")
+    try:
+        _make_folder(path.parent)
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        return move(temporary, path)
+    finally:
+        with contextlib.suppress(OSError):
+            _unlink(temporary)
 
 
 @contextlib.contextmanager
 def _opened_folder(folder: Path) -> Iterator[int]:
-    descriptor = os.open(folder, os.O_RDONLY)
+    descriptor = _afresh(os.open)(folder, os.O_RDONLY)
     try:
         yield descriptor
     finally:
         os.close(descriptor)
 
 
+@_afresh
 def _sync_folder(folder: Path) -> None:
     # Another run may have removed it, and a folder above the store may be closed to reading.
-    with contextlib.suppress(FileNotFoundError, PermissionError), _opened_folder(folder) as opened:
+    with contextlib.suppress(*_ABSENT, PermissionError), _opened_folder(folder) as opened:
         try:
             os.fsync(opened)
         except OSError as error:
@@ -172,6 +209,7 @@ def _sync_folder(folder: Path) -> None:
                 raise
 
 
+@_afresh
 def _make_folder(folder: Path) -> None:
     if not folder.is_dir():
         _make_folder(folder.parent)

@@ -17,7 +17,8 @@ def spare_key(attributes: Mapping[str, Any]) -> str:
 
 
 def find_spare(files: Files) -> bytes | None:
-    keys = [join(name, "done", SPARE) for name in ("", *files.names())]
+    folders = (name for name in files.names() if name != "lost+found")  # which only root may read
+    keys = [join(name, "done", SPARE) for name in ("", *folders)]
     for key, content in zip(keys, files.read_many(keys), strict=True):
         root = read_root(content)
         # One that is not in its place belongs to a store above or below this folder.

@@ -160,7 +160,7 @@ def test_a_server_without_conditional_puts(out, monkeypatch):
     assert files_at(out).read("key") == b"new"
 
 
-def test_many_marks_take_few_requests(client, out, monkeypatch):
+def test_many_marks_take_few_requests(client, s3, bucket, out, monkeypatch):
     import s3fs
 
     run(client, study(lean=True), out, 110, part=(0, 110), shard_size=1)
@@ -178,7 +178,7 @@ def test_many_marks_take_few_requests(client, out, monkeypatch):
 
     monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", counted)
     monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "40")  # so that each listing takes pages
-    assert store.files._call("list_objects_v2")["KeyCount"] == 40
+    assert s3.list_objects_v2(Bucket=bucket)["KeyCount"] == 40
     assert Tally(store).done("") == 105
     assert requests["get_object"] == 3  # one mark, and the folder's two documents
 
