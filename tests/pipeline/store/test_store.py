@@ -314,7 +314,7 @@ def test_odd_paths(client, undisturbed, tmp_path, monkeypatch, name):
 
 @pytest.mark.parametrize(
     "out",
-    ["", "file", "file/x", "dangling", "loop", "x" * 300, "a\0", "gs://b/x", Path("s3://b/x")],
+    ["", "file", "file/x", "dangling", "loop", "x" * 300, "a\0", "ftp://b/x", Path("s3://b/x")],
 )
 def test_places_that_cannot_hold_a_store(client, tmp_path, monkeypatch, out):
     monkeypatch.chdir(fill(tmp_path, {"file": b""}))
