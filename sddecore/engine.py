@@ -1,5 +1,6 @@
 """What `pipeline` uses to plan and run simulations. It is private to this project."""
 
+from sddecore.jit.elementary import ARITHMETIC
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS, STREAM
 from sddecore.meshes import mesh

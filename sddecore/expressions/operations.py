@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from sddecore.expressions.rounding import correctly_rounded
+
 
 def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     # NaN stays NaN: a trial that failed must not count as "false".
@@ -57,7 +59,7 @@ UNARY_FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "erf": _special("erf"),
     "erfc": _special("erfc"),
     "abs": np.abs,
-    "sign": np.sign,
+    "sign": lambda x: np.where(x == 0, x, np.sign(x)),
     "floor": np.floor,
     "ceil": np.ceil,
 }
@@ -70,8 +72,9 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "^": np.power,
     "atan2": np.arctan2,
     "negative": np.negative,
-    "max": np.maximum,
-    "min": np.minimum,
+    # Of 0.0 and -0.0, np.maximum's choice depends on the processor.
+    "max": lambda a, b: np.where((a > b) | np.isnan(a), a, b),
+    "min": lambda a, b: np.where((a < b) | np.isnan(a), a, b),
     "inverse_or_zero": lambda x: np.where(x == 0, 0.0, np.divide(1.0, x)),
     # Unlike holds*value, it is 0 where the value is not wanted, even if that is NaN.
     "only_if": lambda holds, value: np.where(holds == 1, value, holds),
@@ -79,7 +82,6 @@ ON_ARRAYS: dict[str, Callable[..., Any]] = {
     **UNARY_FUNCTIONS,
 }
 
-# numpy's last bit varies with the processor, and a delay must be the same on every node.
 _ON_CONSTANTS: dict[str, Callable[..., float]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -89,12 +91,18 @@ _ON_CONSTANTS: dict[str, Callable[..., float]] = {
     "atan2": math.atan2,
     **{name: getattr(math, name) for name in UNARY_FUNCTIONS if hasattr(math, name)},
 }
+# IEEE 754 does not fix the last bits of these, so they vary between libraries and processors.
+APPROXIMATED = {*UNARY_FUNCTIONS, "^", "atan2"} - {"abs", "sqrt", "floor", "ceil", "sign"}
 
 
 def on_constants(operation: str, *values: float) -> float:
-    """The operation's value. Where that is not finite, it is the infinity or NaN of a kernel."""
+    """The correctly rounded value. Where that is not finite, the infinity or NaN of a kernel."""
     try:
-        return float(_ON_CONSTANTS[operation](*values))
+        result = float(_ON_CONSTANTS[operation](*values))
     except (KeyError, ArithmeticError, ValueError):
         with np.errstate(all="ignore"):
             return float(ON_ARRAYS[operation](*values))
+    # The C standard fixes the value at 0, at an infinity and at NaN.
+    if operation in APPROXIMATED and all(0 < abs(x) < math.inf for x in values):
+        return correctly_rounded(operation, *values)
+    return result

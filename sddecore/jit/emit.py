@@ -3,16 +3,20 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping
+from typing import TypeVar
 
+from sddecore.arrays import Floats
 from sddecore.expressions.effort import is_short
 from sddecore.expressions.graph import Expr, Fold, Number
 from sddecore.expressions.operations import COMPARISONS
-from sddecore.jit.elementary import VECTORISED, by_c_library, subroutine
+from sddecore.jit.elementary import VECTORISED, subroutine
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.values import Value
 
 # Past this many copies, inlining a function only slows the compiler down.
 _INLINED_CALLS = 24
+
+Operand = TypeVar("Operand", Value, Floats)
 
 
 def _compared(symbol: str, a: Value, b: Value) -> Value:
@@ -39,7 +43,7 @@ SHORT_OPERATIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def _short_power(base: Value, exponent: float) -> Value:
+def short_power(base: Operand, exponent: float) -> Operand:
     factors = [base if exponent > 0 else 1.0 / base] * int(abs(exponent))
     return functools.reduce(operator.mul, factors)
 
@@ -60,10 +64,9 @@ def emitter(
         if expr.op in SHORT_OPERATIONS:
             return SHORT_OPERATIONS[expr.op](*args)
         if is_short(expr) and isinstance(power := expr.args[1], Number):
-            return _short_power(args[0], power.value)
+            return short_power(args[0], power.value)
         calls += 1
-        inline = expr.op in VECTORISED and calls <= _INLINED_CALLS
-        body = VECTORISED.get(expr.op, functools.partial(by_c_library, expr.op))
-        return subroutine(f"{expr.op}.{inline}", body, args, inline)
+        inline = calls <= _INLINED_CALLS
+        return subroutine(f"{expr.op}.{inline}", VECTORISED[expr.op], args, inline)
 
     return Fold(visit, known)

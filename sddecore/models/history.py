@@ -10,9 +10,10 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.expressions.derivative import JUMPS
-from sddecore.expressions.graph import Expr, Fold, Number, apply, evaluate, walk
+from sddecore.expressions.graph import Expr, Fold, Number, apply, leaves, walk
 from sddecore.expressions.leaves import TIME, Measured, Steady
 from sddecore.expressions.printer import to_text
+from sddecore.jit.evaluate import evaluate_exactly, interpolate_exactly
 
 _INSPECTED_DIVISORS = 20  # each is evaluated afresh, so nested ones take quadratic time
 
@@ -64,16 +65,13 @@ class History:
 
     def unchecked(self, parts: Sequence[Expr], times: Floats) -> Floats:
         """Likewise, finite or not."""
-
-        def leaf(expr: Expr) -> Floats:
-            if expr is TIME:
-                return times
-            assert isinstance(expr, Measured) and self.times is not None and self.values is not None
-            return np.interp(times, self.times, self.values[:, expr.column])
-
+        known: dict[Expr, Floats] = {TIME: times}
+        for leaf in leaves(parts, Measured):
+            assert self.times is not None and self.values is not None
+            known[leaf] = interpolate_exactly(times, self.times, self.values[:, leaf.column])
         table = np.empty((len(times), len(parts)))
-        for column, part in enumerate(parts):
-            table[:, column] = evaluate(part, leaf)
+        for column, part in enumerate(parts):  # one at a time, to hold few arrays at once
+            [table[:, column]] = evaluate_exactly([part], known)
         return table
 
 

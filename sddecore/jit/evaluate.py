@@ -1,0 +1,68 @@
+"""Expressions on arrays, with the bits that a kernel would give, on every processor.
+
+numpy's own functions differ from one processor to the next, so it does only the operations that
+IEEE 754 fixes exactly. Each of the others has one small kernel, whatever the expression.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.expressions.effort import is_short
+from sddecore.expressions.graph import Expr, Fold, Number
+from sddecore.expressions.operations import APPROXIMATED, ON_ARRAYS
+from sddecore.jit.elementary import VECTORISED
+from sddecore.jit.emit import short_power
+from sddecore.jit.kernel import Kernel
+from sddecore.jit.native import Compiled
+from sddecore.jit.values import LANES
+
+
+def evaluate_exactly(roots: Sequence[Expr], leaves: Mapping[Expr, Floats | float]) -> list[Floats]:
+    """Each root's value, broadcast from the leaves in it. It may be the very array of a leaf."""
+
+    def visit(expr: Expr, args: list[Floats]) -> Floats:
+        if not args:
+            return np.asarray(expr.value if isinstance(expr, Number) else leaves[expr], float)
+        if expr.op not in APPROXIMATED:
+            return np.asarray(ON_ARRAYS[expr.op](*args), float)
+        if is_short(expr):
+            return np.asarray(short_power(args[0], float(args[1])))
+        return _by_kernel(expr.op, args)
+
+    with np.errstate(all="ignore"):
+        return list(map(Fold(visit), roots))
+
+
+def _by_kernel(operation: str, arguments: list[Floats]) -> Floats:
+    both = np.broadcast(*arguments)
+    blocks = -(-both.size // LANES)
+    padded = np.ones((len(arguments), blocks * LANES))
+    for row, argument in zip(padded, arguments, strict=True):
+        row[: both.size].reshape(both.shape)[...] = argument
+    if blocks:
+        arrays = {f"argument{i}": row.reshape(blocks, LANES) for i, row in enumerate(padded)}
+        _kernel(operation, len(arguments)).bind(arrays)(blocks=blocks)
+    return padded[0, : both.size].reshape(both.shape)
+
+
+@functools.cache
+def _kernel(operation: str, arity: int) -> Compiled:
+    """It writes the result over the first argument."""
+    kernel = Kernel()
+    arguments = [kernel.lanes(f"argument{i}") for i in range(arity)]
+    arguments[0][0] = VECTORISED[operation](*(x[0] for x in arguments))
+    return kernel.compile()
+
+
+def interpolate_exactly(at: Floats, times: Floats, values: Floats) -> Floats:
+    """As np.interp, whose C code fuses the product and the sum on some processors."""
+    at = np.clip(at, times[0], times[-1])
+    before = np.searchsorted(times, at, side="right") - 1
+    after = np.minimum(before + 1, len(times) - 1)
+    with np.errstate(all="ignore"):
+        slope = (values[after] - values[before]) / (times[after] - times[before])
+        between = slope * (at - times[before]) + values[before]
+    return np.where(at == times[before], values[before], between)
