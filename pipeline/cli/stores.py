@@ -38,7 +38,7 @@ def verify(
 ) -> None:
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
     from pipeline.clusters.local import local_pool, worker_count
-    from pipeline.execution import verifying
+    from pipeline.execution import agreement, verifying
     from pipeline.execution.memory import Need, explaining_workers_shortage
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
@@ -73,8 +73,8 @@ def verify(
     unfinished = "" if Snapshot.of(files).has_summary else " The store is unfinished."
     if not problems:
         print(
-            f"Sound: {findings.checked:,} stored trials have good checksums, and the "
-            f"{findings.recomputed:,} that were recomputed agree bit for bit.{unfinished}"
+            f"Sound: {findings.checked:,} stored trials have good checksums, and "
+            f"{agreement.in_words(findings.recomputed)}{unfinished}"
         )
     elif repair:
         print(f"Repaired {counted(len(problems), 'problem')}.{unfinished}")

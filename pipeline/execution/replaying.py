@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pipeline.errors import DamagedData
+from pipeline.execution.agreement import OTHER_ARITHMETIC, Agreement, Comparison
 from pipeline.planning.plan import Plan
 from pipeline.planning.variables import COORDINATE_NAMES
 from pipeline.store.inspection import REPAIR_ADVICE
@@ -86,17 +87,21 @@ def _check_against_store(
     snapshot: Snapshot, case: str, trial: int, position: tuple[int, ...], replayed: Floats
 ) -> None:
     shard, row = divmod(trial, snapshot.shard_sizes[case])
+    name = "state" if position else "reference"
     try:
         if row >= snapshot.marked(case, shard):
             return
-        stored = snapshot.read(case, "state" if position else "reference", shard)[row][position]
+        stored = snapshot.read(case, name, shard)[row][position]
     except DamagedData as damage:
         raise DamagedData(f"{snapshot.files.location}: {damage}. {REPAIR_ADVICE}") from None
-    if not np.array_equal(stored, replayed, equal_nan=True):
+    compare = Comparison(snapshot, case, np.array([trial]))
+    if verdict := compare(name, stored[None], replayed[None], position)[0]:
+        cause = "Run `sdde verify`." if verdict == Agreement.DIFFERENT else OTHER_ARITHMETIC
+        if verdict == Agreement.MAGNIFIED:
+            cause += " This model magnifies them, so the replay may leave the stored path."
         warnings.warn(
             f"The replay of trial {trial} differs from the store by up to "
-            f"{np.abs(stored - replayed).max():.3g}. Another kind of processor or other library "
-            "versions can change the last bits; for anything more, run `sdde verify`.",
+            f"{np.abs(stored - replayed).max():.3g}. {cause}",
             AccuracyWarning,
             stacklevel=3,
         )

@@ -1,5 +1,6 @@
 """Checks a store's chunks against their checksums, and a sample of its trials by recomputing."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -8,9 +9,10 @@ import numpy as np
 
 from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData
+from pipeline.execution.agreement import Agreement, Comparison
 from pipeline.execution.dispatch import results
 from pipeline.execution.running import execute, jobs_of
-from pipeline.execution.shards import Engine, Job, engine_for, run_shard
+from pipeline.execution.shards import Job, engine_for, run_shard
 from pipeline.progress import Progress
 from pipeline.store import lifecycle
 from pipeline.store.documents import join
@@ -28,7 +30,7 @@ class Findings:
     problems: list[str] = field(default_factory=list)
     bad_shards: list[tuple[str, int]] = field(default_factory=list)
     checked: int = 0
-    recomputed: int = 0
+    recomputed: Counter[Agreement] = field(default_factory=Counter)  # trials
 
 
 def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Findings:
@@ -80,32 +82,33 @@ def verify_shard(job: Job, shard: int, rows: Array) -> Findings:
         key = store.chunks(job.case, name).key(shard)
         findings.problems.append(f"{key} lacks some of its trials")
     if len(rows) and not findings.problems:
-        first = store.trials_of(job.case, shard).start
-        for name, trial in _disagreements(engine_for(job, store), first, rows, stored).items():
-            findings.problems.append(
-                f"{join(job.case, name)} of trial {trial} is not what recomputing gives "
-                "(another kind of processor or other library versions can also do this)"
-            )
-        findings.recomputed = len(rows)
+        findings = _recompute(job, store, store.trials_of(job.case, shard).start, rows, stored)
     findings.checked = done
     findings.bad_shards = [(job.case, shard)] if findings.problems else []
     return findings
 
 
-def _disagreements(
-    engine: Engine, first: int, rows: Array, stored: dict[str, Array]
-) -> dict[str, int]:
-    """The first trial of each variable that recomputing does not reproduce."""
-    found: dict[str, int] = {}
+def _recompute(
+    job: Job, store: Snapshot, first: int, rows: Array, stored: dict[str, Array]
+) -> Findings:
+    """It names the first trial of each variable that recomputing does not reproduce."""
+    engine, findings = engine_for(job, store), Findings()
+    wrong: dict[str, int] = {}
     # Trials that are near each other cost no more together than one does alone.
     for near in np.split(rows, np.flatnonzero(np.diff(rows) > LANES) + 1):
         fresh, _ = engine.simulate(range(first + int(near[0]), first + int(near[-1]) + 1))
+        compare, worst = Comparison(store, job.case, first + near), np.zeros(len(near), int)
         for name, values in fresh.items():
-            new, old = values[near - near[0]], stored[name][near]
-            agrees = ((new == old) | (np.isnan(new) & np.isnan(old))).reshape(len(near), -1)
-            if not agrees.all():
-                found.setdefault(name, first + int(near[agrees.all(axis=1).argmin()]))
-    return found
+            verdicts = compare(name, stored[name][near], values[near - near[0]])
+            worst = np.maximum(worst, verdicts)
+            for row in near[verdicts == Agreement.DIFFERENT]:
+                wrong.setdefault(name, first + int(row))
+        findings.recomputed.update(map(Agreement, worst))
+    findings.problems = [
+        f"{join(job.case, name)} of trial {trial} is not what recomputing gives"
+        for name, trial in wrong.items()
+    ]
+    return findings
 
 
 def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) -> None:

@@ -10,6 +10,7 @@ from pipeline.store.layout import is_sharded
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key
 from pipeline.versions import all_versions
+from sddecore.engine import ARITHMETIC
 
 REPAIR_ADVICE = "`sdde verify --repair` mends the store."
 _BEHIND_THE_NUMBERS = "sdde-pipeline", "numpy", "scipy", "llvmlite"
@@ -48,8 +49,15 @@ def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
             yield chunks.key(index), None
 
 
+def has_our_arithmetic(store: Snapshot) -> bool:
+    """Whether we compute each of the store's trials with the very bits that it should have."""
+    return bool(store.version > 1 and store.attributes.get("arithmetic") == ARITHMETIC)
+
+
 def version_changes(store: Snapshot) -> str:
     """The releases that began the store, where they differ from ours and could change its bits."""
+    if not has_our_arithmetic(store):
+        return "a release that rounds some functions differently"
     then, now = json.loads(store.attributes["versions"]), all_versions()
     changed = (name for name in _BEHIND_THE_NUMBERS if then.get(name) != now.get(name))
     return ", ".join(f"{name} {then.get(name)} (now {now.get(name)})" for name in changed)

@@ -16,7 +16,7 @@ from pipeline.store.documents import FORMAT, Metadata, group, join
 from pipeline.study.checking import CheckedStudy, fingerprint
 from pipeline.versions import FORMAT_VERSION, all_versions
 from sddecore.arrays import Array
-from sddecore.engine import STREAM
+from sddecore.engine import ARITHMETIC, STREAM
 
 SUMMARY, TIMING = "summary", "timing"
 _COUNTER_ROWS = 2**20
@@ -84,6 +84,7 @@ def is_sharded(path: str, node: Metadata) -> bool:
 def new_attributes(study: CheckedStudy, shard_sizes: Mapping[str, int]) -> dict[str, Any]:
     attributes = _study_attributes(study.table, study.canonical)
     attributes["versions"] = json.dumps(all_versions())
+    attributes["arithmetic"] = ARITHMETIC
     if "" in shard_sizes:
         members = _members(Plan(study.cases[""]))
         return attributes | {"shard_size": shard_sizes[""], "members": members}
@@ -103,6 +104,8 @@ def nodes_of(
         if name:
             own = _study_attributes(case.table | {"trials": trials}, case.canonical)
             own |= {key: attributes[key] for key in ("format_version", "random_stream", "versions")}
+            if attributes["format_version"] > 1 and "arithmetic" in attributes:
+                own["arithmetic"] = attributes["arithmetic"]
             own |= {"shard_size": shard_sizes[name], "case": name, "members": _members(plan)}
             nodes.add_group(name, own)
         _add_case(nodes, name, plan, trials, shard_sizes[name])
