@@ -17,7 +17,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _AT_ONCE, _PAGE = 10, 1000  # botocore's pool of connections, and the most keys of one request
-_BAD_ADDRESS = "NoSuchBucket", "InvalidBucketName", "ParamValidationError", "FileNotFoundError"
+_BAD_ADDRESS = (
+    *("NoSuchBucket", "InvalidBucketName", "ParamValidationError"),
+    *("FileNotFoundError", "ResourceNotFoundError"),  # from gcsfs and adlfs
+)
 _NO_ENTRY = (
     *("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "AccessDenied", "403"),
     *("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken"),

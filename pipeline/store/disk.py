@@ -48,6 +48,7 @@ def _despite(*codes: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 # On NFS, another node has replaced or deleted what this one was using. A new look-up mends that.
 _afresh = _despite(errno.ESTALE)
+_is_folder, _is_link = _afresh(Path.is_dir), _afresh(Path.is_symlink)
 
 
 class DiskFiles(Files):
@@ -62,7 +63,7 @@ class DiskFiles(Files):
 
     def names(self, folder: str = "") -> Iterator[str]:
         with _reading(self._folder / folder):
-            names = _afresh(os.listdir)(self._folder / folder)
+            names = _listed(self._folder / folder)
             yield from (x for x in names if not (_is_unfinished_write(x) or LITTER.fullmatch(x)))
 
     def read_folder(self, folder: str) -> Iterator[tuple[str, bytes]]:
@@ -96,17 +97,16 @@ class DiskFiles(Files):
         for folder in {path.parent for path in paths}:
             _sync_folder(folder)
 
-    @_afresh
     def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
         top = self._folder / folder
-        if top.is_symlink():
+        if _is_link(top):
             _unlink(top)
-        elif top.is_dir():
+        elif _is_folder(top):
             for name in list(self.names(folder)):
                 path = top / name
-                if is_ours(name) and not path.is_dir():
+                if is_ours(name) and not _is_folder(path):
                     _unlink(path)
-                elif path.is_dir() and (not path.is_symlink() or self._is_node(path, is_ours)):
+                elif _is_folder(path) and (not _is_link(path) or self._is_node(path, is_ours)):
                     self.clear(f"{folder}/{name}", is_ours)
             self.sweep([folder])
             _sync_folder(top)
@@ -117,7 +117,7 @@ class DiskFiles(Files):
     @staticmethod
     def _is_node(folder: Path, is_ours: Callable[[str], object]) -> bool:
         """A link to an array moved elsewhere must go, or its old chunks would pass for new."""
-        return any(is_ours(path.name) for path in folder.iterdir())
+        return any(map(is_ours, _listed(folder)))
 
     def check_writable(self) -> None:
         nearest = next(filter(_afresh(Path.exists), (self._folder, *self._folder.parents)))
@@ -130,9 +130,7 @@ class DiskFiles(Files):
     def sweep(self, folders: Iterable[str]) -> None:
         for folder in folders:
             with contextlib.suppress(*_ABSENT):
-                for name in filter(
-                    _is_unfinished_write, _afresh(os.listdir)(self._folder / folder)
-                ):
+                for name in filter(_is_unfinished_write, _listed(self._folder / folder)):
                     _unlink(self._folder / folder / name)
 
     @contextlib.contextmanager
@@ -165,6 +163,11 @@ def _is_unfinished_write(name: str) -> bool:
 def _rename(temporary: Path, path: Path) -> bool:
     temporary.replace(path)
     return True
+
+
+@_afresh
+def _listed(folder: Path) -> list[str]:
+    return os.listdir(folder)  # noqa: PTH208 (a Path for each of a million chunks is slow)
 
 
 @_afresh

@@ -1,8 +1,8 @@
 """The one way in which the store tries again: a few times, ever more slowly, and then an error."""
 
 import random
-import time
 from collections.abc import Callable
+from time import sleep
 from typing import TypeVar
 
 from pipeline.errors import RunError
@@ -18,7 +18,7 @@ def retried(attempt: Callable[[], T | None], failure: Callable[[], Exception]) -
     """The first result that is not None."""
     for pause in PAUSES:
         if pause:
-            time.sleep(pause * _jitter.uniform(0.5, 1))
+            sleep(pause * _jitter.uniform(0.5, 1))
         if (result := attempt()) is not None:
             return result
     raise failure()

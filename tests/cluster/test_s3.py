@@ -141,23 +141,60 @@ def test_the_server_refuses_the_loser_of_a_race(out, monkeypatch, old):
     assert rival.read("key") == b"first"
 
 
-def test_a_server_without_conditional_puts(out, monkeypatch):
+@pytest.fixture
+def refusing(monkeypatch):
+    """Makes the server refuse the puts whose condition a function picks, and gives those."""
     from moto.s3.exceptions import S3ClientError
     from moto.s3.responses import S3Response
 
     put, refused = S3Response.put_object, []
 
-    def plain_put(response):
-        if "If-None-Match" in response.headers:
-            refused.append(error := S3ClientError("NotImplemented", "no conditions"))
-            error.code = 501
-            raise error
-        return put(response)
+    def refuse(status, code, is_refused):
+        def choosy_put(response):
+            condition = response.headers.get("If-Match") or response.headers.get("If-None-Match")
+            if is_refused(condition or ""):
+                refused.append(condition)
+                error = S3ClientError(code, "refused")
+                error.code = status
+                raise error
+            return put(response)
 
-    monkeypatch.setattr(S3Response, "put_object", plain_put)
-    assert files_at(out).swap("key", None, b"new")
-    assert refused
-    assert files_at(out).read("key") == b"new"
+        monkeypatch.setattr(S3Response, "put_object", choosy_put)
+        return refused
+
+    return refuse
+
+
+@pytest.mark.parametrize("answer", [(501, "NotImplemented"), (412, "PreconditionFailed")])
+def test_a_server_without_conditional_puts(client, undisturbed, out, download, refusing, answer):
+    refused = refusing(*answer, bool)
+    run(client, study(lean=True), out)
+    assert {"*"} < set(refused)
+    assert_same_files(download(), undisturbed(study(lean=True)))
+
+
+def test_a_server_that_refuses_quoted_tags_still_guards_a_race(out, refusing, monkeypatch):
+    refused = refusing(412, "PreconditionFailed", lambda condition: '"' in condition)
+    files, rival = files_at(out), files_at(out)
+    files.write({"key": b"old"})
+    assert files.swap("key", b"old", b"new")
+    assert len(refused) == 1
+
+    def overtaken(key):
+        content = rival.read(key)
+        if len(refused) == 2:  # just before the put with a bare tag
+            rival.write({key: b"first"})
+        return content
+
+    monkeypatch.setattr(files, "read", overtaken)
+    assert not files.swap("key", b"new", b"second")
+    assert rival.read("key") == b"first"
+
+
+def test_a_server_that_refuses_every_put(client, out, refusing):
+    refusing(412, "PreconditionFailed", lambda condition: True)
+    with pytest.raises(RunError, match=r"cannot write to s3://.*refused"):
+        run(client, study(lean=True), out)
 
 
 def test_many_marks_take_few_requests(client, s3, bucket, out, monkeypatch):
