@@ -12,12 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pipeline.study.cases import case_overrides
 from pipeline.study.file import find_study, read_toml
 from pipeline.study.keys import KEYS, check_parameters, check_places
 from pipeline.study.overrides import apply_setting
+from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep
 from sddecore import Model
 from sddecore.engine import MAX_SEED, MAX_TRIALS, Settings, read_settings
-from sddecore.errors import InputError, blame, shown, suggestion
+from sddecore.errors import InputError, blame, shown
 from sddecore.frontend import (
     Expr,
     ReadModel,
@@ -34,9 +36,9 @@ from sddecore.frontend import (
     to_text,
 )
 
-MAX_CASES = 1000
 MAX_TERMS_OF_ALL_CASES = 2_000_000
-_UNFIT_FOR_A_GROUP = re.compile(r"^$|^[.\s]|^__|\s$|[/\\]|^(summary|timing|zarr\.json)$", re.I)
+MAX_TITLE = 200
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ class CheckedStudy:
     @property
     def seed(self) -> int:
         return int(self.table["seed"])
+
+    @property
+    def title(self) -> str:
+        return str(self.table.get("title", ""))
 
     @property
     def canonical(self) -> dict[str, Any]:
@@ -117,12 +123,14 @@ def load_study(
         )
     changed = [apply_setting(table, setting) for setting in settings]
     checked = check_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
-    cases = checked.table.get("cases")
+    cases, swept = checked.table.get("cases"), [*map(spelt_out, checked.table.get("sweep", ()))]
     for setting, (*place, name) in zip(settings, changed, strict=True):
         if cases and place == ["model", "parameters"] and all(name in x for x in cases.values()):
             raise InputError(
                 f"--set {shown(setting)}: every case overrides {name}. Set cases.NAME.{name}."
             )
+        if place == ["model", "parameters"] and spelt_out(name) in swept:
+            raise InputError(f"--set {shown(setting)}: {name} is swept. Set sweep.{name}.")
     return checked
 
 
@@ -132,20 +140,40 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
     table = as_table(source, "", KEYS, required=("model", "simulation"))
     table["trials"] = _count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
     table["seed"] = _count(table.get("seed", 0), "seed", 0, MAX_SEED)
+    title = table.get("title", "")
+    if not isinstance(title, str) or len(title) > MAX_TITLE or _CONTROL.search(title):
+        raise InputError(f"title = {shown(title)}: give one line of up to {MAX_TITLE} characters.")
     given, written_cases = table["model"], as_table(table.pop("cases", {}), "cases")
-    if not written_cases:
-        model = contents(given) if isinstance(given, Model) else read_model(given, folder)
+    if written_cases:
+        study = _with_cases(table, written_cases, folder)
+    else:
+        if isinstance(given, Model) and "sweep" in table:  # its parameters are numbers by now
+            given = given.to_dict()
+        sweep = table.get("sweep")
+        model = contents(given) if isinstance(given, Model) else read_model(given, folder, sweep)
+        check_sweep(model.equation, {})
         case = _case("", table, model)
-        return CheckedStudy(case.table, {"": case})
+        study = CheckedStudy(case.table, {"": case})
+    if swept := next(iter(study.cases.values())).model.equation.swept:
+        used = (case.model.swept_in(case.payoffs.values()) for case in study.cases.values())
+        check_all_used(swept, set().union(*used))
+    return study
 
+
+def _with_cases(table: dict[str, Any], written_cases: dict[str, Any], folder: Path) -> CheckedStudy:
+    given = table["model"]
     base = given.to_dict() if isinstance(given, Model) else as_table(given, "model")
     defaults = as_table(base.get("parameters", {}), "model.parameters")
-    overrides = _case_overrides(written_cases, defaults)
+    overrides = case_overrides(written_cases, defaults)
     cases = {}
     for name, changes in overrides.items():
         with naming_case(name):
-            model = read_model(base | {"parameters": defaults | changes}, folder)
+            model = read_model(
+                base | {"parameters": defaults | changes}, folder, table.get("sweep")
+            )
             cases[name] = _case(name, table, model)
+        if len(cases) == 1:
+            check_sweep(model.equation, overrides)
         if (model.size + len(cases[name].settings.observe)) * len(overrides) > (
             MAX_TERMS_OF_ALL_CASES
         ):
@@ -176,46 +204,13 @@ def _count(value: object, key: str, least: int, most: int) -> int:
     return as_whole_number(value, key, least, most)
 
 
-def _case_overrides(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    if len(tables) > MAX_CASES:
-        raise InputError(f"cases: there are more than {MAX_CASES:,}. Split the study.")
-    overrides: dict[str, dict[str, Any]] = {}
-    folders = [name.casefold() for name in tables]
-    parameters = {spelt_out(name): name for name in defaults}
-    for name, table in tables.items():
-        if (
-            folders.count(name.casefold()) > 1
-            or _UNFIT_FOR_A_GROUP.search(name)
-            or not name.isprintable()
-            or len(name.encode()) > 200
-        ):
-            raise InputError(
-                f"cases: {shown(name)} cannot name a folder of the store. Use a short name of its "
-                "own, with no slash or leading dot, other than summary and timing."
-            )
-        changes = as_table(table, f"cases.{name}")
-        nested = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
-        overrides[name] = {}
-        for written, value in [*as_table(nested, f"cases.{name}").items(), *changes.items()]:
-            parameter = parameters.get(spelt_out(written))
-            context = f"cases.{name}.{written} = {shown(value)}"
-            if parameter is None:
-                raise InputError(
-                    f"{context}: a case overrides entries of model.parameters, and this is not "
-                    f"one. {suggestion(written, defaults)}"
-                )
-            if parameter in overrides[name]:
-                raise InputError(f"{context}: the case sets {parameter} twice. Keep one.")
-            overrides[name][parameter] = value
-    return overrides
-
-
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
     check_parameters(model)
     settings = read_settings(table["simulation"], model)
     payoffs = read_payoffs(table.get("payoffs", {}), model)
     canonical = {
         "seed": table["seed"],
+        **canonical_sweep(model.equation),
         "model": model.canonical,
         "simulation": settings.canonical(),
         "payoffs": {

@@ -7,7 +7,7 @@ from sddecore.engine import SIMULATION_KEYS
 from sddecore.errors import InputError, shown
 from sddecore.frontend import MODEL_KEYS, ReadModel
 
-KEYS = ("trials", "seed", "model", "simulation", "payoffs", "cases")
+KEYS = ("trials", "seed", "title", "model", "simulation", "payoffs", "cases", "sweep")
 _TABLES = {"": KEYS, "model": MODEL_KEYS, "simulation": SIMULATION_KEYS}
 _HOMES = {key: table for table, keys in _TABLES.items() for key in keys}
 _HOMES |= {"f": "model.drift", "g": "[model.noise]"}
@@ -26,6 +26,7 @@ def check_places(study: Mapping[str, Any]) -> None:
         if isinstance(noise, dict):
             _refuse(noise, f"model.noise[{j}]", _HOMES.keys() - {"f", "g"})
     _refuse(_table(study, "payoffs"), "payoffs", ("trials", "seed", "refined_step", "observe"))
+    _refuse(_table(study, "sweep"), "sweep", _HOMES.keys() - _table(model, "parameters").keys())
     for name in study.keys() & _table(model, "parameters").keys() - set(KEYS):
         raise InputError(
             f"{name} = {shown(study[name])}: unknown key. Did you mean model.parameters.{name}?"

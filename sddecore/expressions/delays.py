@@ -1,53 +1,59 @@
-"""From the argument of `x(...)` to its constant delay."""
+"""From the argument of `x(...)` to the leaf that reads it."""
 
 import bisect
 import math
 
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr, Fold, Number
-from sddecore.expressions.leaves import TIME, State, StateAt
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number
+from sddecore.expressions.leaves import TIME, Parameter, State, StateAt
 
 MAX_DELAYS = 1000
+LONGEST_DELAY = 1e50
+SHORTEST_DELAY = 1e-11  # of end_time; anything shorter is lost in rounding
+NEGLIGIBLE = 2.0**-45  # of end_time: a swept or varying delay this near 0 is 0
 _SAME_DELAY = 2.0**-48  # relative: two spellings of a delay differ by a few roundings
 
 
-def look_back(component: int, time: Expr, known: list[float]) -> State | StateAt:
-    """The component at a time that has been checked, as a State if its delay is a number."""
-    if Fold(_line)(time)[0] == 1:
-        return State(component, read_delay("a state", time, known))
-    return StateAt(component, time)
+def look_back(
+    name: str, component: int, time: Expr, known: list[float], negligible: float = 0.0
+) -> State | StateAt:
+    """The leaf of `name(time)`. A constant delay that is new joins the sorted list `known`."""
+    slope, offset, magnitude = Fold(_line)(time)
+    if slope == 1:
+        if not math.isfinite(magnitude):
+            raise _delay_error(name, "not finite")
+        return State(component, _delay(name, -offset, _SAME_DELAY * magnitude, known, negligible))
+    line = Fold(_swept_line)(time)
+    return StateAt(component, TIME - line[1] if line and line[0] == 1 else time)
 
 
-def read_delay(name: str, argument: Expr, known: list[float]) -> float:
-    """The delay of `name(argument)`. One that is new joins the sorted list `known`."""
-    slope, offset, magnitude = Fold(_line)(argument)
-    if slope == 0:
-        raise delay_error(name, f"time-dependent, because the time {offset:g} is fixed")
-    if slope != 1:
-        raise delay_error(name, "time-dependent")
-    if not math.isfinite(magnitude):
-        raise delay_error(name, "not finite")
-    delay, tolerance = -offset, _SAME_DELAY * magnitude
-    if abs(delay) <= tolerance:
+def delay_of(time: Expr) -> Expr:
+    """How long before t a look-back's time is."""
+    return time.args[1] if time.op == "-" and time.args[0] is TIME else TIME - time
+
+
+def too_many_delays() -> InputError:
+    return InputError(f"the model has more than {MAX_DELAYS:,} delays. Use fewer.")
+
+
+def _delay(name: str, delay: float, tolerance: float, known: list[float], zero: float) -> float:
+    if abs(delay) <= max(tolerance, zero):
         return 0.0
     if delay < 0:
-        raise delay_error(name, f"advanced: it is read {offset:g} in the future")
+        raise _delay_error(name, f"advanced: it is read {-delay:g} in the future")
     if abs((short := float(f"{delay:.9g}")) - delay) <= tolerance:
         delay = short  # so that 3*0.1 is 0.3, whichever comes first
     position = bisect.bisect_left(known, delay - tolerance)
     if position < len(known) and known[position] <= delay + tolerance:
         return known[position]
     if len(known) == MAX_DELAYS:
-        raise InputError(f"the model has more than {MAX_DELAYS:,} delays. Use fewer.")
+        raise too_many_delays()
     known.insert(position, delay)
     return delay
 
 
-def delay_error(name: str, fault: str) -> InputError:
-    product = f" For a product, write {name}*(...)." if fault == "state-dependent" else ""
-    return InputError(
-        f"the delay of {name} is {fault}. Write {name}(t - tau) with a constant tau >= 0.{product}"
-    )
+def _delay_error(name: str, fault: str) -> InputError:
+    return InputError(f"the delay of {name} is {fault}. Write {name}(t - tau) with tau >= 0.")
 
 
 def _line(expr: Expr, args: list[tuple[float, float, float]]) -> tuple[float, float, float]:
@@ -69,3 +75,30 @@ def _line(expr: Expr, args: list[tuple[float, float, float]]) -> tuple[float, fl
     else:
         return math.nan, math.nan, math.nan
     return line[0] * factor, line[1] * factor, line[2] * abs(factor)
+
+
+def _swept_line(expr: Expr, args: list[tuple[float, Expr] | None]) -> tuple[float, Expr] | None:
+    """As slope*t - lag, with a slope of NaN if it is no such line. None if it is constant."""
+    if isinstance(expr, Number | Parameter) or (args and not any(args)):
+        return None
+    if expr is TIME:
+        return 1.0, ZERO
+    lines = zip(args, expr.args, strict=True)
+    match expr.op, [line or argument for line, argument in lines]:
+        case "+", [(slope, lag), Expr() as constant] | [Expr() as constant, (slope, lag)]:
+            return slope, lag - constant
+        case "-", [(slope, lag), Expr() as constant]:
+            return slope, lag + constant
+        case "-", [Expr() as constant, (slope, lag)]:
+            return -slope, -lag - constant
+        case "+", [(slope, lag), (other_slope, other_lag)]:
+            return slope + other_slope, lag + other_lag
+        case "-", [(slope, lag), (other_slope, other_lag)]:
+            return slope - other_slope, lag - other_lag
+        case "negative", [(slope, lag)]:
+            return -slope, -lag
+        case "*", [(slope, lag), Number(factor)] | [Number(factor), (slope, lag)]:
+            return slope * factor, lag * factor
+        case "/", [(slope, lag), Number(divisor)] if divisor:
+            return slope / divisor, lag / divisor
+    return math.nan, ZERO

@@ -7,8 +7,8 @@ at 0 and for jumps, and the mean of the two sides for `max` and `min` at a tie.
 import math
 from collections.abc import Callable
 
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, apply, walk
-from sddecore.expressions.leaves import State, StateAt
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, apply, leaves, walk
+from sddecore.expressions.leaves import Parameter, State, StateAt
 from sddecore.expressions.operations import COMPARISONS
 
 Read = State | StateAt
@@ -65,7 +65,9 @@ def _partial(y: Expr, position: int) -> Expr:
         return y * apply("log", apply("abs", a) + apply("==", a, 0))
     if isinstance(b, Number) and b.value >= 1:
         return b * a ** (b - 1)
-    return b * y * apply("inverse_or_zero", a)
+    slope = b * y * apply("inverse_or_zero", a)
+    # At a = 0 that is 0, but a swept power of 1 must have the slope that the plain study has.
+    return slope + apply("==", a, 0) * apply("==", b, 1) if leaves([b], Parameter) else slope
 
 
 def gradient(root: Expr) -> dict[Read, Expr]:

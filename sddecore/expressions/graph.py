@@ -200,13 +200,17 @@ def substituted(replacement: Mapping[Expr, Expr] | Callable[[Expr], Expr]) -> Fo
     return rebuilt
 
 
-def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
-    """The value with numpy, given the value of each leaf that is not a number."""
+def evaluator(leaf: Callable[[Expr], Any]) -> Fold[Any]:
+    """A function that gives values with numpy, from those of the leaves that are not numbers."""
 
     def visit(expr: Expr, args: list[Any]) -> Any:
-        if args:
+        if not args:
+            return expr.value if isinstance(expr, Number) else leaf(expr)
+        with np.errstate(all="ignore"):
             return ON_ARRAYS[expr.op](*args)
-        return expr.value if isinstance(expr, Number) else leaf(expr)
 
-    with np.errstate(all="ignore"):
-        return Fold(visit)(root)
+    return Fold(visit)
+
+
+def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
+    return evaluator(leaf)(root)

@@ -1,7 +1,9 @@
 """The kinds of leaf, by which each key says what it may depend on."""
 
+from collections.abc import Collection, Sequence
 from typing import Literal, assert_never
 
+from sddecore.errors import InputError
 from sddecore.expressions import leaves
 from sddecore.expressions.graph import Expr
 
@@ -30,6 +32,21 @@ def kinds_in(expr: Expr, args: list[frozenset[Kind]]) -> frozenset[Kind]:
     if args:
         return args[0] if args[0] >= args[-1] else args[0] | args[-1]
     return frozenset([_kind(expr)] if isinstance(expr, leaves.NamedLeaf) else [])
+
+
+def misplaced(what: str, kind: Kind, may_use: Collection[Kind], swept: Sequence[str]) -> InputError:
+    if kind == "swept":
+        return InputError(
+            f"{what} cannot depend on the swept parameter {swept[0]}, because all points of a "
+            f"sweep share it. Use a constant, or vary {swept[0]} with [cases]."
+        )
+    usual = (WORDS[x] for x in may_use if x in ("time", "state", "random", "path"))
+    advice = f"Use only: {', '.join(['numbers', 'parameters', *usual])}."
+    if kind == "state" and "time" in may_use:
+        advice += ' Give the values themselves, as in "1 + t", and delays in f and g.'
+    elif kind == "path":
+        advice += " Path statistics belong in payoffs, as count and first do, and cannot be nested."
+    return InputError(f"{what} cannot depend on {WORDS[kind]}. {advice}")
 
 
 def _kind(leaf: leaves.NamedLeaf) -> Kind:

@@ -7,6 +7,7 @@ import unicodedata
 from sddecore.errors import InputError, shown
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, number, operation
+from sddecore.expressions.habits import COMPLEX, NEUTRAL
 from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.expressions.trees import Call, Integral, Name
@@ -78,13 +79,16 @@ class _Parser:
             self._take()
         elif found == "if":
             raise InputError("unexpected 'if'. Write where(condition, if_true, if_false).")
+        elif found in ("'", "\u2019", "\u2032"):
+            raise InputError(f"unexpected {found!r}. {NEUTRAL}")
         elif kind in ("name", "number") or found == "(":
             before, after = self._tokens[self._position - 1][1][:40], found[:40]
             if before in FUNCTIONS:
                 raise InputError(f"{before} needs brackets. Write {before}({after}).")
+            is_imaginary = after in ("i", "j", "J") and before[-1] in "0123456789."
             raise InputError(
                 f"an operator is missing before {shown(found)}. "
-                f"For a product, write {before}*{after}."
+                f"For a product, write {before}*{after}.{f' {COMPLEX}' * is_imaginary}"
             )
         elif kind == "end":
             raise InputError("a bracket is not closed. Add ')'.")

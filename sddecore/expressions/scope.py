@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import copy
 import math
-import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from sddecore.errors import InputError, blame, shown, suggestion
-from sddecore.expressions.delays import delay_error, read_delay
-from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call
-from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number
-from sddecore.expressions.kinds import CHANGING, WORDS, Kind, kinds_in
-from sddecore.expressions.leaves import TIME, State
+from sddecore.expressions.delays import MAX_DELAYS, look_back, too_many_delays
+from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call, path_statistic
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number, walk
+from sddecore.expressions.habits import unknown
+from sddecore.expressions.horizon import Horizon
+from sddecore.expressions.kinds import CHANGING, Kind, kinds_in, misplaced
+from sddecore.expressions.leaves import TIME, EventCount, EventFirst, State, StateAt
 from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.quadrature import gauss_legendre
@@ -23,12 +26,7 @@ MAX_QUADRATURE_NODES = 256
 MAX_TERMS = 250_000
 
 _CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
-_HABITS = {
-    r"dt|d[WB]_?\d*": "Give the coefficient alone, without dt or dW.",
-    r"(?i)heaviside|step|indicator": "A comparison is 1 or 0, so write (x > 0).",
-    r"(?i)if|ifelse|piecewise": "Write where(condition, if_true, if_false).",
-    r"normal|uniform|lognormal|randn?": "Name a random variable under [model.random].",
-}
+_OF_EVENTS = {"count": EventCount, "first": EventFirst}
 
 
 class Scope:
@@ -38,6 +36,9 @@ class Scope:
         self._names: dict[str, Expr] = {"t": TIME}  # by their spelt-out form
         self._delays: list[float] = []
         self._leaf_kinds = Fold(kinds_in)
+        self._look_backs: set[Expr] = set()  # the times that have been checked
+        self.horizon = Horizon()
+        self.events: list[str] = []  # spelt out
         self.used: set[str] = set()
         self.terms = 0
         for component, name in enumerate(states):
@@ -47,7 +48,14 @@ class Scope:
         """A scope with these names, whose use leaves this one as it is."""
         other = copy.copy(self)
         other._delays, other._leaf_kinds = list(self._delays), Fold(kinds_in)
+        other._look_backs = set(self._look_backs)
         other.used, other.terms = set(), 0
+        return other
+
+    def including(self, names: Mapping[str, Expr]) -> Scope:
+        """A scope with further names. It shares its delays with this one."""
+        other = copy.copy(self)
+        other._names = self._names | {spelt_out(name): value for name, value in names.items()}
         return other
 
     def define(self, name: str, value: Expr) -> None:
@@ -79,7 +87,25 @@ class Scope:
             return tree
         result = self._resolve(tree, {})
         self._require_leaves(result, may_use)
+        self.require_finite(result)
         return result
+
+    def require_finite(self, root: Expr) -> None:
+        """Check at every point of the sweep the parts that, in a plain study, are numbers."""
+        if "swept" not in self._leaf_kinds(root):
+            return
+        nodes = list(walk([root]))
+        swept = [x for x in nodes if self._leaf_kinds(x) == {"swept"}]
+        divisors = {x.args[1] for x in nodes if x.op == "/"}
+        refuse = self.horizon.grid.refuse
+        for divisor in filter(divisors.__contains__, swept):
+            refuse(np.logical_not, [divisor], "this divides by zero", "Change the divisor.")
+        refuse(
+            lambda *parts: ~np.isfinite(parts).all(axis=0),
+            swept,
+            "a part of this is not a finite real number",
+            "Change it, or the sweep.",
+        )
 
     def spend(self, terms: int) -> None:
         self.terms += terms
@@ -111,7 +137,20 @@ class Scope:
                 raise InputError(f"{shown(to_text(expr))} is not a finite real number. Change it.")
             return result
 
-        return Fold(visit)(tree)
+        return Fold(visit, dict(self._of_events(tree)))(tree)
+
+    def _of_events(self, tree: Expr) -> Iterator[tuple[Expr, Expr]]:
+        """The calls of count and first. Events have names apart, so one may share a state's."""
+        for expr in walk([tree]):
+            if isinstance(expr, Call) and expr.name in _OF_EVENTS:
+                name = spelt_out(to_text(expr.args[0])) if len(expr.args) == 1 else ""
+                if name in self.events:
+                    yield expr, _OF_EVENTS[expr.name](self.events.index(name))
+                elif expr.name not in self._names:
+                    raise InputError(
+                        f"{expr.name} takes the name of an event of [model.events]. "
+                        f"{suggestion(name, self.events)}"
+                    )
 
     def _look_up(self, name: str) -> Expr:
         spelling = spelt_out(name)
@@ -120,7 +159,7 @@ class Scope:
             return found
         if name in FUNCTIONS:
             raise InputError(f"{name} is a function. Give it an argument, as in {name}(1).")
-        raise _unknown("name", name, [*self._names, *_CONSTANTS])
+        raise unknown("name", name, [*self._names, *_CONSTANTS])
 
     def _call(self, name: str, args: list[Expr]) -> Expr:
         value = self._names.get(spelt_out(name))
@@ -129,12 +168,14 @@ class Scope:
                 raise InputError(
                     f"{name}(...) takes one time. Write {name}(t - 0.5), and decimals with a point."
                 )
-            if others := self._leaf_kinds(args[0]) - {"time"}:
-                raise delay_error(name, "random" if others == {"random"} else "state-dependent")
-            return State(value.component, read_delay(name, args[0], self._delays))
+            return self._look_back(name, value.component, args[0])
+        if name in PATH_STATISTICS:
+            self._require_leaves(args[0], (*CHANGING, "sum"))
+            self.require_finite(args[0])
+            for limit in args[1:]:
+                self._require_leaves(limit, (), f"the window of {name}")
+            return path_statistic(name, args, self.horizon.end_time)
         if name in FUNCTIONS:
-            if name in PATH_STATISTICS:
-                self._require_leaves(args[0], (*CHANGING, "sum"))
             return call(name, args)
         if value is not None or spelt_out(name) in _CONSTANTS:
             raise InputError(
@@ -142,7 +183,19 @@ class Scope:
                 f"For a product, write {name}*(...)."
             )
         states = [known for known, value in self._names.items() if isinstance(value, State)]
-        raise _unknown("function", name, [*states, *FUNCTIONS])
+        raise unknown("function", name, [*states, *FUNCTIONS])
+
+    def _look_back(self, name: str, component: int, time: Expr) -> Expr:
+        may_use: list[Kind] = ["time", "state", "random", "swept", "input"]
+        self._require_leaves(time, may_use, f"the delay of {name}")
+        leaf = look_back(name, component, time, self._delays)
+        if isinstance(leaf, StateAt) and leaf.time not in self._look_backs:
+            if len(self._look_backs) + len(self._delays) >= MAX_DELAYS:
+                raise too_many_delays()
+            self.require_finite(time)
+            self.horizon.check_look_back(name, leaf.time, self._leaf_kinds(leaf.time))
+            self._look_backs.add(leaf.time)
+        return leaf
 
     def _quadrature(self, arguments: tuple[Expr, ...], bound: Mapping[str, Expr]) -> Expr:
         usage = "Write integral(f, s, from, to, nodes), as in integral(x(t + s), s, -1, 0, 8)."
@@ -152,10 +205,10 @@ class Scope:
         if variable == "t" or variable in bound or isinstance(self._names.get(variable), State):
             raise InputError(f"the integral's variable {variable} is in use. Choose another name.")
         start, stop, count = (self._resolve(limit, bound) for limit in arguments[2:])
-        if not (
-            isinstance(start, Number) and isinstance(stop, Number) and isinstance(count, Number)
-        ):
-            raise InputError(f"an integral's limits and nodes must be constants. {usage}")
+        if not self._leaf_kinds(start) | self._leaf_kinds(stop) <= {"swept"}:
+            raise InputError(f"an integral's limits must be constants. {usage}")
+        self._require_leaves(count, (), "an integral's number of nodes")
+        assert isinstance(count, Number)
         if not (count.value.is_integer() and 1 <= count.value <= MAX_QUADRATURE_NODES):
             raise InputError(f"an integral takes from 1 to {MAX_QUADRATURE_NODES} nodes. {usage}")
         middle, half_width = start / 2 + stop / 2, stop / 2 - start / 2
@@ -167,19 +220,7 @@ class Scope:
             self._expect((self.terms - before) // done * (len(rule) - done))  # to refuse early
         return result
 
-    def _require_leaves(self, root: Expr, may_use: Collection[Kind]) -> None:
+    def _require_leaves(self, root: Expr, may_use: Collection[Kind], what: str = "this") -> None:
         if forbidden := sorted(self._leaf_kinds(root).difference(may_use)):
-            usual = (WORDS[x] for x in may_use if x in ("time", "state", "random", "path"))
-            allowed = ["numbers", "parameters", *usual]
-            advice = f"Use only: {', '.join(allowed)}."
-            if forbidden[0] == "state" and "time" in may_use:
-                advice += ' Give the values themselves, as in "1 + t", and delays in f and g.'
-            elif forbidden[0] == "path":
-                advice += " Path statistics belong in payoffs, and cannot be nested."
-            raise InputError(f"this cannot depend on {WORDS[forbidden[0]]}. {advice}")
-
-
-def _unknown(kind: str, name: str, known: list[str]) -> InputError:
-    habits = (advice for pattern, advice in _HABITS.items() if re.fullmatch(pattern, name))
-    advice = next(habits, None) or suggestion(spelt_out(name), known)
-    return InputError(f"unknown {kind} {shown(name)}. {advice}")
+            swept = [axis.name for axis in self.horizon.grid.within([root]).axes]
+            raise misplaced(what, forbidden[0], may_use, swept)

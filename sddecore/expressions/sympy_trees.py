@@ -9,6 +9,7 @@ from typing import Any
 
 from sddecore.errors import InputError, shown
 from sddecore.expressions.graph import ONE, ZERO, Expr, Number, apply, number, operation
+from sddecore.expressions.habits import COMPLEX, NEUTRAL
 from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import UNARY_FUNCTIONS
 from sddecore.expressions.trees import Call, Name
@@ -50,7 +51,8 @@ _RULES: dict[str, Callable[..., Expr]] = {
 }
 _INSTEAD = {
     "Integral": 'Call .doit(), or give this entry as text: "integral(x(t + s), s, -1, 0, 8)".',
-    **dict.fromkeys(("Derivative", "Sum", "Product", "Subs"), "Call .doit() first."),
+    **dict.fromkeys(("Sum", "Product"), "Call .doit() first."),
+    **dict.fromkeys(("Derivative", "Subs"), f"Call .doit() first. {NEUTRAL}"),
 }
 
 
@@ -119,6 +121,7 @@ def _number(atom: Any) -> Expr:
     if not math.isfinite(value):
         raise InputError(
             f"{shown(atom)} is not a finite real number. For a variable, use a Symbol."
+            + f" {COMPLEX}" * bool(atom.is_imaginary)
         )
     return number(value)
 

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from sddecore.errors import InputError
 from sddecore.expressions.graph import Expr, number
+from sddecore.expressions.habits import COMPLEX
 from sddecore.expressions.parser import parse
 from sddecore.expressions.sympy_trees import is_sympy, sympy_tree
 
@@ -15,6 +16,8 @@ def syntax_tree(value: object) -> Expr:
         return parse(value)
     if is_sympy(value):
         return sympy_tree(value)
+    if isinstance(value, complex):
+        raise InputError(f"this is not a real number. {COMPLEX}")
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         raise InputError('expected a number, or an expression in quotes such as "pi/4".')
     try:

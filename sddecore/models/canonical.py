@@ -8,11 +8,15 @@ from sddecore.expressions.graph import Expr
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import Printer
+from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
+from sddecore.models.parts import Event
 
 
-def canonical_model(equation: Equation, parameters: Mapping[str, Expr]) -> dict[str, Any]:
-    printer = Printer(equation.vocabulary)
+def canonical_model(
+    equation: Equation, parameters: Mapping[str, Expr], correlation: Matrix
+) -> dict[str, Any]:
+    printer, states = Printer(equation.vocabulary), [spelt_out(name) for name in equation.names]
 
     def text(expr: Expr, key: str) -> str:
         try:
@@ -20,22 +24,46 @@ def canonical_model(equation: Equation, parameters: Mapping[str, Expr]) -> dict[
         except InputError as error:
             raise InputError(f"model.{key}: {error}") from None
 
+    def entries_of(matrix: Matrix, key: str) -> dict[str, str]:
+        return {f"{i},{j}": text(x, key) for (i, j), x in matrix.entries.items()}
+
+    def laws(random: Mapping[str, Distribution]) -> dict[str, str]:
+        return {spelt_out(name): text(law.written, "random") for name, law in random.items()}
+
+    def event_table(event: Event) -> dict[str, Any]:
+        return {
+            "at": event.schedule,
+            "when": event.condition and text(event.condition, "events"),
+            "rate": event.rate and text(event.rate, "events"),
+            "set": {states[i]: text(x, "events") for i, x in event.changes.items()},
+            "random": laws(event.random),
+            "stop": event.stops,
+        }
+
     def part(A: Matrix, name: str, vector: Matrix, key: str) -> dict[str, Any]:
         entries = ["0"] * equation.dimension
         for (row, _), entry in vector.entries.items():
             entries[row] = text(entry, key)
-        return {"A": {f"{i},{j}": text(x, key) for (i, j), x in A.entries.items()}, name: entries}
+        return {"A": entries_of(A, key), name: entries}
 
     times, values = equation.history.times, equation.history.values
-    return {
-        "state": [spelt_out(name) for name in equation.names],
+    # These are left out where they are not used, as they are in stores of the first format.
+    optional = {
+        "max_delay": equation.max_delay,
+        "bounds": {
+            states[i]: [wall and text(wall, "bounds") for wall in walls]
+            for i, walls in equation.bounds.items()
+        },
+        "correlation": entries_of(correlation, "correlation"),
+        "events": {spelt_out(event.name): event_table(event) for event in equation.events},
+    }
+    return {key: value for key, value in optional.items() if value} | {
+        "state": states,
         "parameters": {
             spelt_out(name): text(parameters[name], f"parameters.{name}")
             for name in sorted(parameters, key=spelt_out)
         },
-        "random": {
-            spelt_out(name): text(law.written, "random") for name, law in equation.random.items()
-        },
+        "random": laws(equation.random),
         "end_time": equation.end_time,
         "history": [text(entry, "history") for entry in equation.history.expressions]
         if times is None or values is None

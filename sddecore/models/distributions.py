@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from sddecore.errors import InputError, suggestion
-from sddecore.expressions.graph import Expr, Number, apply
+import numpy as np
+
+from sddecore.errors import InputError, blame, suggestion
+from sddecore.expressions.graph import Expr, apply
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.expressions.trees import Call
@@ -30,12 +33,12 @@ class Distribution:
         usage = f"Write {tree.name}({_ARGUMENTS[tree.name]})."
         if len(tree.args) != 2:
             raise InputError(f"expected two arguments. {usage}")
-        first, second = (scope.resolve(argument) for argument in tree.args)
-        assert isinstance(first, Number) and isinstance(second, Number)
-        if tree.name == "uniform" and second.value < first.value:
-            raise InputError(f"high is below low. {usage}")
-        if tree.name != "uniform" and second.value < 0:
-            raise InputError(f"the standard deviation is negative. {usage}")
+        first, second = (scope.resolve(argument, ["swept"]) for argument in tree.args)
+        if tree.name == "uniform":
+            scope.horizon.grid.refuse(np.less, [second, first], "high is below low", usage)
+        else:
+            fault = "the standard deviation is negative"
+            scope.horizon.grid.refuse(lambda deviation: deviation < 0, [second], fault, usage)
         return cls(tree.name, first, second)
 
     def of(self, normal: Expr) -> Expr:
@@ -50,3 +53,13 @@ class Distribution:
     def written(self) -> Expr:
         """For the printer."""
         return Call(self.kind, (self.first, self.second))
+
+
+def read_distributions(
+    written: Mapping[str, object], key: str, scope: Scope
+) -> dict[str, Distribution]:
+    distributions = {}
+    for name, text in written.items():
+        with blame(f"{key}.{name}", text):
+            distributions[name] = Distribution.read(text, scope)
+    return distributions

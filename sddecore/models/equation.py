@@ -15,11 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.expressions.delays import look_back
+from sddecore.expressions.delays import NEGLIGIBLE, look_back
 from sddecore.expressions.derivative import gradient
 from sddecore.expressions.graph import Expr, leaves, number, substituted
 from sddecore.expressions.leaves import Parameter, State, StateAt
-from sddecore.expressions.matrix import Matrix, total
+from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.printer import Vocabulary
 from sddecore.models.distributions import Distribution
 from sddecore.models.history import History
@@ -108,6 +108,19 @@ class Equation:
             *(coupling.term for coupling in self.couplings),
         ]
 
+    @property
+    def expressions(self) -> list[Expr]:
+        """All that the equation holds."""
+        laws = [*self.random.values(), *(x for event in self.events for x in event.random.values())]
+        return [
+            *self.dynamics,
+            *self.history.expressions,
+            *self.initial,
+            *(x for law in laws for x in (law.first, law.second)),
+            *(wall for walls in self.bounds.values() for wall in walls if wall),
+            *(coupling.delay for coupling in self.couplings),
+        ]
+
     @cached_property
     def look_backs(self) -> list[StateAt]:
         return leaves(self.dynamics, StateAt, inside=True)
@@ -130,11 +143,14 @@ class Equation:
     def with_fixed_delays(self, point: Floats) -> Equation:
         """The equation with this point's values in its delays. Elsewhere they stay swept."""
         with_values = substituted({Parameter(i): number(x) for i, x in enumerate(point)})
-        known = list(self.delays)
+        known, negligible = list(self.delays), NEGLIGIBLE * self.end_time
 
         def fixed_leaf(leaf: Expr) -> Expr:
             if isinstance(leaf, StateAt):
-                return look_back(leaf.component, with_values(leaf.time), known)
+                time = with_values(leaf.time)
+                return look_back(
+                    self.names[leaf.component], leaf.component, time, known, negligible
+                )
             return leaf
 
         fixed = substituted(fixed_leaf)
@@ -148,16 +164,6 @@ class Equation:
             events=tuple(event.rewritten(fixed) for event in self.events),
             network=self.network and replace(self.network, couplings=tuple(couplings)),
         )
-
-    def read_as_stratonovich(self) -> Equation:
-        """The Ito equation with the solution that this one has in Stratonovich's calculus.
-
-        The drift gains half of sum_j (A_j + grad g_j) b_j. Delayed states add nothing, because
-        they have no covariation with the present noise.
-        """
-        linear = total(A @ A for A in self.A)
-        rest = total(self.A[j] @ self.g[j] + self.jacobians[j][0] @ self.b[j] for j in self.noises)
-        return replace(self, A0=self.A0 + linear * 0.5, f=self.f + rest * 0.5)
 
 
 def _delays(states: list[State]) -> tuple[float, ...]:

@@ -9,13 +9,10 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
-from sddecore.expressions.derivative import JUMPS
-from sddecore.expressions.graph import Expr, Fold, Number, apply, leaves, walk
+from sddecore.expressions.graph import Expr, Fold, Number, leaves, walk
 from sddecore.expressions.leaves import TIME, Measured, Steady
 from sddecore.expressions.printer import to_text
 from sddecore.jit.evaluate import evaluate_exactly, interpolate_exactly
-
-_INSPECTED_DIVISORS = 20  # each is evaluated afresh, so nested ones take quadratic time
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,19 +38,6 @@ class History:
             if not (differs(part) or isinstance(part, Number))
         ]
 
-    def check(self, component: int, delay: float) -> None:
-        """A first look at one state's past. Each mesh checks the very times that it reads."""
-        times, parts = np.linspace(-delay, 0, 65)[:-1], self.shared_parts([component])
-        self.tabulate(parts, times)
-        # A mesh point that misses a pole by a rounding would read a huge, finite value.
-        for part in parts:
-            divisors = [x for x in map(_divisor, walk([part])) if x and not isinstance(x, Number)]
-            divisors = divisors[:_INSPECTED_DIVISORS]
-            if divisors and not any(expr.op in JUMPS for expr in walk([part])):
-                signs = np.sign(self.unchecked(divisors, times))
-                for row in np.nonzero(signs[1:] * signs[:-1] < 0)[0][:1]:
-                    raise _not_finite(part, f"between t = {times[row]:g} and {times[row + 1]:g}")
-
     def tabulate(self, parts: Sequence[Expr], times: Floats) -> Floats:
         """The shared parts at these times, as (time, part)."""
         table = self.unchecked(parts, times)
@@ -73,14 +57,6 @@ class History:
         for column, part in enumerate(parts):  # one at a time, to hold few arrays at once
             [table[:, column]] = evaluate_exactly([part], known)
         return table
-
-
-def _divisor(expr: Expr) -> Expr | None:
-    if expr.op == "tan":
-        return apply("cos", *expr.args)
-    if expr.op == "^" and isinstance(power := expr.args[1], Number) and power.value < 0:
-        return expr.args[0]
-    return expr.args[1] if expr.op == "/" else None
 
 
 def _not_finite(part: Expr, when: str) -> InputError:

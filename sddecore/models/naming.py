@@ -4,14 +4,20 @@ import graphlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sddecore.errors import InputError, blame, shown
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import Expr, Number, number, walk
-from sddecore.expressions.leaves import Random
+from sddecore.expressions.grid import Axis
+from sddecore.expressions.kinds import STEADY
+from sddecore.expressions.leaves import Parameter, Random
 from sddecore.expressions.names import normal_name, spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.expressions.trees import Integral, Name
+from sddecore.models.sweeping import MAX_SWEPT, expressions_in, swept_values
 from sddecore.reading.checks import as_list, as_table
 
 MAX_STATES = 1000
@@ -23,7 +29,7 @@ _END_TIME = "model.end_time"
 class Names:
     """Reads the names of a `[model]` table, and `end_time`, into one scope."""
 
-    def __init__(self, table: Mapping[str, Any]) -> None:
+    def __init__(self, table: Mapping[str, Any], sweep: object = None) -> None:
         self._taken: dict[str, str] = {}
         self.states = self._states(table["state"])
         self.random = self._entries(table, "random")
@@ -31,21 +37,38 @@ class Names:
         for name in self.random:
             self.scope.define(name, Random(name))
         self.parameters: dict[str, Expr] = {}
-        self._define(self._entries(table, "parameters"), table["end_time"])
+        parameters = self._entries(table, "parameters")
+        swept = _swept(as_table({} if sweep is None else sweep, "sweep"), parameters)
+        self.swept: dict[str, Floats] = dict.fromkeys(swept, np.empty(0))  # in the study's order
+        self._define(parameters, swept, table["end_time"])
 
     def _claim(self, written: object, key: str) -> str:
-        if not (isinstance(written, str) and _is_one_name(written)):
-            raise InputError(
-                f"{key}: {shown(written)} is not a name. "
-                "Use letters, digits and underscores, starting with a letter."
-            )
-        name = normal_name(written)
+        name = self.free_name(written, key)
+        self._taken[spelt_out(name)] = f"{shown(name)} in {key}"
+        return name
+
+    def free_name(self, written: object, key: str) -> str:
+        """A name that the model does not have yet."""
+        name = as_name(written, key)
         if name in ("t", "and", "or", "integral"):
             raise InputError(f"{key}: the name {name!r} is reserved. Choose another.")
         if earlier := self._taken.get(spelt_out(name)):
             raise InputError(f"{key}: {shown(name)} is already {earlier}. Rename one.")
-        self._taken[spelt_out(name)] = f"{shown(name)} in {key}"
         return name
+
+    def by_component(self, source: object, key: str) -> dict[int, tuple[str, Any]]:
+        """The names and values of a table whose keys are states."""
+        components, entries = {spelt_out(name): i for i, name in enumerate(self.states)}, {}
+        for name, value in as_table(source, key).items():
+            if (component := components.get(spelt_out(name))) is None:
+                raise InputError(
+                    f"{key}.{shown(name)[1:-1]} = {shown(value)}: {shown(name)} is not a state. "
+                    f"{suggestion(name, self.states)}"
+                )
+            if component in entries:
+                raise InputError(f"{key} names {self.states[component]} twice. Keep one.")
+            entries[component] = name, value
+        return dict(sorted(entries.items()))
 
     def _states(self, value: object) -> tuple[str, ...]:
         written = as_list(value, "model.state")
@@ -66,29 +89,70 @@ class Names:
         # Random variables are drawn in this order, so it must not depend on the spelling.
         return {name: entries[name] for name in sorted(entries, key=spelt_out)}
 
-    def _define(self, parameters: dict[str, Any], end_time: object) -> None:
+    def _define(self, parameters: dict[str, Any], swept: dict[str, Any], end_time: object) -> None:
         """Define each value after those that it uses, in whatever order they were written."""
         aliases = [name for name in ("T", "end_time") if name not in self._taken]
-        written = {f"model.parameters.{x}": value for x, value in parameters.items()}
+        own_keys = {x: f"sweep.{x}" if x in swept else f"model.parameters.{x}" for x in parameters}
+        written = {own_keys[x]: value for x, value in (parameters | swept).items()}
         written[_END_TIME] = end_time
-        keys = {spelt_out(x): f"model.parameters.{x}" for x in parameters}
+        keys = {spelt_out(x): key for x, key in own_keys.items()}
         keys |= dict.fromkeys(aliases, _END_TIME)
         uses = {}
         for key, value in written.items():
+            parts = expressions_in(value, key) if key.startswith("sweep.") else [value]
             with blame(key, value):
-                used = list(names_in(syntax_tree(value), self.scope))
+                used = [name for x in parts for name in names_in(syntax_tree(x), self.scope)]
                 uses[key] = [keys[name] for name in used if name in keys]
         for name in parameters:  # for the suggestions; none is used before it has its value
             self.scope.define(name, Name(name))
         for key in _in_order(uses, written):
             if key == _END_TIME:
-                self.end_time = _end_time(end_time, self.scope)
+                self.end_time = self.scope.horizon.end_time = _end_time(end_time, self.scope)
                 for name in aliases:
                     self.scope.define(name, number(self.end_time))
+                continue
+            name = key.rpartition(".")[2]
+            if name in swept:
+                self.parameters[name] = self._sweep(
+                    name, swept_values(swept[name], key, self.scope)
+                )
             else:
-                name = key.removeprefix("model.parameters.")
-                self.parameters[name] = self.scope.expression(written[key], key, ["random"])
-                self.scope.define(name, self.parameters[name])
+                self.parameters[name] = self.scope.expression(written[key], key, STEADY)
+            self.scope.define(name, self.parameters[name])
+
+    def _sweep(self, name: str, values: Floats) -> Expr:
+        leaf, horizon = Parameter(list(self.swept).index(name)), self.scope.horizon
+        self.swept[name] = values
+        horizon.grid = horizon.grid.extended(Axis(name, values, {leaf: values}))
+        return leaf
+
+
+def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
+    """The entries of `[sweep]`, under the names that the model gives to its parameters."""
+    if len(sweep) > MAX_SWEPT:
+        raise InputError(f"sweep has more than {MAX_SWEPT} parameters. Use fewer.")
+    names, swept = {spelt_out(name): name for name in parameters}, {}
+    for written, values in sweep.items():
+        if (name := names.get(spelt_out(written))) is None:
+            raise InputError(
+                f"sweep.{shown(written)[1:-1]} = {shown(values)}: a sweep varies entries of "
+                f"model.parameters, and this is not one. {suggestion(written, parameters)}"
+            )
+        if name in swept:
+            raise InputError(f"sweep.{written}: {name} is swept twice. Keep one.")
+        with blame(f"model.parameters.{name}", parameters[name]):  # stored, though never read
+            syntax_tree(parameters[name])
+        swept[name] = values
+    return swept
+
+
+def as_name(written: object, key: str) -> str:
+    if not (isinstance(written, str) and _is_one_name(written)):
+        raise InputError(
+            f"{key}: {shown(written)} is not a name. "
+            "Use letters, digits and underscores, starting with a letter."
+        )
+    return normal_name(written)
 
 
 def names_in(tree: Expr, scope: Scope) -> Iterator[str]:

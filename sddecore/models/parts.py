@@ -29,6 +29,7 @@ class Event:
     changes: dict[int, Expr]  # by component
     random: dict[str, Distribution]  # its sizes, in order of name
     stops: bool
+    schedule: list[float] | dict[str, float] | None = None  # `at`, also beyond end_time
 
     @property
     def expressions(self) -> list[Expr]:

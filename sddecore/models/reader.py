@@ -1,8 +1,8 @@
 """Checks a `[model]` table and turns it into an Equation."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,25 +10,30 @@ import numpy as np
 
 from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, number
-from sddecore.expressions.kinds import CHANGING, STEADY, Kind
-from sddecore.expressions.leaves import TIME, Measured, State
+from sddecore.expressions.horizon import FORESEEN
+from sddecore.expressions.kinds import CHANGING, STEADY, Kind, kinds_in
+from sddecore.expressions.leaves import TIME, Measured, Parameter
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.scope import Scope
+from sddecore.models.bounds import read_bounds
 from sddecore.models.canonical import canonical_model
-from sddecore.models.distributions import Distribution
+from sddecore.models.correlation import read_correlation, with_independent_noises
+from sddecore.models.distributions import read_distributions
 from sddecore.models.equation import Equation
+from sddecore.models.events import read_events
 from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
-from sddecore.models.naming import TIME_RANGE, Names
+from sddecore.models.naming import Names
+from sddecore.models.past_checks import check_past
+from sddecore.models.stratonovich import in_ito_form
 from sddecore.reading.checks import as_list, as_table, plain
 
 MAX_NOISES = 1000
 MAX_TEXT = 4_000_000
 MODEL_KEYS = (
     *("state", "end_time", "history", "initial", "parameters", "random"),
-    *("drift", "noise", "calculus"),
+    *("drift", "noise", "calculus", "max_delay", "events", "bounds", "correlation"),
 )
-_SHORTEST_DELAY = 1e-11  # of end_time; anything shorter is lost in rounding
 _CALCULI = {"ito": "ito", "itô": "ito", "itō": "ito", "stratonovich": "stratonovich"}
 
 
@@ -52,13 +57,21 @@ class ReadModel:
         numbers = matrices * equation.dimension**2 + (0 if values is None else values.size)
         return self.names.scope.terms + len(self.names.parameters) + numbers // 20
 
+    def swept_in(self, payoffs: Iterable[Expr]) -> set[str]:
+        """The swept parameters on which the equation or these payoffs depend."""
+        used = leaves([*self.equation.expressions, *payoffs], Parameter, inside=True)
+        return {self.equation.vocabulary.swept[parameter.index] for parameter in used}
 
-def read_model(source: object, folder: Path) -> ReadModel:
+
+def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
+    """`sweep` is a study's `[sweep]` table."""
     table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
     if _characters(table) > MAX_TEXT:
         raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
-    names = Names(table)
+    names = Names(table, plain(sweep, "sweep"))
     scope, size = names.scope, len(names.states)
+    if "max_delay" in table:
+        scope.horizon.max_delay = scope.positive(table["max_delay"], "model.max_delay")
     A0, f = _coefficients(scope, table.get("drift", {}), "model.drift", "f", size)
     noise_tables = as_list(table.get("noise", []), "model.noise")
     if len(noise_tables) > MAX_NOISES:
@@ -77,17 +90,29 @@ def read_model(source: object, folder: Path) -> ReadModel:
         g=tuple(g for _, g in noise),
         history=history,
         initial=_initial(scope, table, history),
-        random=dict(_distributions(scope, names.random)),
+        random=read_distributions(names.random, "model.random", scope),
+        swept=names.swept,
     )
+    equation = replace(equation, events=read_events(table.get("events", {}), names, equation))
+    kinds = Fold(kinds_in)
+    if not all(kinds(leaf.time) <= FORESEEN for leaf in equation.look_backs):
+        equation = replace(equation, max_delay=scope.horizon.max_delay)
+    if "bounds" in table:
+        bounds, table["bounds"] = read_bounds(table["bounds"], names, equation)
+        equation = replace(equation, bounds=bounds)
+    correlation = Matrix()
+    if "correlation" in table:
+        correlation = read_correlation(table["correlation"], scope, equation)
     calculus = _calculus(table.get("calculus", "ito"))
-    canonical = canonical_model(equation, names.parameters)
+    canonical = canonical_model(equation, names.parameters, correlation)
     canonical["calculus"] = calculus
-    _check_delays(equation, "history" in table)
-    _check_history(equation, table.get("history"))
+    check_past(equation, scope.horizon, table)
     if history.times is not None:
         table["history"] = dict(canonical["history"])
+    if correlation:
+        equation = with_independent_noises(equation, correlation)
     if calculus == "stratonovich":
-        equation = equation.read_as_stratonovich()
+        equation = in_ito_form(equation)
     return ReadModel(equation, table, canonical, names)
 
 
@@ -96,12 +121,6 @@ def _characters(value: object) -> int:
         entries = value.values() if isinstance(value, dict) else value
         return sum(_characters(x) for x in entries if not isinstance(x, int | float))
     return len(value) if isinstance(value, str) else 0
-
-
-def _distributions(scope: Scope, written: dict[str, Any]) -> Iterator[tuple[str, Distribution]]:
-    for name, value in written.items():
-        with blame(f"model.random.{name}", value):
-            yield name, Distribution.read(value, scope)
 
 
 def _is_zero(entry: object) -> bool:
@@ -173,38 +192,10 @@ def _initial(scope: Scope, table: dict[str, Any], history: History) -> tuple[Exp
             f"model.history = {shown(table['history'])}: this is not finite at t = 0. "
             "Give a finite history, or the state at 0 as model.initial."
         )
+    with blame("model.history", table["history"]):
+        for entry in initial:
+            scope.require_finite(entry)
     return initial
-
-
-def _check_delays(equation: Equation, has_history: bool) -> None:
-    if not equation.delays:
-        return
-    shortest, longest = equation.delays[0], equation.delays[-1]
-    if not has_history:
-        raise InputError("model.history is missing. A model with delays needs the state for t < 0.")
-    if shortest < _SHORTEST_DELAY * equation.end_time:
-        raise InputError(
-            f"model: the delay {shortest:g} is lost in rounding beside end_time = "
-            f"{equation.end_time:g}. Use no delay there, or one above {_SHORTEST_DELAY:g}*end_time."
-        )
-    if longest > TIME_RANGE[1]:
-        raise InputError(f"model: the delay {longest:g} is above {TIME_RANGE[1]:g}. Shorten it.")
-
-
-def _check_history(equation: Equation, written: object) -> None:
-    history, longest = equation.history, max(equation.delays, default=0.0)
-    if history.times is not None:
-        slack = 1e-9 * (longest or equation.end_time)
-        if history.times[0] > slack - longest or history.times[-1] < -slack:
-            raise InputError(
-                f"model.history = {shown(written)}: the measurements run from t = "
-                f"{history.times[0]:.10g} to {history.times[-1]:.10g}. They must cover "
-                f"{0 - longest:.10g} to 0, where the simulation starts: extend or shift them."
-            )
-    reach = {x.component: x.delay for x in leaves(equation.dynamics, State, inside=True)}
-    for component, delay in reach.items():
-        if delay:
-            history.check(component, delay)
 
 
 def _calculus(value: object) -> str:

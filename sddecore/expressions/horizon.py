@@ -1,0 +1,105 @@
+"""Follows a function of time through the run, to check look-backs and rates before it starts.
+
+Samples can miss a brief fault, so the engine still checks every value that it uses.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError
+from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE, SHORTEST_DELAY, delay_of
+from sddecore.expressions.graph import Expr, walk
+from sddecore.expressions.grid import Batch, Grid
+from sddecore.expressions.kinds import WORDS, Kind
+from sddecore.expressions.leaves import TIME
+
+FORESEEN: frozenset[Kind] = frozenset(["time", "swept"])  # known before any trial runs
+_SAMPLES, _SAMPLES_IN_ALL = (64, 4096), 10_000_000
+_GOLDEN = 0.6180339887498949
+_ZOOMS, _ZOOM = 4, np.linspace(0, 1, 17)
+
+
+class Least(NamedTuple):
+    """For each row of a batch, a function's least value, or -inf if it is not always finite."""
+
+    value: Floats
+    time: Floats
+
+
+@dataclass
+class Horizon:
+    end_time: float = 1.0
+    max_delay: float | None = None
+    grid: Grid = field(default_factory=Grid)
+
+    def least(
+        self, *roots: Expr, beside: Collection[Expr] = (), width: int = 1
+    ) -> Iterator[tuple[Batch, Least]]:
+        """The least of the roots over the run, at each point that they or `beside` tell apart.
+
+        A batch leaves room to evaluate `beside` at `width` times.
+        """
+        everything = [*roots, *beside]
+        varies = TIME in walk(roots)
+        samples = self._samples(len(self.grid.within(everything))) if varies else np.zeros(1)
+        for batch in self.grid.batches(everything, max(width, len(samples))):
+            rows, times = np.arange(batch.rows), np.tile(samples, (batch.rows, 1))
+            best = Least(np.full(batch.rows, np.inf), np.zeros(batch.rows))
+            for _ in range(1 + _ZOOMS * varies):
+                values = np.min([*map(batch.at(times), roots)], axis=0)
+                values[~np.isfinite(values)] = -np.inf
+                at = values.argmin(axis=1)
+                lower = values[rows, at] < best.value
+                best.value[lower], best.time[lower] = (
+                    values[rows, at][lower],
+                    times[rows, at][lower],
+                )
+                left, right = (times[rows, (at + x).clip(0, times.shape[1] - 1)] for x in (-1, 1))
+                times = left[:, None] + (right - left)[:, None] * _ZOOM
+            yield batch, best
+
+    def _samples(self, points: int) -> Floats:
+        """Uneven, so that no period hides between them, and closer near 0."""
+        count = int(np.clip(_SAMPLES_IN_ALL // points, *_SAMPLES))
+        spread = (np.arange(count) + np.arange(count) * _GOLDEN % 1) / count
+        return np.sort([*spread, *np.geomspace(1e-10, 1, count // 4)]) * self.end_time
+
+    def check_look_back(self, name: str, time: Expr, kinds: frozenset[Kind]) -> None:
+        """Of `name(time)`, whose delay is not one number."""
+        if unforeseen := sorted(kinds - FORESEEN):
+            if self.max_delay is None:
+                raise InputError(
+                    f"the delay of {name} depends on {WORDS[unforeseen[-1]]}, so the model needs "
+                    f"its longest value. Add model.max_delay. For a product, write {name}*(...)."
+                )
+            return
+        if "time" not in kinds:
+            self.grid.refuse(  # x(-1) is far more often a slip for x(t - 1) than meant
+                lambda x: x < 0,
+                [time],
+                f"{name} is read at a fixed time before 0",
+                f"For a delay, write {name}(t - tau). For a value of the history, write the value.",
+            )
+        delay, slack = delay_of(time), NEGLIGIBLE * self.end_time
+        for batch, least in self.least(delay):
+            for row in np.flatnonzero(least.value < -slack)[:1]:
+                fault = "not finite"
+                if least.value[row] > -np.inf:
+                    fault = f"advanced: it is read {-least.value[row]:g} in the future"
+                when = f" at t = {least.time[row]:g}" * (TIME in walk([delay]))
+                raise InputError(
+                    f"the delay of {name} is {fault}{when}{batch.place(row)}. "
+                    f"Write {name}(s) with s <= t throughout the run."
+                )
+        if TIME not in walk([delay]):
+            shortest = SHORTEST_DELAY * self.end_time
+            self.grid.refuse(
+                lambda x: ((slack < x) & (x < shortest)) | (x > LONGEST_DELAY),
+                [delay],
+                f"the delay of {name} is lost in rounding or too long",
+                f"Use 0, or a delay from {SHORTEST_DELAY:g}*end_time to {LONGEST_DELAY:g}.",
+            )

@@ -1,0 +1,102 @@
+"""Reads `correlation`, and writes correlated Wiener processes in terms of independent ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+from sddecore.errors import InputError, blame
+from sddecore.expressions.graph import ONE, ZERO, Expr, apply
+from sddecore.expressions.matrix import Matrix, total
+from sddecore.expressions.scope import Scope
+from sddecore.models.equation import Equation
+from sddecore.reading.checks import as_list
+
+MAX_CORRELATED = 100
+_KEY = "model.correlation"
+_ROUNDING = 1e-12
+
+
+def read_correlation(value: object, scope: Scope, equation: Equation) -> Matrix:
+    """The entries below the diagonal."""
+    size = len(equation.noises)
+    rows = [as_list(row, _KEY) for row in as_list(value, _KEY)]
+    with blame(_KEY, value):
+        if not size or [len(row) for row in rows] != [size] * size:
+            raise InputError(
+                f"give a row and a column for each [[model.noise]], of which there are {size}."
+            )
+        if size > MAX_CORRELATED:
+            raise InputError(f"the limit is {MAX_CORRELATED} Wiener processes. Use fewer.")
+    entries = {
+        (i, j): scope.expression(entry, f"{_KEY}[{i}][{j}]", ["swept"])
+        for i, row in enumerate(rows)
+        for j, entry in enumerate(row)
+    }
+    below = Matrix({(i, j): entry for (i, j), entry in entries.items() if j < i})
+    with blame(_KEY, value):
+        _check([*entries.values()], size, scope)
+        shared = equation.network.shared if equation.network else ()
+        if shared and any(shared[i] != shared[j] for i, j in below.entries):
+            raise InputError(
+                "a shared noise cannot be correlated with one that each node has for itself. "
+                "Set that entry to 0."
+            )
+    return below
+
+
+def _check(entries: list[Expr], size: int, scope: Scope) -> None:
+    def matrices(columns: tuple[Floats, ...]) -> Floats:
+        return np.hstack(columns).reshape(-1, size, size)
+
+    def differ(a: Floats, b: Floats | float) -> Array:
+        return abs(a - b).reshape(len(a), -1).max(axis=1) > _ROUNDING
+
+    refuse = scope.horizon.grid.refuse
+    refuse(
+        lambda *x: differ(matrices(x).diagonal(0, 1, 2), 1),
+        entries,
+        "the diagonal is not all 1",
+        "Give correlations here, and the sizes of the noises in g.",
+    )
+    refuse(
+        lambda *x: differ(matrices(x), matrices(x).swapaxes(1, 2)),
+        entries,
+        "the matrix is not symmetric",
+        "Give each correlation on both sides of the diagonal.",
+    )
+    refuse(
+        lambda *x: ~(np.linalg.eigvalsh(matrices(x))[:, 0] >= -_ROUNDING),
+        entries,
+        "the matrix is not positive semidefinite",
+        "No noises have these correlations: use entries from -1 to 1 that agree with one another.",
+    )
+
+
+def with_independent_noises(equation: Equation, correlation: Matrix) -> Equation:
+    """With W = L Z and L L^T the correlation, the coefficient of dZ_k is sum_j L_jk b_j."""
+    L = _cholesky(correlation, len(equation.noises))
+
+    def mixed(parts: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+        noises = equation.noises
+        return tuple(total(parts[j] * L[j][k] for j in noises[k:]) for k in noises)
+
+    return replace(equation, A=mixed(equation.A), g=mixed(equation.g))
+
+
+def _cholesky(below: Matrix, size: int) -> list[list[Expr]]:
+    """As expressions, so that it may be swept and does not depend on the machine's LAPACK."""
+    L: list[list[Expr]] = []
+    for i in range(size):
+        row: list[Expr] = []
+        for j, above in enumerate(L):
+            rest = below[i, j] - _dot(row, above)
+            row.append(rest * apply("inverse_or_zero", above[j]))
+        # Nothing is left of a noise that the earlier ones determine, as at a correlation of 1.
+        left = ONE - _dot(row, row)
+        L.append([*row, apply("only_if", apply(">", left, _ROUNDING), apply("sqrt", left))])
+    return L
+
+
+def _dot(a: list[Expr], b: list[Expr]) -> Expr:
+    return sum((x * y for x, y in zip(a, b, strict=False) if ZERO not in (x, y)), ZERO)
