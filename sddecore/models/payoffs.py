@@ -6,10 +6,11 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, blame, shown
-from sddecore.expressions.graph import Expr, evaluate, leaves, walk
+from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.kinds import CHANGING
 from sddecore.expressions.leaves import PathStatistic, State
 from sddecore.expressions.printer import Printer
+from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
 
@@ -43,4 +44,4 @@ def path_statistics(payoffs: Iterable[Expr]) -> list[PathStatistic]:
 
 def payoff_values(payoff: Expr, known: Mapping[Expr, Floats | float], diverged: Array) -> Floats:
     """The payoff of each trial. It is NaN for one that diverged, whatever the expression."""
-    return np.where(diverged, np.nan, evaluate(payoff, known.__getitem__))
+    return np.where(diverged, np.nan, evaluate_exactly([payoff], known)[0])

@@ -1,8 +1,10 @@
+import os
+
 import numpy as np
 import pytest
 
 from sddecore import Model, solve
-from sddecore.jit import native
+from sddecore.jit import cache, native
 from tests.support import scalar_model
 
 
@@ -45,3 +47,12 @@ def test_a_folder_that_others_can_write_to_is_not_used(folder):
 def test_a_cache_that_cannot_be_created_is_no_obstacle(folder):
     folder.write_text("a file is in the way")
     assert np.isfinite(fresh_result()).all()
+
+
+@pytest.mark.parametrize(("profile", "is_used"), [(".", True), ("elsewhere", False), (None, False)])
+def test_without_owners_only_the_profile_is_trusted(folder, monkeypatch, profile, is_used):
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setenv("LOCALAPPDATA", str(folder.parent / profile) if profile else "")
+    cache.write("key", b"code")
+    assert cache.read("key") == (b"code" if is_used else None)
+    assert folder.exists() == is_used
