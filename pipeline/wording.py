@@ -19,7 +19,8 @@ def with_stderr(value: float, stderr: float) -> str:
     decimals = 1 - math.floor(math.log10(stderr))
     if 0 <= decimals <= 9:
         return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
-    return f"{value:.6g} ± {stderr:.2g}"
+    digits = decimals + 1 + math.floor(math.log10(abs(value) or stderr))
+    return f"{value:.{min(max(digits, 6), 17)}g} ± {stderr:.2g}"
 
 
 def size_text(size: float) -> str:

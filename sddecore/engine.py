@@ -10,6 +10,7 @@ from sddecore.meshes.settings import SIMULATION_KEYS, Settings, read_settings
 from sddecore.runtime.cost import trial_seconds
 from sddecore.runtime.program import Program
 from sddecore.runtime.simulator import Outcome, Seconds, Simulator
+from sddecore.schemes.advice import divergence_advice, taming_advice
 from sddecore.schemes.formula import formula
 from sddecore.schemes.names import SCHEMES, Scheme, read_scheme
 from sddecore.schemes.steppers import STEPPERS

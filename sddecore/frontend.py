@@ -10,6 +10,7 @@ from sddecore.expressions.trees import Call, Integral, Name
 from sddecore.models.equation import Equation
 from sddecore.models.model import contents, folder_path
 from sddecore.models.nudging import nudged
+from sddecore.models.parts import Coupling, Event, Network
 from sddecore.models.payoffs import read_payoffs
 from sddecore.models.reader import MODEL_KEYS, ReadModel, read_model
 from sddecore.reading.checks import as_list, as_table, as_whole_number, plain

@@ -17,7 +17,9 @@ from sddecore.models.model import Model, contents
 from sddecore.reading.checks import as_whole_number
 from sddecore.runtime.program import Program
 from sddecore.runtime.simulator import Simulator
+from sddecore.schemes.advice import divergence_advice, taming_advice
 from sddecore.schemes.names import read_scheme
+from sddecore.wording import counted
 
 _DEFAULT_TRIALS = 100
 
@@ -30,6 +32,7 @@ class Paths:
     state: Floats  # (trial, time, component)
     diverged: Array  # (trial,): true where the state did not stay finite
     random: dict[str, Floats]  # (trial,) for each variable of [model.random]
+    tamed_steps: Array | None = None  # (trial,): how many steps taming changed
 
 
 def solve(
@@ -72,9 +75,17 @@ def solve(
     diverged = outcome.diverged[:, 0]
     if diverged.any():
         message = f"{diverged.sum()} of {trials} trials did not stay finite; see Paths.diverged."
+        advice = divergence_advice(settings.schemes[0])
+        warnings.warn(f"{message} {advice}", AccuracyWarning, stacklevel=2)
+    tamed = outcome.tamed_steps[:, 0]
+    if tamed.any():
+        message = (
+            f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "
+            f"{trials} trials; see Paths.tamed_steps. {taming_advice(settings.schemes[0])}"
+        )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     random = dict(zip(inside.equation.random, outcome.random.T, strict=True))
-    return Paths(times, outcome.state[:, 0], diverged, random)
+    return Paths(times, outcome.state[:, 0], diverged, random, tamed)
 
 
 def _callers_paths(

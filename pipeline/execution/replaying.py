@@ -13,9 +13,10 @@ from pipeline.planning.variables import COORDINATE_NAMES
 from pipeline.store.inspection import REPAIR_ADVICE
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Floats
-from sddecore.engine import Program, Run, Simulator, mesh, read_scheme
+from sddecore.engine import Program, Run, Simulator, mesh, read_scheme, taming_advice
 from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.frontend import as_whole_number
+from sddecore.wording import counted
 
 
 def replay(
@@ -55,6 +56,12 @@ def replay(
     )
     for name, coordinate in path.coords.items():
         coordinate.attrs["long_name"] = "time" if name == "time" else COORDINATE_NAMES[str(name)]
+    if run.formula.scheme.tamed:
+        path.attrs["tamed_steps"] = count = int(outcome.tamed_steps[0, 0])
+        if count:
+            message = f"Taming changed {counted(count, 'step')} of this path."
+            advice = taming_advice(run.formula.scheme)
+            warnings.warn(f"{message} {advice}", AccuracyWarning, stacklevel=2)
     return path
 
 

@@ -59,6 +59,20 @@ def trial_variables(case: Case, version: int) -> dict[str, Variable]:
                 "bool",
             ),
         }
+    if version >= 2 and any(scheme.tamed for scheme in settings.schemes):
+        variables["tamed_steps"] = Variable(
+            by_run, "steps that taming changed", lambda x: x.tamed_steps[:, :runs], "int64"
+        )
+    if version >= 2 and settings.reference and settings.reference.tamed:
+        variables["reference_tamed_steps"] = Variable(
+            (),
+            "steps of the reference that taming changed",
+            lambda x: x.tamed_steps[:, runs],
+            "int64",
+        )
+        variables["coarse_reference_tamed_steps"] = Variable(
+            (), "the same of the coarser reference", lambda x: x.tamed_steps[:, runs + 1], "int64"
+        )
     if case.payoffs:
         variables["payoff"] = Variable(
             ("option", *by_run), "payoff", lambda x: x.payoff[..., :runs]

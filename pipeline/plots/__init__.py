@@ -6,11 +6,13 @@ The names below are the public interface. The submodules are private.
 from pipeline.plots.errors import error_by_cost, error_by_step, error_by_time
 from pipeline.plots.options import option_by_step, option_by_trials
 from pipeline.plots.paths import sample_paths
+from pipeline.plots.sweeps import option_by_parameter
 
 __all__ = [
     "error_by_cost",
     "error_by_step",
     "error_by_time",
+    "option_by_parameter",
     "option_by_step",
     "option_by_trials",
     "sample_paths",

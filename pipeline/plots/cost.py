@@ -22,4 +22,5 @@ def seconds_per_trial(case: xr.DataTree, summary: xr.Dataset, integrals: bool) -
             needed = formula(study.model.equation, schemes[name]).integrals
             # One pass over the refined mesh serves all steps, and any one step needs all of it.
             row += sum(parts[INTEGRALS[x]].sum() for x in sorted({x.family for x in needed}))
-    return seconds / summary.attrs["trials"]
+    # The seconds are summed over the points of a sweep.
+    return seconds / (summary.attrs["trials"] * len(study.model.equation.points))

@@ -1,5 +1,6 @@
 """The strong error against the step, the time and the cost."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from pipeline.plots import style
 from pipeline.plots.cost import seconds_per_trial
 from pipeline.plots.selection import index_of_number, one_case, summary_with
+from pipeline.results import taming
 from pipeline.wording import with_stderr
 from sddecore.arrays import Floats
 
@@ -19,16 +21,19 @@ _FLOOR: dict[str, Any] = {
     "zorder": 2,
 }
 _FLOOR_LABEL = "floor: the reference's own error"
+_MOST_TIMES = 2000
 
 
 def error_by_step(tree: xr.DataTree, ax: Axes, *, time: float | str | None = None) -> None:
     """Draw each scheme's error against the step, with 95% bands, at `time` (default: the last)."""
     at = _at_time(tree, time)
-    steps = at["step"].values
+    steps, marks = at["step"].values, taming.error_marks(at, taming.tamed_in_fit(at))
     labels = [
-        f"{scheme}, order {with_stderr(order, stderr)}" if np.isfinite(order) else str(scheme)
-        for scheme, order, stderr in zip(
-            *(at[x].values for x in ("scheme", "order", "order_stderr")), strict=True
+        f"{scheme}, order {with_stderr(order, stderr)} {mark}".strip()
+        if np.isfinite(order)
+        else str(scheme)
+        for scheme, order, stderr, mark in zip(
+            *(at[x].values for x in ("scheme", "order", "order_stderr")), marks.values, strict=True
         )
     ]
     errors = _draw_errors(ax, at, steps, labels)
@@ -42,9 +47,11 @@ def error_by_time(tree: xr.DataTree, ax: Axes, *, step: float | str | None = Non
     """Draw each scheme's error against time, with 95% bands, at `step` (default: the finest)."""
     summary = summary_with(tree, "rmse")
     at = summary.isel(step=index_of_number(summary["step"], step))
-    if at["time"].values.any():  # at time 0 every error is zero
-        at = at.isel(time=at["time"].values > 0)
-    times, floor = at["time"].values, _positive(at["reference_error"].values)
+    count = at.sizes["time"]
+    first = int(count > 1 and at["time"].values[0] == 0)  # where every error is zero
+    stride = math.ceil(count / _MOST_TIMES)
+    at = at.isel(time=slice(first + (count - 1 - first) % stride, None, stride))
+    times, floor = at["time"].values, _floor(at)
     _draw_errors(ax, at, times)
     if np.isfinite(floor).any():
         ax.plot(times, floor, marker="_", label=_FLOOR_LABEL, **_FLOOR)
@@ -62,7 +69,7 @@ def error_by_cost(
     includes the Wiener path, the reference, compilation or writing.
     """
     at = _at_time(tree, time)
-    seconds = _positive(seconds_per_trial(one_case(tree), at, integrals))
+    seconds = style.positive(seconds_per_trial(one_case(tree), at, integrals))
     _draw_errors(ax, at, seconds)
     _draw_level_floor(ax, at)
     style.log_axis(ax, seconds)
@@ -75,13 +82,9 @@ def _at_time(tree: xr.DataTree, time: float | str | None) -> xr.Dataset:
     return summary.isel(time=index_of_number(summary["time"], time)).sortby("step")
 
 
-def _positive(values: Floats) -> Floats:
-    return np.where(values > 0, style.drawable(values), np.nan)
-
-
 def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None = None) -> Floats:
     """Returns the errors as drawn, as (scheme, point)."""
-    errors = _positive(at["rmse"].values)
+    errors = style.positive(at["rmse"].values)
     with np.errstate(all="ignore"):  # an interval for log rmse, which cannot reach below zero
         factors = np.exp(style.Z95 * at["rmse_stderr"].values / errors)
     for i, (xs, error) in enumerate(zip(np.broadcast_to(x, errors.shape), errors, strict=True)):
@@ -93,11 +96,13 @@ def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None =
         if len(marked := below[below % look["markevery"] == 0]):
             look.update(linestyle="none", markerfacecolor="white", markevery=1)
             ax.plot(xs[marked], error[marked], **look)
+    marks = taming.error_marks(at, taming.tamed_trials(at)).broadcast_like(at["rmse"]).values
+    every = np.s_[..., :: look["markevery"]]
+    style.mark_tamed(ax, x[every], errors[every], marks[every])
     if np.isfinite(errors).any():
         ax.set_yscale("log")
     else:
-        ax.set_yticks([])
-        ax.text(0.5, 0.5, "no error is positive and finite", ha="center", transform=ax.transAxes)
+        style.explain_empty(ax, "no error is positive and finite")
     return errors
 
 
@@ -123,8 +128,13 @@ def _draw_slopes(ax: Axes, steps: Floats, errors: Floats) -> None:
         )
 
 
+def _floor(at: xr.Dataset) -> Floats:
+    """NaN where a store cannot tell whether the reference was tamed."""
+    return style.positive((at["reference_error"] + 0 * taming.tamed_references(at)).values)
+
+
 def _draw_level_floor(ax: Axes, at: xr.Dataset) -> None:
-    floor = _positive(at["reference_error"].values).item()
+    floor = _floor(at).item()
     if np.isfinite(floor) and ax.get_yscale() == "log":
         ax.axhline(floor, label=_FLOOR_LABEL, **_FLOOR)
 
@@ -136,9 +146,11 @@ def _finish(ax: Axes, at: xr.Dataset, where: str) -> None:
         if np.isfinite(resolving[hollow]).all():
             text += f";\nrefined_step {style.step_label(np.nanmin(resolving))} resolves all"
         style.legend_note(ax, text, marker="o", markerfacecolor="white")
+    is_tamed = taming.tamed_references(at) > 0
     if not np.isfinite(at["reference_error"].values).any():
         style.legend_note(ax, "the floor could not be estimated")
     style.note_omitted(ax, int((rmse == 0).sum()), "exactly zero")
-    style.note_omitted(ax, int(np.isnan(style.drawable(rmse)).sum()), "diverged")
+    reason = "errors, because the\nreference was tamed" if is_tamed else "diverged"
+    style.note_omitted(ax, int(np.isnan(style.drawable(rmse)).sum()), reason)
     ax.set_ylabel(f"root-mean-square error at {where}")
     style.finish(ax)

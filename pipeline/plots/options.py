@@ -6,14 +6,17 @@ from matplotlib.axes import Axes
 
 from pipeline.plots import style
 from pipeline.plots.selection import index_of_name, index_of_number, summary_with
+from pipeline.results import quantities
 from sddecore.arrays import Floats
 
 
 def option_by_step(tree: xr.DataTree, ax: Axes, *, option: str | None = None) -> None:
     """Draw the value of `option` (default: the first) against the step, with 95% bands."""
-    at = _of_option(tree, option).sortby("step")
-    style.step_axis(ax, at["step"].values)
-    _draw_estimates(ax, at["step"].values, at["option_value"], at["option_stderr"])
+    summary = summary_with(tree, "option_value")
+    value = quantities.option_value(summary, index_of_name(summary["option"], option))
+    data = value.data.sortby("step")
+    style.step_axis(ax, data["step"].values)
+    draw_estimates(ax, data["step"].values, data, _label(value))
 
 
 def option_by_trials(
@@ -23,30 +26,34 @@ def option_by_trials(
 
     The bands are 95% intervals. The first few trials are left out, as they would set the scale.
     """
-    at = _of_option(tree, option)
-    at = at.isel(step=index_of_number(at["step"], step))
-    trials = at.attrs["trials"]
+    summary = summary_with(tree, "option_value")
+    chosen = index_of_name(summary["option"], option), index_of_number(summary["step"], step)
+    value = quantities.option_value(summary, chosen[0]).at(step=chosen[1])
+    trials = summary.attrs["trials"]
+    at = summary.isel(option=chosen[0], step=chosen[1])
     at = at.sel(sample_size=slice(max(min(100, trials // 10), trials // 1000), None))
     style.log_axis(ax, at["sample_size"].values)
     ax.set_xlabel(f"trials, at step {style.step_label(at['step'].item())}")
-    _draw_estimates(
-        ax, at["sample_size"].values, at["option_running_value"], at["option_running_stderr"]
-    )
+    running = {"value": at["option_running_value"], "stderr": at["option_running_stderr"]}
+    data = xr.Dataset(running | {"mark": value.data["mark"].broadcast_like(running["value"])})
+    draw_estimates(ax, at["sample_size"].values, data, _label(value))
 
 
-def _of_option(tree: xr.DataTree, option: str | None) -> xr.Dataset:
-    summary = summary_with(tree, "option_value")
-    return summary.isel(option=index_of_name(summary["option"], option))
+def _label(value: quantities.Quantity) -> str:
+    return style.label_text(value.name, 41)
 
 
-def _draw_estimates(ax: Axes, x: Floats, values: xr.DataArray, stderrs: xr.DataArray) -> None:
-    drawn, margins = style.drawable(values.values), style.Z95 * stderrs.values
+def draw_estimates(ax: Axes, x: Floats, data: xr.Dataset, label: str) -> None:
+    """From a quantity's data, as (scheme, x)."""
+    drawn, margins = style.drawable(data["value"].values), style.Z95 * data["stderr"].values
     style.span(ax, x)
-    for i, scheme in enumerate(values["scheme"].values):
-        look = style.scheme_style(values["scheme"].values.tolist(), i, len(x))
+    for i, scheme in enumerate(data["scheme"].values):
+        look = style.scheme_style(data["scheme"].values.tolist(), i, len(x))
         ax.plot(x, drawn[i], label=scheme, **look)
         style.band(ax, x, drawn[i] - margins[i], drawn[i] + margins[i], look["color"], len(drawn))
+    style.mark_below_floor(ax, x, drawn, data["mark"].values)
+    style.mark_tamed(ax, x, drawn, data["mark"].values)
     if np.isnan(drawn).any():
         style.legend_note(ax, "not drawn: huge or non-finite values")
-    ax.set_ylabel(f"value of {style.label_text(values['option'].item())}", **style.PLAIN)
+    ax.set_ylabel(label, **style.PLAIN)
     style.finish(ax)

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pipeline.results.opening import case_summaries, case_trees
+from pipeline.results.sweeps import swept
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.frontend import Scope
 
@@ -24,14 +25,24 @@ def one_case(tree: xr.DataTree) -> xr.DataTree:
     return next(iter(cases.values()))
 
 
-def summary_with(tree: xr.DataTree, variable: str) -> xr.Dataset:
+def at_one_point(data: xr.Dataset) -> xr.Dataset:
+    if names := swept(data):
+        first = ", ".join(f"{name}=0" for name in names)
+        raise InputError(
+            f"tree: this store sweeps {shown(names)}, and this plot shows one point. "
+            f"Choose it by value with tree.sel, or by position, as in tree.isel({first})."
+        )
+    return data
+
+
+def summary_with(tree: xr.DataTree, variable: str, over_sweep: bool = False) -> xr.Dataset:
     summary = dict(case_summaries(one_case(tree))).get("")
     if summary is None:
         raise InputError("tree: this store has no summary yet. Run its study again to finish it.")
     if variable not in summary:
         key = "simulation.reference" if variable == "rmse" else "[payoffs]"
         raise InputError(f"tree: this store has no {variable}. Run a study that has {key}.")
-    return summary
+    return summary if over_sweep else at_one_point(summary)
 
 
 def index_of_name(names: xr.DataArray, name: str | None) -> int:

@@ -47,11 +47,19 @@ def add_up(values: dict[str, Array], block: range, trials: int, totals: Totals) 
     sums, state = totals.sums, values["state"]
     sums["state"] = Moments.of(state)
     sums["diverged"] = values["trial_diverged"].sum(axis=0)
+    if "tamed_steps" in values:
+        sums["tamed_steps"] = values["tamed_steps"].sum(axis=0)
+        sums["tamed_trials"] = (values["tamed_steps"] > 0).sum(axis=0)
     if "reference" in values:
         reference = values["reference"]
         with np.errstate(all="ignore"):
             errors = ((state - reference[:, None, None]) ** 2).sum(axis=-1)
             gaps = ((values["coarse_reference"] - reference) ** 2).sum(axis=-1)
+        if "reference_tamed_steps" in values:  # a tamed reference is no measure of the error
+            fine, coarse = (values[f"{x}reference_tamed_steps"] > 0 for x in ("", "coarse_"))
+            errors[fine], gaps[fine | coarse] = np.nan, np.nan
+            sums["tamed_references"] = fine.sum(axis=0)
+            sums["tamed_coarse_references"] = coarse.sum(axis=0)
         # Paired over the steps, which share their trials: (scheme, time, step, step).
         sums["squared_error"] = Moments.of(np.ascontiguousarray(errors.swapaxes(2, 3)), paired=True)
         sums["squared_gap"] = Moments.of(gaps)

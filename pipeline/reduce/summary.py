@@ -10,6 +10,12 @@ from pipeline.store.documents import join
 from pipeline.store.layout import SUMMARY, Labelled, Nodes
 
 _BY_RUN = ("scheme", "step")
+_TAMING = {
+    "tamed_trials": (_BY_RUN, "trials in which taming changed a step"),
+    "tamed_steps": (_BY_RUN, "steps that taming changed, in all trials"),
+    "tamed_references": ((), "trials in which taming changed the reference"),
+    "tamed_coarse_references": ((), "trials in which taming changed the coarser reference"),
+}
 
 
 def add_summary(nodes: Nodes, plan: Plan, reduction: Reduction) -> None:
@@ -29,6 +35,9 @@ def add_summary(nodes: Nodes, plan: Plan, reduction: Reduction) -> None:
         variables["diverged_references"] = Labelled(
             (), sums["reference_diverged"], "trials in which a reference did not stay finite"
         )
+    for name, (along, long_name) in _TAMING.items():
+        if name in sums:
+            variables[name] = Labelled(along, sums[name], long_name)
     if plan.case.payoffs:
         variables |= _option_variables(reduction)
 

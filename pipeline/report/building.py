@@ -7,15 +7,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import xarray as xr
-from markupsafe import Markup
 
-from pipeline.errors import DamagedData
 from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
-from pipeline.report.equations import Equations
 from pipeline.report.folder import INDEX, ReportFolder
-from pipeline.report.page import Block, Section, render
-from pipeline.report.reading import read_summary
+from pipeline.report.model_section import model_blocks
+from pipeline.report.page import Section, render
+from pipeline.results import opening, sweeps
 from pipeline.results.failures import summary_failure_notes
 from pipeline.store.snapshot import Snapshot
 from pipeline.versions import own_version
@@ -34,35 +32,34 @@ def write_report(location: str | os.PathLike[str], out: str | os.PathLike[str]) 
             "Repeat its `sdde run`, without --part, to finish it."
         )
     folder = ReportFolder(out, store.files.location)
-    try:
-        files = _report_files(store)
-    except DamagedData as damage:
-        raise DamagedData(f"{damage}. Run `sdde verify --repair` on the store.") from None
-    return folder.write(files)
+    return folder.write(_report_files(store, opening.open(location)))
 
 
-def _report_files(store: Snapshot) -> dict[str, bytes]:
-    summaries = {case: read_summary(store, case) for case in store.shard_sizes}
-    tables = dict(csv_files(summaries))
+def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
+    trees, summaries = opening.case_trees(tree), dict(opening.case_summaries(tree))
+    tables, csv_notes = csv_files(summaries)
     files = {f"tables/{name}": content for name, content in tables.items()}
     overrides = store.study.table.get("cases", {})
     varied = list(dict.fromkeys(name for changes in overrides.values() for name in changes))
 
-    sections = [Section("model", "Model", list(_model(store, varied)))]
+    first = next(iter(store.study.cases.values()))
+    sections = [Section("model", "Model", list(model_blocks(first, varied)))]
     for number, case in enumerate(list(summaries)[:_MOST_CASES], 1):
         prefix = _file_prefix(number, case)
-        blocks = CaseSection(store, case, summaries[case], prefix, files).blocks(varied)
+        section = CaseSection(store.study.cases[case], trees[case], summaries[case], prefix, files)
         title = f"Case {case}" if case else "Results"
-        sections.append(Section(f"{prefix}results", title, list(blocks)))
+        sections.append(Section(f"{prefix}results", title, list(section.blocks(varied))))
+    # The name alone: a published page should not show where its author keeps their files.
+    name = re.split(r"[/\\]", store.files.location.rstrip("/"))[-1].removesuffix(".zarr")
     files[INDEX] = render(
-        # The name alone: a published page should not show where its author keeps their files.
-        title=re.split(r"[/\\]", store.files.location.rstrip("/"))[-1].removesuffix(".zarr"),
-        scope=_scope(store),
+        title=store.study.table.get("title") or name,
+        scope=_scope(store, next(iter(summaries.values()))),
         warnings=_warnings(summaries),
         sections=sections,
         csv_names=list(tables),
+        csv_notes=csv_notes,
         provenance=_provenance(store),
-        study=json.dumps(store.study.table, ensure_ascii=False),
+        study=json.dumps(json.loads(store.attributes["study"]), ensure_ascii=False),
     )
     return files
 
@@ -73,9 +70,11 @@ def _file_prefix(number: int, case: str) -> str:
     return "" if not case else f"{number}-{words}-" if words else f"{number}-"
 
 
-def _scope(store: Snapshot) -> str:
+def _scope(store: Snapshot, summary: xr.Dataset) -> str:
     trials, cases = store.trials, len(store.shard_sizes)
     text = f"A Monte Carlo study of {counted(trials, 'trial')}"
+    if sweeps.swept(summary):
+        text += f" at each of a sweep's {counted(sweeps.point_count(summary), 'point')}"
     text += f" in each of {cases:,} cases." if cases > 1 else "."
     if cases > _MOST_CASES:
         text += f" The first {_MOST_CASES} cases are shown, and the CSV files have them all."
@@ -87,15 +86,6 @@ def _warnings(summaries: Mapping[str, xr.Dataset]) -> Iterator[str]:
         yield from summary.attrs["cautions"]
         for note in summary_failure_notes(summary):
             yield f"In cases.{case}: {note}" if case else note
-
-
-def _model(store: Snapshot, varied: list[str]) -> Iterator[Block]:
-    case = next(iter(store.study.cases.values()))
-    equations, parameters = Equations(case), case.table["model"].get("parameters", {})
-    yield from map(Markup, equations.dynamics())
-    yield Markup(
-        equations.conditions({name: x for name, x in parameters.items() if name not in varied})
-    )
 
 
 def _provenance(store: Snapshot) -> dict[str, str]:

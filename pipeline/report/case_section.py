@@ -1,118 +1,159 @@
 """One case's part of the page, and the files that go with it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import xarray as xr
 from markupsafe import Markup
 
-from pipeline.report import figures
+from pipeline.report import figures, trial_figures
+from pipeline.report.drawing import Drawing
 from pipeline.report.equations import Equations
 from pipeline.report.latex import latex_table
 from pipeline.report.page import Block, Facts, Heading, Listing, Note, Picture, with_numbers
-from pipeline.report.reading import summary_tree
-from pipeline.results import tables
-from pipeline.store.snapshot import Snapshot
+from pipeline.results import quantities, sweeps, tables, taming
+from pipeline.study.checking import Case
+from sddecore.arrays import Floats
 from sddecore.wording import step_text
 
-_MOST_LISTED, _MOST_MEANS = 12, 3
+_MOST_LISTED, _MOST_OPTIONS = 12, 6
 
 
 class CaseSection:
     """Adds its figures and LaTeX tables to `files`, under names that begin with `prefix`."""
 
     def __init__(
-        self, store: Snapshot, case: str, summary: xr.Dataset, prefix: str, files: dict[str, bytes]
+        self,
+        case: Case,
+        tree: xr.DataTree,
+        summary: xr.Dataset,
+        prefix: str,
+        files: dict[str, bytes],
     ) -> None:
-        self._store, self._case, self._summary = store, case, summary
-        self._prefix, self._files = prefix, files
-        self._tree = summary_tree(store, case, summary)
-
-    def _settings(self) -> dict[str, str]:
-        summary, attributes = self._summary, self._summary.attrs
-        delays = self._store.study.cases[self._case].model.equation.delays
-        points, refined_step = attributes["refined_mesh_points"], attributes["refined_step"]
-        facts = {
-            "Delays": _listed([f"{delay:.6g}" for delay in delays]),
-            "Schemes": ", ".join(summary["scheme"].values),
-            "Steps": _listed([step_text(step) for step in summary["step"].values]),
-            "Refined mesh": f"{points:,} points, from step {step_text(refined_step)}",
-            "Reference": attributes.get("reference", "none, so no errors were computed"),
-            "Observed times": _listed([f"{time:.6g}" for time in summary["time"].values]),
-        }
-        return {name: with_numbers(text) for name, text in facts.items()}
+        self._case, self._prefix, self._files = case, prefix, files
+        self._whole, self._point = summary, sweeps.middle(summary)
+        # All but the sweep's own figures and tables are of one point.
+        self._tree, self._summary = tree.isel(self._point), summary.isel(self._point)
+        self._trials = self._tree.to_dataset()
 
     def blocks(self, varied: list[str]) -> Iterator[Block]:
         """`varied` names the parameters that differ between cases."""
-        summary, own = self._summary, self._store.study.cases[self._case]
-        values = {name: own.table["model"]["parameters"][name] for name in varied}
-        facts = {"Parameters": Markup(Equations(own).definitions(values))} if varied else {}
+        summary = self._summary
+        values = {name: self._case.table["model"]["parameters"][name] for name in varied}
+        facts = {"Parameters": Equations(self._case).definitions(values)} if varied else {}
         yield Facts(facts | self._settings())
+        if self._point:
+            yield from self._sweep()
         if "rmse" in summary:
             yield from self._errors()
         if "option" in summary.dims:
             yield from self._options()
+        if "event" in summary.dims:
+            yield from self._events()
         yield from self._states()
         yield Heading("Cost")
-        if "rmse" in summary:
+        if self._has_errors:
             yield self._figure(figures.cost_drawing(self._tree))
-        yield self._table("timing", tables.timing_table(summary))
+        yield self._table("timing", tables.timing_table(self._whole), at_point=False)
         yield Note(
             "A scheme's row leaves out its exponentials and integrals. A row with no figure for "
             "each step is work that all steps share. A busy machine inflates these times."
         )
 
+    @property
+    def _has_errors(self) -> bool:
+        return "rmse" in self._summary and not taming.tamed_references(self._summary) > 0
+
+    def _settings(self) -> dict[str, Markup]:
+        summary, attributes = self._whole, self._whole.attrs
+        points, refined_step = attributes["refined_mesh_points"], attributes["refined_step"]
+        facts = {f"Swept {name}": _listed(summary[name].values) for name in self._point}
+        facts |= {
+            "Constant delays": _listed(self._case.model.equation.delays),
+            "Schemes": ", ".join(summary["scheme"].values),
+            "Steps": _listed(summary["step"].values, step_text),
+            "Refined mesh": f"{points:,} points, from step {step_text(refined_step)}",
+            "Reference": attributes.get("reference", "none, so no errors were computed"),
+            "Observed times": _listed(summary["time"].values),
+        }
+        return {name: with_numbers(text) for name, text in facts.items()}
+
+    def _sweep(self) -> Iterator[Block]:
+        summary = self._whole
+        yield Heading("The sweep")
+        for stem, quantity in quantities.swept_quantities(summary, _MOST_OPTIONS):
+            yield self._figure(figures.sweep_drawing(summary, stem, quantity), at_point=False)
+            yield self._table(
+                f"{stem}-sweep", tables.sweep_table(summary, quantity), at_point=False
+            )
+        yield Note("What follows is for one point, with each swept parameter at its median value.")
+
     def _errors(self) -> Iterator[Block]:
         summary = self._summary
         yield Heading("Strong error")
-        yield from map(self._figure, figures.error_drawings(self._tree, summary))
-        indices = tables.shown_times(summary)
+        if self._has_errors:
+            yield from map(self._figure, figures.error_drawings(self._tree, summary))
+        indices = quantities.shown_times(summary)
         for index in indices:
             name = f"errors-{index + 1}" if len(indices) > 1 else "errors"
             yield self._table(name, tables.error_table(summary, index))
         yield Note(summary.attrs["fit_rule"])
         if len(indices) < summary.sizes["time"]:
-            yield Note(f"errors.csv has all {summary.sizes['time']:,} observed times.")
+            yield Note("errors.csv has the other observed times.")
 
     def _options(self) -> Iterator[Block]:
         summary, count = self._summary, self._summary.sizes["option"]
         yield Heading("Option values")
-        for index in range(min(count, figures.MOST_OPTIONS)):
-            yield self._table(f"option-{index + 1}", tables.option_table(summary, index))
+        for index in range(min(count, _MOST_OPTIONS)):
+            table = tables.step_table(quantities.option_value(summary, index))
+            yield self._table(f"option-{index + 1}", table)
             yield from map(self._figure, figures.option_drawings(self._tree, summary, index))
-        if count > figures.MOST_OPTIONS:
-            yield Note(
-                f"The first {figures.MOST_OPTIONS} of {count:,} payoffs are shown. "
-                "options.csv has them all."
-            )
+        yield from _cut_short(_MOST_OPTIONS, count, "payoffs", "options.csv")
+
+    def _events(self) -> Iterator[Block]:
+        count = self._summary.sizes["event"]
+        yield Heading("Events")
+        for index in range(min(count, quantities.MOST_EVENTS)):
+            yield self._table(f"event-{index + 1}", tables.event_table(self._summary, index))
+        yield self._figure(trial_figures.first_times_drawing(self._trials))
+        yield from _cut_short(quantities.MOST_EVENTS, count, "events", "events.csv")
 
     def _states(self) -> Iterator[Block]:
         summary, count = self._summary, self._summary.sizes["component"]
-        has_paths = summary.sizes["time"] >= figures.FEWEST_TIMES_FOR_PATHS
-        has_means = "rmse" not in summary
-        if has_paths or has_means:
-            yield Heading("The state")
-        if has_paths:
-            yield self._figure(figures.paths_drawing(self._store, self._case, summary))
-        if has_means:
-            for index in range(min(count, _MOST_MEANS)):
-                yield self._table(f"mean-{index + 1}", tables.mean_table(summary, index))
-            if count > _MOST_MEANS:
-                yield Note(
-                    f"The first {_MOST_MEANS} of {count:,} means are shown. moments.csv has all."
-                )
+        drawings = trial_figures.state_drawings(self._trials, summary)
+        blocks: list[Block] = list(map(self._figure, drawings))
+        if not self._has_errors:
+            for index in range(min(count, quantities.MOST_MEANS)):
+                table = tables.step_table(quantities.state_mean(summary, index))
+                blocks.append(self._table(f"mean-{index + 1}", table))
+            blocks += _cut_short(quantities.MOST_MEANS, count, "means", "moments.csv")
+        yield from [Heading("The state"), *blocks] if blocks else ()
 
-    def _figure(self, drawing: figures.Drawing) -> Picture:
+    def _at(self, at_point: bool) -> str:
+        """A figure or table that is taken out of the page must still say which point it is of."""
+        point = sweeps.point_text(self._whole, self._point)
+        return f" ({point})" if at_point and point else ""
+
+    def _figure(self, drawing: Drawing, at_point: bool = True) -> Picture:
         stem, contents = f"figures/{self._prefix}{drawing.name}", drawing.render()
         self._files |= {f"{stem}.{extension}": x for extension, x in contents.items()}
-        return Picture(drawing.title, drawing.caption, contents["png"], stem)
+        return Picture(drawing.title + self._at(at_point), drawing.caption, contents["png"], stem)
 
-    def _table(self, name: str, table: tables.Table) -> Listing:
+    def _table(self, name: str, table: tables.Table, at_point: bool = True) -> Listing:
         path = f"tables/{self._prefix}{name}.tex"
-        self._files[path] = latex_table(table, self._case).encode("ascii")
+        table.title += self._at(at_point)
+        self._files[path] = latex_table(table, self._case.name).encode("ascii")
         return Listing(table, path)
 
 
-def _listed(items: list[str]) -> str:
-    if len(items) > _MOST_LISTED:
-        return f"{', '.join(items[: _MOST_LISTED - 1])}, …, {items[-1]} ({len(items):,} in all)"
-    return ", ".join(items) or "none"
+def _cut_short(most: int, count: int, what: str, file: str) -> Iterator[Note]:
+    if count > most:
+        yield Note(f"The first {most} of {count:,} {what} are shown. {file} has them all.")
+
+
+def _listed(
+    values: Sequence[float] | Floats, text: Callable[[float], str] = "{:.6g}".format
+) -> str:
+    if len(values) > _MOST_LISTED:
+        first = ", ".join(map(text, values[: _MOST_LISTED - 1]))
+        return f"{first}, …, {text(values[-1])} ({len(values):,} in all)"
+    return ", ".join(map(text, values)) or "none"

@@ -1,11 +1,16 @@
 """The summary as tidy CSV: one observation a row, with every digit."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
 import xarray as xr
 
+from pipeline.results import taming
+
+MOST_ROWS = 1_000_000  # in one file, which is about what a spreadsheet opens
 _ERRORS = ["rmse", "rmse_stderr", "fitted", "reference_error", "below_floor"]
+_EVENTS = ["event_count_mean", "event_count_stderr", "event_probability"]
 # File name: its variables, the first of which has all the dimensions.
 _FILES = {
     "errors": [*_ERRORS, "resolving_refined_step"],
@@ -13,31 +18,64 @@ _FILES = {
     "options": ["option_value", "option_stderr"],
     "running-estimates": ["option_running_value", "option_running_stderr"],
     "moments": ["state_mean", "state_variance"],
+    "events": [*_EVENTS, "event_time_mean", "event_time_stderr"],
+    "failures": ["failures"],
     "runs": ["mesh_points", "diverged"],
 }
 
 
-def csv_files(summaries: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, bytes]]:
-    """Each file holds all cases."""
-    frames = {case: dict(_frames(summary)) for case, summary in summaries.items()}
-    for name in next(iter(frames.values())):
-        if "" not in frames:
-            for case, by_name in frames.items():
-                by_name[name].insert(0, "case", _inert(case))
-        whole = pd.concat(by_name[name] for by_name in frames.values())
-        yield f"{name}.csv", whole.to_csv(index=False, na_rep="NaN", lineterminator="\r\n").encode()
+def csv_files(summaries: Mapping[str, xr.Dataset]) -> tuple[dict[str, bytes], list[str]]:
+    """Each file holds all cases. The notes say what was too large to be written whole."""
+    frames: dict[str, list[pd.DataFrame]] = {}
+    notes: list[str] = []
+    for case, summary in summaries.items():
+        for name, frame in _frames(summary, MOST_ROWS // len(summaries), notes):
+            if case:
+                frame.insert(0, "case", _inert(case), allow_duplicates=True)
+            frames.setdefault(f"{name}.csv", []).append(frame)
+    files = {
+        name: pd.concat(parts).to_csv(index=False, na_rep="NaN", lineterminator="\r\n").encode()
+        for name, parts in frames.items()
+    }
+    return files, list(dict.fromkeys(notes))
 
 
-def _frames(summary: xr.Dataset) -> Iterator[tuple[str, pd.DataFrame]]:
-    for dimension in ("option", "component"):
-        if dimension in summary.dims:
+def _frames(
+    summary: xr.Dataset, most_rows: int, notes: list[str]
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    for dimension in ("option", "component", "event", "node"):
+        if dimension in summary.dims and summary[dimension].dtype.kind != "i":
             names = [_inert(str(name)) for name in summary[dimension].values]
             summary = summary.assign_coords({dimension: names})
     for name, variables in _FILES.items():
-        if variables[0] in summary:
-            order = summary[variables[0]].dims
-            yield name, summary[variables].to_dataframe(order).reset_index()
+        if variables[0] not in summary:
+            continue
+        first, part = summary[variables[0]], summary
+        if first.size > most_rows:
+            times = first.sizes.get("time", 1)
+            room = most_rows // (first.size // times)
+            if not room:
+                notes.append(f"{name}.csv would be too large. Read the store with pipeline.open.")
+                continue
+            stride = math.ceil(times / room)
+            part = summary.isel(time=slice((times - 1) % stride, None, stride))
+            notes.append(f"{name}.csv has one observed time in {stride:,}. The store has them all.")
+        table = part[variables].assign(_taming_columns(part, name))
+        yield name, table.to_dataframe(first.dims).reset_index()
     yield "timing", _timing(summary)
+
+
+def _taming_columns(summary: xr.Dataset, file: str) -> dict[str, xr.DataArray]:
+    """A study that can be tamed has the counts beside each result. NaN means unknown."""
+    columns = {}
+    if any(map(taming.tames, summary["scheme"].values)):
+        count = taming.tamed_in_fit if file == "orders" else taming.tamed_trials
+        columns[taming.RUNS] = count(summary)
+        if file == "runs":
+            columns["tamed_steps"] = summary.get("tamed_steps", columns[taming.RUNS])
+    if file in ("errors", "orders") and taming.tames(summary.attrs["reference"]):
+        columns[taming.REFERENCES] = taming.tamed_references(summary)
+    return columns
 
 
 def _timing(summary: xr.Dataset) -> pd.DataFrame:

@@ -1,11 +1,14 @@
 """The model and the payoffs, typeset from the study as it was written."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
-from pipeline.report import markup
-from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, fenced
+from markupsafe import Markup
+
+from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, element, fenced
+from pipeline.report.page import Block, Note
 from pipeline.study.checking import Case
+from sddecore.arrays import Floats
 from sddecore.frontend import (
     ONE,
     ZERO,
@@ -19,14 +22,15 @@ from sddecore.frontend import (
 )
 
 _MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40
-_T, _EQUALS = "<mi>t</mi>", "<mo>=</mo>"
+_T, EQUALS = "<mi>t</mi>", "<mo>=</mo>"
+DRAWN_FROM = "<mo>∼</mo>"  # noqa: RUF001
 
 
-def _line(*groups: Iterable[str]) -> str:
+def line(*groups: Iterable[str]) -> Markup:
     """A browser breaks it between groups, then between their pieces, but never inside a piece."""
     maths = ("<wbr>".join(f"<math>{piece}</math>" for piece in group) for group in groups)
     spans = "".join(f'<span class="group">{x}</span>' for x in maths)
-    return f'<div class="equation">{spans}</div>'
+    return Markup(f'<div class="equation">{spans}</div>')
 
 
 def _terms(tree: Expr) -> list[tuple[str, Expr]]:
@@ -43,68 +47,55 @@ class Equations:
         self._case, self._model = case, case.table["model"]
         self._states = case.model.equation.names
         defined = [*self._model.get("parameters", ()), *self._model.get("random", ())]
-        self._typeset = Typesetter([*self._states, *map(normal_name, defined)])
+        self.typeset = Typesetter([*self._states, *map(normal_name, defined)])
         self._is_stratonovich = case.model.canonical["calculus"] == "stratonovich"
 
-    def dynamics(self) -> Iterator[str]:
+    def dynamics(self) -> Iterator[Block]:
         noises = as_list(self._model.get("noise", []), "model.noise")
         for row in range(min(len(self._states), _MOST_STATES)):
-            yield _line(*self._equation(row, noises))
+            yield line(*self._equation(row, noises))
         if len(self._states) > _MOST_STATES:
-            yield markup.note(
-                f"The first {_MOST_STATES} of {len(self._states):,} states are shown."
-            )
+            yield Note(f"The first {_MOST_STATES} of {len(self._states):,} states are shown.")
         if not self._case.model.equation.noises:
-            yield markup.note("The model has no noise.")
+            yield Note("The model has no noise.")
         elif self._is_stratonovich:
-            yield markup.note(
-                "The noise is read in Stratonovich's sense, and simulated in Itô form."
-            )
+            yield Note("The noise is read in Stratonovich's sense, and simulated in Itô form.")
         else:
-            yield markup.note("The noise is read in Itô's sense.")
+            yield Note("The noise is read in Itô's sense.")
 
-    def conditions(self, parameters: Mapping[str, Any]) -> str:
-        """All but the dynamics, with these of the parameters."""
+    def conditions(self, left_out: Collection[str]) -> dict[str, str]:
+        """What any model has beside its dynamics. The parameters `left_out` are shown elsewhere."""
         model = self._model
-        payoffs = self._case.table.get("payoffs", {})
-        parts = {
+        parameters = {k: x for k, x in model.get("parameters", {}).items() if k not in left_out}
+        return {
             "History": self._history() if "history" in model else "",
             "Initial state": self._by_state("initial", "<mn>0</mn>") if "initial" in model else "",
-            "End time": _line(self._sum(model["end_time"])),
+            "End time": line(self.sum(model["end_time"])),
             "Parameters": self.definitions(parameters),
-            "Random variables": self.definitions(model.get("random", {}), "<mo>∼</mo>"),  # noqa: RUF001
-            "Payoffs, at the end": _limited(
-                [
-                    _line(
-                        [markup.element("mtext", x) + '<mo rspace="0.6em">:</mo>', *self._sum(text)]
-                    )
-                    for x, text in payoffs.items()
-                ]
-            ),
+            "Random variables": self.definitions(model.get("random", {}), DRAWN_FROM),
         }
-        return markup.facts({name: x for name, x in parts.items() if x})
 
-    def definitions(self, values: Mapping[str, Any], relation: str = _EQUALS) -> str:
-        return _limited(
-            [
-                _line([self._typeset.name(normal_name(name)) + relation, *self._sum(value)])
-                for name, value in values.items()
-            ]
-        )
+    def payoffs(self) -> Markup:
+        payoffs = self._case.table.get("payoffs", {})
+        return limited([line([label(name), *self.sum(x)]) for name, x in payoffs.items()])
+
+    def definitions(self, values: Mapping[str, Any], relation: str = EQUALS) -> Markup:
+        return limited([line(self.definition(*item, relation)) for item in values.items()])
+
+    def definition(self, name: str, value: object, relation: str = EQUALS) -> list[str]:
+        symbol = self.typeset.name(normal_name(name))
+        if isinstance(value, Mapping):
+            return [symbol + words(" has a value for each node")]
+        return [symbol + relation, *self.sum(value)]
 
     def _history(self) -> str:
         times = self._case.model.equation.history.times
-        if times is None:
-            return self._by_state("history", _T)
-        text = (
-            f"{len(times):,} measurements from t = {times[0]:g} to {times[-1]:g}, joined by lines"
-        )
-        return markup.element("span", text)
+        return self._by_state("history", _T) if times is None else measurements(times)
 
-    def _by_state(self, key: str, time: str) -> str:
+    def _by_state(self, key: str, time: str) -> Markup:
         values = as_list(self._model[key], key)[:_MOST_STATES]
-        return "".join(
-            _line([self._typeset.name(name) + fenced(time) + _EQUALS, *self._sum(value)])
+        return Markup().join(
+            line([self.typeset.name(name) + fenced(time) + EQUALS, *self.sum(value)])
             for name, value in zip(self._states, values, strict=False)
         )
 
@@ -119,11 +110,11 @@ class Equations:
             for j, table in enumerate(noises, 1)
         ]
         parts = [(terms, differential) for terms, differential in parts if terms]
-        groups = [[DIFFERENTIAL + self._typeset.name(self._states[row]) + _EQUALS]]
+        groups = [[DIFFERENTIAL + self.typeset.name(self._states[row]) + EQUALS]]
         for i, (terms, differential) in enumerate(parts[: 1 + _MOST_NOISES]):
             inside, plus = self._joined(terms), "<mrow></mrow><mo>+</mo>" if i else ""
             if len(terms) == 1:
-                term = Piece(inside[0], self._typeset(terms[0][1]).level)
+                term = Piece(inside[0], self.typeset(terms[0][1]).level)
                 groups.append([plus + term.at_least(PRODUCT) + differential])
             else:
                 inside[0] = (
@@ -150,13 +141,13 @@ class Equations:
             terms += _terms(tree)
         return terms
 
-    def _sum(self, value: object) -> list[str]:
+    def sum(self, value: object) -> list[str]:
         return self._joined(_terms(syntax_tree(value)))
 
     def _joined(self, terms: list[tuple[str, Expr]]) -> list[str]:
-        pieces = [self._typeset(terms[0][1]).markup]
+        pieces = [self.typeset(terms[0][1]).markup]
         for sign, tree in terms[1:_MOST_TERMS]:
-            term = self._typeset(tree)
+            term = self.typeset(tree)
             signed = term.added() if sign == "+" else MINUS + term.at_least(PRODUCT)
             pieces.append(f"<mrow></mrow>{signed}")  # an empty left side keeps the sign's spacing
         if len(terms) > _MOST_TERMS:
@@ -168,8 +159,19 @@ def _more(count: int, what: str) -> str:
     return f"<mrow></mrow><mo>+</mo><mtext>… {count:,} more {what}</mtext>"
 
 
-def _limited(lines: list[str]) -> str:
+def words(text: str) -> str:
+    return element("mtext", text).replace(" ", "&nbsp;")
+
+
+def label(name: str) -> str:
+    return element("mtext", name) + '<mo rspace="0.6em">:</mo>'
+
+
+def measurements(times: Floats) -> str:
+    return f"{len(times):,} measurements from t = {times[0]:g} to {times[-1]:g}, joined by lines"
+
+
+def limited(lines: list[Markup]) -> Markup:
     hidden = len(lines) - _MOST_DEFINITIONS
-    return "".join(lines[:_MOST_DEFINITIONS]) + (
-        markup.note(f"And {hidden:,} more.") if hidden > 0 else ""
-    )
+    more = [line([words(f"and {hidden:,} more")])] if hidden > 0 else []
+    return Markup().join(lines[:_MOST_DEFINITIONS] + more)

@@ -13,6 +13,7 @@ _SPECIAL = (
     | {x: f"{{{x}}}" for x in "[]*`"}  # each has a meaning after \\ or in a ligature
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
     | {"<": "$<$", ">": "$>$", "|": "$|$", '"': r"\texttt{\char34}", "±": r"$\pm$", "ß": r"\ss{}"}
+    | {"†": r"\dag{}"}
     | {x: f"$\\{spelt_out(x)}$" for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"}
 )
 _ACCENTS = dict(

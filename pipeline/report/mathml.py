@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from html import escape
 from typing import NamedTuple
 
-from pipeline.report.markup import element
+from pipeline.wording import printable
 from sddecore.frontend import (
     FUNCTIONS,
     ZERO,
@@ -46,13 +47,20 @@ class Piece(NamedTuple):
         return f"<mo>+</mo>{self.markup}"
 
 
+def element(tag: str, text: str) -> str:
+    """The only way in which a study's text enters this markup."""
+    return f"<{tag}>{escape(printable(text))}</{tag}>"
+
+
 def fenced(markup: str, left: str = "(", right: str = ")") -> str:
-    stretchy = "" if "<mfrac>" in markup or "∫" in markup else ' stretchy="false"'
+    stretchy = "" if re.search("<mfrac>|<mtable>|∫", markup) else ' stretchy="false"'
     return f"<mrow><mo{stretchy}>{left}</mo><mrow>{markup}</mrow><mo{stretchy}>{right}</mo></mrow>"
 
 
 def _symbol(name: str) -> str:
     """tau1 and tau_1 become a Greek letter with a subscript."""
+    if name.startswith("source."):
+        return f"<msub>{_symbol(name.removeprefix('source.'))}<mtext>source</mtext></msub>"
     parts = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+)|([0-9]+))?", name)
     if not parts:
         return element("mi", name)
@@ -95,6 +103,11 @@ class Typesetter:
         if Fold(_size)(tree) > _MOST_NODES:
             return Piece(element("mtext", f"{shortened(to_text(tree), 60)} (shortened)"), SUM)
         return Fold(self._visit)(tree)
+
+    def condition(self, tree: Expr) -> str:
+        """As a statement, where it would otherwise be an indicator."""
+        piece = self(tree)
+        return piece.condition or piece.markup
 
     def _visit(self, expr: Expr, args: list[Piece]) -> Piece:
         match expr:

@@ -1,41 +1,81 @@
-"""Says why some of a summary's statistics are NaN."""
+"""The warnings that go with a summary: why statistics are NaN, and which cannot be trusted."""
 
 from collections.abc import Iterator
 
 import xarray as xr
 
+from pipeline.results import sweeps, taming
 from pipeline.results.opening import case_summaries
-from sddecore.engine import SCHEMES, Scheme
-from sddecore.wording import step_text
-
-
-def _advice(scheme: Scheme) -> str:
-    taming = f" or {scheme}-tamed" if f"{scheme}-tamed" in SCHEMES else ""
-    return (
-        f"Against overflow, try a shorter step{taming}. A root or logarithm of a negative state "
-        "is NaN at any step: guard it, as in sqrt(max(x, 0))."
-    )
+from pipeline.results.units import unit_notes
+from sddecore.engine import SCHEMES, divergence_advice, taming_advice
+from sddecore.wording import counted, step_text
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
-    """Why some statistics are NaN."""
-    trials, diverged = summary.attrs["trials"], summary["diverged"]
-    for scheme, counts in zip(summary["scheme"].values, diverged.values, strict=True):
-        by_step = zip(counts, summary["step"].values, strict=True)
-        if places := [f"{count:,} at step {step_text(step)}" for count, step in by_step if count]:
-            yield (
-                f"Under {scheme}, trials diverged: {', '.join(places)}, of {trials:,}. The "
-                "statistics and payoffs that they touch are NaN. " + _advice(SCHEMES[scheme])
-            )
-    if count := int(summary.get("diverged_references", 0)):
-        yield f"A reference diverged in {count:,} of {trials:,} trials, so its errors are NaN."
-    if "option_value" in summary:
-        undefined = (summary["option_value"].isnull() & (diverged == 0)).any(["scheme", "step"])
-        for option in summary["option"].values[undefined.values]:
-            yield f"The payoff {option} is not finite in some trials, so its value is NaN."
+    yield from _divergence_notes(summary)
+    yield from _taming_notes(summary)
+    yield from unit_notes(summary)
 
 
 def failure_notes(tree: xr.DataTree) -> Iterator[str]:
     for name, summary in case_summaries(tree):
         for note in summary_failure_notes(summary):
             yield f"In cases.{name}: {note}" if name else note
+
+
+def _trials(summary: xr.Dataset) -> int:
+    return summary.attrs["trials"] * sweeps.point_count(summary)
+
+
+def _by_step(summary: xr.Dataset, counts: xr.DataArray) -> str:
+    """The end of a sentence on these counts of one scheme's trials."""
+    by_step = zip(sweeps.by_point(summary, counts).sum(axis=0), summary["step"].values, strict=True)
+    places = [f"{count:,} at step {step_text(step)}" for count, step in by_step if count]
+    return f"{', '.join(places)}, of {_trials(summary):,}.{sweeps.affected_points(summary, counts)}"
+
+
+def _divergence_notes(summary: xr.Dataset) -> Iterator[str]:
+    diverged = summary["diverged"]
+    for i, scheme in enumerate(summary["scheme"].values):
+        if (counts := diverged.isel(scheme=i)).any():
+            yield (
+                f"Under {scheme}, trials diverged: {_by_step(summary, counts)} The statistics and "
+                f"payoffs that they touch are NaN. {divergence_advice(SCHEMES[scheme])}"
+            )
+    if "diverged_references" in summary and (counts := summary["diverged_references"]).any():
+        yield (
+            f"A reference diverged in {int(counts.sum()):,} of {_trials(summary):,} trials, so its "
+            f"errors are NaN.{sweeps.affected_points(summary, counts)}"
+        )
+    for index in range(summary.sizes.get("option", 0)):
+        values = summary["option_value"].isel(option=index)
+        if (undefined := values.isnull() & (diverged == 0)).any():
+            yield (
+                f"The payoff {values['option'].item()} is not finite in some trials, so its value "
+                f"is NaN.{sweeps.affected_points(summary, undefined)}"
+            )
+
+
+def _taming_notes(summary: xr.Dataset) -> Iterator[str]:
+    names = dict.fromkeys([*summary["scheme"].values, summary.attrs.get("reference")])
+    schemes = [str(name) for name in names if taming.tames(name)]
+    if schemes and taming.RUNS not in summary and taming.REFERENCES not in summary:
+        yield (
+            f"This store is of format 1, which has no counts of taming, so it cannot tell whether "
+            f"taming changed {' or '.join(schemes)}. Those results are marked {taming.UNKNOWN}. "
+            f"To find out, run the study into a new store. {taming_advice(SCHEMES[schemes[0]])}"
+        )
+    for i, scheme in enumerate(summary["scheme"].values if taming.RUNS in summary else ()):
+        if (counts := summary[taming.RUNS].isel(scheme=i)).any():
+            steps = counted(int(summary["tamed_steps"].isel(scheme=i).sum()), "step")
+            yield (
+                f"Under {scheme}, taming changed {steps}, in these numbers of trials: "
+                f"{_by_step(summary, counts)} Their results are marked {taming.TAMED}. "
+                + taming_advice(SCHEMES[scheme])
+            )
+    if taming.REFERENCES in summary and (counts := summary[taming.REFERENCES]).any():
+        yield (
+            f"Taming changed the reference in {int(counts.sum()):,} of {_trials(summary):,} "
+            f"trials, so no error or order is given.{sweeps.affected_points(summary, counts)} "
+            + taming_advice(SCHEMES[summary.attrs["reference"]])
+        )

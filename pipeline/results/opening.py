@@ -12,6 +12,8 @@ from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.view import View
 
+_MOST_BYTES_LOADED = 2**24  # a larger variable of a summary is read in slices
+
 
 def open(store: str | os.PathLike[str]) -> xr.DataTree:
     """Open a store, finished or not. Trials are read when they are used.
@@ -45,4 +47,8 @@ def case_summaries(tree: xr.DataTree) -> Iterator[tuple[str, xr.Dataset]]:
         if SUMMARY in case.children:
             summary = case.children[SUMMARY].to_dataset()
             used = {x for variable in summary.data_vars.values() for x in variable.dims}
-            yield name, summary.drop_dims(set(summary.dims) - used).load()
+            summary = summary.drop_dims(set(summary.dims) - used)
+            for variable in summary.variables.values():
+                if variable.nbytes <= _MOST_BYTES_LOADED:
+                    variable.load()
+            yield name, summary

@@ -7,10 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
+from pipeline.results import quantities, sweeps, taming
+from pipeline.results.quantities import Quantity
 from pipeline.wording import with_stderr
+from sddecore.arrays import Array
 from sddecore.wording import step_text
 
-_MOST_TIMES_SHOWN = 6
+_MOST_POINTS_LISTED = 16
+_BELOW_FLOOR = "* Below the reference's own error: the distance from the solution is larger."
 
 
 @dataclass
@@ -23,35 +27,41 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
 
-def _by_step(title: str, summary: xr.Dataset, cells: list[list[str]]) -> Table:
-    """From cells as [scheme][step]."""
-    steps = map(step_text, summary["step"].values)
-    rows = [list(row) for row in zip(steps, *cells, strict=True)]
-    return Table(title, ["step", *map(str, summary["scheme"].values)], rows)
+def _cells(quantity: Quantity) -> Array:
+    def cell(value: float, stderr: float, mark: str) -> str:
+        text = f"{value:.2e}" if quantity.is_error else with_stderr(value, stderr)
+        return " ".join([*mark, text])
+
+    parts = (quantity.data[name].values for name in ("value", "stderr", "mark"))
+    with np.errstate(all="ignore"):
+        return np.vectorize(cell, otypes=[object])(*parts)
 
 
-def _estimates(values: xr.DataArray, stderrs: xr.DataArray) -> list[list[str]]:
-    return [
-        list(map(with_stderr, *pair)) for pair in zip(values.values, stderrs.values, strict=True)
-    ]
+def _mark_notes(quantity: Quantity) -> list[str]:
+    return taming.mark_notes(x.rstrip("*") for x in np.unique(quantity.data["mark"].values))
+
+
+def step_table(quantity: Quantity) -> Table:
+    """A row for each step, and a column for each scheme."""
+    steps, schemes = (quantity.data[name].values for name in ("step", "scheme"))
+    return Table(
+        quantity.title + ("" if quantity.is_error else ", with its standard error"),
+        ["step", *map(str, schemes)],
+        [[step_text(step), *row] for step, row in zip(steps, _cells(quantity).T, strict=True)],
+        _mark_notes(quantity),
+    )
 
 
 def error_table(summary: xr.Dataset, time_index: int) -> Table:
-    at = summary.isel(time=time_index)
-    cells = [
-        [f"{'* ' * bool(below)}{rmse:.2e}" for rmse, below in zip(*pair, strict=True)]
-        for pair in zip(at["rmse"].values, at["below_floor"].values, strict=True)
-    ]
-    table = _by_step(f"Root-mean-square error at t = {at['time'].item():.6g}", summary, cells)
-    table.rows.append(["order", *map(with_stderr, at["order"].values, at["order_stderr"].values)])
-    floor = at["reference_error"].item()
+    at, table = summary.isel(time=time_index), step_table(quantities.error(summary, time_index))
     refined_step = step_text(summary.attrs["refined_step"])
     reference = f"The reference, {summary.attrs['reference']} at {refined_step},"
-    table.notes.append(
-        f"{reference} is itself about {floor:.2e} from the solution."
-        if math.isfinite(floor)
-        else f"{reference} has an error of its own that the meshes are too coarse to estimate here."
-    )
+    if taming.tamed_references(at) > 0:
+        rows = [[name, *["unknown"] * len(cells)] for name, *cells in table.rows]
+        note = f"{reference} was changed by taming, so it gives no error and no order."
+        return Table(table.title, table.header, rows, [note])
+    table.rows.append(["order", *_cells(quantities.order(summary, time_index))])
+    table.notes.append(f"{reference} {_floor_text(at)}.")
     if at["below_floor"].any():
         resolving = at["resolving_refined_step"].min("scheme")
         needs = [
@@ -66,19 +76,69 @@ def error_table(summary: xr.Dataset, time_index: int) -> Table:
     return table
 
 
-def option_table(summary: xr.Dataset, option_index: int) -> Table:
-    at = summary.isel(option=option_index)
-    title = f"Value of {at['option'].item()}, with its standard error"
-    return _by_step(title, summary, _estimates(at["option_value"], at["option_stderr"]))
-
-
-def mean_table(summary: xr.Dataset, component_index: int) -> Table:
-    at = summary.isel(time=-1, component=component_index)
-    title = (
-        f"Mean of {at['component'].item()} at t = {at['time'].item():.6g}, with its standard error"
+def _floor_text(at: xr.Dataset) -> str:
+    floor, tamed = (
+        at["reference_error"].item(),
+        taming.tamed_references(at, taming.COARSE_REFERENCES),
     )
-    stderr = (at["state_variance"] / summary.attrs["trials"]) ** 0.5
-    return _by_step(title, summary, _estimates(at["state_mean"], stderr))
+    if tamed.isnull():
+        return "may have been tamed, so its own error is unknown"
+    if tamed > 0:
+        return "has an unknown error, because taming changed the coarser run that would show it"
+    if math.isfinite(floor):
+        return f"is itself about {floor:.2e} from the solution"
+    return "has an error of its own that the meshes are too coarse to estimate here"
+
+
+def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
+    """All the points if they are few, and otherwise those that rank first, last and between."""
+    data, names = quantity.data, sweeps.swept(summary)
+    values, marks = (sweeps.by_point(summary, data[name]) for name in ("value", "mark"))
+    schemes, notes = list(map(str, data["scheme"].values)), _mark_notes(quantity)
+    chosen = {str(number + 1): number for number in range(len(values))}
+    if len(values) > _MOST_POINTS_LISTED:
+        finite = np.isfinite(values)
+        column = int(finite.sum(axis=0).argmax())
+        ranked = np.argsort(np.where(finite, values, np.nan)[:, column])[: finite[:, column].sum()]
+        shares = {"lowest": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "highest": 1}
+        last = len(ranked) - 1
+        chosen = {x: int(ranked[round(share * last)]) for x, share in shares.items() if last >= 0}
+        notes.append(f"The {len(values):,} points are ranked by {schemes[column]}.")
+        counts = {"not finite, and left out": ~finite} | {
+            words: np.char.startswith(marks, mark) for mark, words in taming.MARK_WORDS.items()
+        }
+        for words, flags in counts.items():
+            by_scheme = zip(flags.sum(axis=0), schemes, strict=True)
+            if places := [f"{count:,} under {scheme}" for count, scheme in by_scheme if count]:
+                notes.append(f"Points that are {words}: {', '.join(places)}.")
+    rows = []
+    for label, number in chosen.items():
+        point = sweeps.point_at(summary, number)
+        settings = [f"{data[name].values[index]:.6g}" for name, index in point.items()]
+        rows.append([label, *settings, *_cells(quantity._replace(data=data.isel(point)))])
+    if np.char.endswith(marks[list(chosen.values())], "*").any():
+        notes.append(_BELOW_FLOOR)
+    step = f", at step {step_text(data['step'].item())}" if "step" in data.coords else ""
+    return Table(f"{quantity.title} over the sweep{step}", ["point", *names, *schemes], rows, notes)
+
+
+def event_table(summary: xr.Dataset, index: int) -> Table:
+    finest = int(summary["step"].values.argmin())
+    count = quantities.event_count(summary, index).at(step=finest)
+    at, node = quantities.first_node(summary.isel(event=index, step=finest))
+    columns = ("scheme", "event_probability", "event_time_mean", "event_time_stderr")
+    rows = [
+        [str(scheme), cell, *(f"{mark} {x}".strip() for x in (f"{share:.4g}", with_stderr(*time)))]
+        for cell, mark, scheme, share, *time in zip(
+            _cells(count), count.data["mark"].values, *(at[x].values for x in columns), strict=True
+        )
+    ]
+    return Table(
+        f"The event {at['event'].item()}{node}, at step {step_text(at['step'].item())}",
+        ["scheme", "mean count", "share that fired", "their mean first time"],
+        rows,
+        _mark_notes(count),
+    )
 
 
 def timing_table(summary: xr.Dataset) -> Table:
@@ -87,27 +147,32 @@ def timing_table(summary: xr.Dataset) -> Table:
 
     schemes = zip(summary["scheme"].values, summary["scheme_seconds"].values, strict=True)
     parts = zip(*(summary[x].values for x in ("part", "part_seconds", "part_shared")), strict=True)
+    points = f" at {sweeps.point_count(summary):,} points" if sweeps.swept(summary) else ""
     return Table(
-        f"Workers' seconds for {summary.attrs['trials']:,} trials, without compilation",
+        f"Workers' seconds for {summary.attrs['trials']:,} trials{points}, without compilation",
         ["", *map(step_text, summary["step"].values), "all steps"],
         [row(str(name), seconds, False) for name, seconds in schemes]
         + [row(str(name), seconds, shared) for name, seconds, shared in parts if seconds.any()],
     )
 
 
-def shown_times(summary: xr.Dataset) -> range:
-    """The indices of all the times if they are few, and otherwise of the last."""
-    times = summary.sizes["time"]
-    return range(0 if times <= _MOST_TIMES_SHOWN else times - 1, times)
-
-
 def result_tables(summary: xr.Dataset) -> Iterator[Table]:
+    if sweeps.swept(summary):
+        for _, quantity in quantities.swept_quantities(summary, summary.sizes.get("option", 0)):
+            yield sweep_table(summary, quantity)
+    else:
+        yield from _plain_tables(summary)
+    yield timing_table(summary)
+
+
+def _plain_tables(summary: xr.Dataset) -> Iterator[Table]:
     if "rmse" in summary:
-        for index in shown_times(summary):
+        for index in quantities.shown_times(summary):
             yield error_table(summary, index)
     for index in range(summary.sizes.get("option", 0)):
-        yield option_table(summary, index)
+        yield step_table(quantities.option_value(summary, index))
     if "rmse" not in summary and "option" not in summary.dims:
-        for index in range(min(summary.sizes["component"], 3)):
-            yield mean_table(summary, index)
-    yield timing_table(summary)
+        for index in range(min(summary.sizes["component"], quantities.MOST_MEANS)):
+            yield step_table(quantities.state_mean(summary, index))
+    for index in range(min(summary.sizes.get("event", 0), quantities.MOST_EVENTS)):
+        yield event_table(summary, index)

@@ -31,6 +31,7 @@ def stepping_kernel(
         state = list(map(emitter(kernel, noise.leaf), equation.initial))
         Past(kernel, formula, noise, first).keep_state(first, state)
         _observe(kernel, first, state)
+        kernel.lanes("tamed_steps")[0] = 0.0
         _start_statistics(kernel, statistics, _followed(kernel, statistics, noise, first, state))
 
     for n in kernel.loop(first, kernel.integer("last")):
@@ -40,6 +41,8 @@ def stepping_kernel(
         past.prefetch()
         value = emitter(kernel, past.leaf)
         state = [value(entry) for entry in formula.vector]
+        if formula.scheme.tamed:
+            kernel.lanes("tamed_steps")[0] += value(formula.is_tamed)
         if exponential:
             state = exponential.times(kernel, n, state)
         past.keep_for_later_steps(value)

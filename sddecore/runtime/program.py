@@ -111,6 +111,7 @@ class Program:
             "observed": len(self.recorded) * d,
             "statistics": len(self.statistics),
             "followed": len(self.statistics),
+            "tamed_steps": 1,
         }
         for stage in self.stages:
             ring = int(stage.tables["slots"].max()) + 1

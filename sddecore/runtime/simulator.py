@@ -32,6 +32,7 @@ class Seconds:
 class Outcome:
     state: Floats  # trial, run, time, component
     diverged: Array  # trial, run
+    tamed_steps: Array  # trial, run: how many steps taming changed
     payoff: Floats  # trial, option, run
     random: Floats  # trial, variable
     wiener: Floats | None  # trial, point of the path mesh, noise
@@ -79,6 +80,7 @@ class Simulator:
         padded = -(-trials // LANES) * LANES
         observed = np.empty((padded, runs, len(program.recorded) * equation.dimension))
         statistics = np.empty((padded, runs, len(program.statistics)))
+        tamed_steps = np.empty((padded, runs, 1))
         path_shape = len(program.meshes.path), len(equation.noises)
         paths = np.empty((padded, path_shape[0] * path_shape[1] * keep_wiener))
         seconds.paths += perf_counter() - started
@@ -108,6 +110,7 @@ class Simulator:
                 started = perf_counter()
                 self._take("observed", observed[batch, run])
                 self._take("statistics", statistics[batch, run])
+                self._take("tamed_steps", tamed_steps[batch, run])
                 seconds.output += perf_counter() - started
 
         started = perf_counter()
@@ -117,6 +120,7 @@ class Simulator:
         outcome = Outcome(
             state=states[:, :, : len(program.times)],
             diverged=diverged,
+            tamed_steps=tamed_steps[:trials, :, 0].astype(np.int64),
             payoff=self._payoffs(states[:, :, -1], statistics[:trials], random, diverged),
             random=random,
             wiener=paths[:trials].reshape(trials, *path_shape) if keep_wiener else None,

@@ -101,12 +101,17 @@ def _tame(drift: Matrix) -> Matrix:
 
     Unlike a / (1 + h |a|), it adds no error to a step that needs no taming.
     """
+    return drift * (1 / apply("max", 1, drift_move(drift)))
+
+
+def drift_move(drift: Matrix) -> Expr:
+    """h |a|"""
     sizes = [apply("abs", entry) for entry in drift.entries.values()]
     norm = functools.reduce(functools.partial(apply, "max"), sizes or [ZERO])
     if len(sizes) > 1:  # scaled by the largest entry, so that no square overflows
         scale = 1 / apply("max", norm, 1e-300)
         norm *= apply("sqrt", sum(((size * scale) ** 2 for size in sizes), ZERO))
-    return drift * (1 / apply("max", 1, h * norm))
+    return h * norm
 
 
 class Stepper(NamedTuple):

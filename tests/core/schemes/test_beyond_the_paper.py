@@ -41,6 +41,7 @@ CUBIC = scalar_model("x - x^3 + x(t - pi/4)/2", "x(t - 1)/2", history=10, end_ti
 
 
 @pytest.mark.parametrize("scheme", ["em", "milstein", "em-li", "milstein-bridge"])
+@pytest.mark.filterwarnings("ignore:Taming changed")
 def test_taming_stays_finite_where_the_plain_scheme_overflows(scheme):
     with pytest.warns(AccuracyWarning, match="1000 of 1000 trials"):
         final(CUBIC, scheme, 2**-3, trials=1000)
@@ -48,6 +49,7 @@ def test_taming_stays_finite_where_the_plain_scheme_overflows(scheme):
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("em-tamed", 0.5), ("milstein-tamed", 1)])
+@pytest.mark.filterwarnings("ignore:Taming changed")
 def test_taming_keeps_the_order_and_the_limit(scheme, order):
     steps = 2.0 ** -np.arange(9, 14)  # longer steps do not resolve the first fall from 10
     assert slope(steps, errors(CUBIC, scheme, steps, "milstein", 2**-16, 400)) == pytest.approx(
@@ -56,6 +58,7 @@ def test_taming_keeps_the_order_and_the_limit(scheme, order):
 
 
 @pytest.mark.parametrize("size", [1, 1e200])
+@pytest.mark.filterwarnings("ignore:Taming changed")
 def test_taming_cuts_the_drifts_step_to_length_one(size):
     table = {
         "state": ["x", "y"],

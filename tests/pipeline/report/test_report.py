@@ -11,12 +11,13 @@ import pytest
 import xarray as xr
 
 import pipeline
-from pipeline.report import reading
+from pipeline.plots import trials
 from pipeline.report.building import write_report
+from pipeline.report.drawing import Drawing
 from pipeline.report.equations import Equations
-from pipeline.report.figures import Drawing
 from pipeline.report.latex import latex_table, latex_text
 from pipeline.report.mathml import Typesetter
+from pipeline.report.page import Note
 from pipeline.results.tables import Table
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import check_study
@@ -86,6 +87,7 @@ def table_of(report, name):
 
 def linear(markup):
     """MathML as one line of text, with its two-dimensional parts spelt out."""
+    markup = str(markup.text if isinstance(markup, Note) else markup)
     markup = markup.replace("</mrow><mrow><m", ";<m")
     for tag, word in (("mfrac", "frac"), ("msup", "pow"), ("msqrt", "root")):
         markup = markup.replace(f"<{tag}>", f"{word}{{").replace(f"</{tag}>", "}")
@@ -158,12 +160,15 @@ def test_provenance_identifies_the_study_but_not_the_folder(store, report):
 
 
 @pytest.mark.parametrize("step", [None, 1])
-def test_paths_come_from_a_bounded_number_of_trials(store, monkeypatch, step):
-    monkeypatch.setattr(reading, "MOST_TRIALS", 20)
-    tree = pipeline.open(store)
-    expected = tree["reference"] if step is None else tree["state"].isel(scheme=0, step=step)
-    paths = reading.read_paths(Snapshot.of(store), "", step, components=1)
-    np.testing.assert_array_equal(paths.state, expected[:20, :, :1])
+def test_paths_come_from_a_bounded_number_of_values(store, monkeypatch, step):
+    case = pipeline.open(store).to_dataset()
+    run = (
+        trials.Run.reference(case, "milstein", 1) if step is None else trials.Run.of(case, 0, step)
+    )
+    expected = case["reference"] if step is None else case["state"].isel(scheme=0, step=step)
+    for most, part in ((20 * 9, np.s_[:20, :, 1]), (5, np.s_[:1, -5:, 1])):
+        monkeypatch.setattr(trials, "MOST_VALUES", most)
+        np.testing.assert_array_equal(run.states({"component": 1}, 99).values, expected[part])
 
 
 def test_names_stay_text_on_the_page_and_out_of_file_names(hostile):
@@ -261,7 +266,7 @@ def test_equations_are_those_written_and_not_their_ito_form():
     assert first == "dξ=(-ξ+(τ+1)y-y(t-τ)-2)dt"
     assert second == "dy=y∘dW1+(ξ-0.5y)∘dW2"
     assert "Stratonovich" in note
-    conditions = linear(equations.conditions({"tau": 1}))
+    conditions = linear("".join(map("".join, equations.conditions([]).items())))
     for part in ("2 measurements from t = -1 to 0", "ξ(0)=η", "time2τ", "τ=1", "normal(0,1)"):
         assert part in conditions
 

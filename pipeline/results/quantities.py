@@ -1,0 +1,103 @@
+"""The results that are one number for each scheme, step and point of a sweep."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pipeline.results import taming
+
+MOST_MEANS, MOST_EVENTS = 3, 4
+_MOST_TIMES_SHOWN = 6
+
+
+class Quantity(NamedTuple):
+    name: str  # as it stands inside a sentence
+    data: xr.Dataset  # `value`, `stderr` and `mark`
+    is_error: bool = False  # it is positive, and spans decades
+
+    @property
+    def title(self) -> str:
+        return self.name[0].upper() + self.name[1:]
+
+    def at(self, **indices: int) -> "Quantity":
+        """An order has no step, and stays as it is."""
+        return self._replace(data=self.data.isel(indices, missing_dims="ignore"))
+
+
+def _quantity(name: str, value: xr.DataArray, stderr: xr.DataArray, mark: xr.DataArray) -> Quantity:
+    dimensions = value.dims
+    parts = {"value": value, "stderr": stderr, "mark": mark}
+    variables = {key: (dimensions, x.transpose(*dimensions).values) for key, x in parts.items()}
+    return Quantity(name, xr.Dataset(variables, {x: value[x].values for x in dimensions}))
+
+
+def _marks(summary: xr.Dataset) -> xr.DataArray:
+    return taming.marks(taming.tamed_trials(summary))
+
+
+def first_node(data: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """What stands for a network where only one node fits, and the words that say so."""
+    if "node" not in data.dims:
+        return data, ""
+    return data.isel(node=0), f" at node {data['node'].values[0]}"
+
+
+def shown_times(summary: xr.Dataset) -> range:
+    """The indices of all the times if they are few, and otherwise of the last."""
+    times = summary.sizes["time"]
+    return range(0 if times <= _MOST_TIMES_SHOWN else times - 1, times)
+
+
+def option_value(summary: xr.Dataset, index: int) -> Quantity:
+    at = summary.isel(option=index)
+    name = f"value of {at['option'].item()}"
+    return _quantity(name, at["option_value"], at["option_stderr"], _marks(at))
+
+
+def state_mean(summary: xr.Dataset, index: int) -> Quantity:
+    at, node = first_node(summary.isel(time=-1, component=index))
+    name = f"mean of {at['component'].item()}{node} at t = {at['time'].item():.6g}"
+    stderr = (at["state_variance"] / summary.attrs["trials"]) ** 0.5
+    return _quantity(name, at["state_mean"], stderr, _marks(at))
+
+
+def event_count(summary: xr.Dataset, index: int) -> Quantity:
+    at, node = first_node(summary.isel(event=index))
+    name = f"mean count of {at['event'].item()}{node}"
+    return _quantity(name, at["event_count_mean"], at["event_count_stderr"], _marks(at))
+
+
+def error(summary: xr.Dataset, time_index: int) -> Quantity:
+    at = summary.isel(time=time_index)
+    name = f"root-mean-square error at t = {at['time'].item():.6g}"
+    marks = taming.error_marks(at, taming.tamed_trials(at))
+    marks = marks.copy(data=marks.values + np.where(at["below_floor"], "*", ""))
+    return _quantity(name, at["rmse"], at["rmse_stderr"], marks)._replace(is_error=True)
+
+
+def order(summary: xr.Dataset, time_index: int) -> Quantity:
+    at = summary.isel(time=time_index)
+    marks = taming.error_marks(at, taming.tamed_in_fit(at))
+    return _quantity(
+        f"order at t = {at['time'].item():.6g}", at["order"], at["order_stderr"], marks
+    )
+
+
+def swept_quantities(summary: xr.Dataset, most_options: int) -> Iterator[tuple[str, Quantity]]:
+    """What a sweep is shown by, at the finest step, each with a name for its files."""
+    sizes, finest = summary.sizes, int(summary["step"].values.argmin())
+    kinds = [("option", option_value, min(sizes.get("option", 0), most_options))]
+    if "option" not in sizes:
+        kinds += [
+            ("mean", state_mean, min(sizes["component"], MOST_MEANS)),
+            ("event", event_count, min(sizes.get("event", 0), MOST_EVENTS)),
+        ]
+    for stem, quantity, count in kinds:
+        for index in range(count):
+            yield f"{stem}-{index + 1}", quantity(summary, index).at(step=finest)
+    if "rmse" in summary:
+        yield "error", error(summary, -1).at(step=finest)
+        if sizes["step"] > 1:
+            yield "order", order(summary, -1)

@@ -1,0 +1,55 @@
+"""The points of a sweep, as the dimensions that they add to a store's variables."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from sddecore.arrays import Array
+
+
+def swept(data: xr.Dataset) -> list[str]:
+    """The parameters that are still dimensions of a summary, or of a case's trials."""
+    flags = data["diverged" if "diverged" in data.data_vars else "trial_diverged"]
+    return [str(name) for name in flags.dims if name not in ("trial", "scheme", "step")]
+
+
+def point_count(data: xr.Dataset) -> int:
+    return math.prod(data.sizes[name] for name in swept(data))
+
+
+def middle(data: xr.Dataset) -> dict[str, int]:
+    """The index of each swept parameter's median value."""
+    orders = {name: np.argsort(data[name].values) for name in swept(data)}
+    return {name: int(order[(len(order) - 1) // 2]) for name, order in orders.items()}
+
+
+def point_at(data: xr.Dataset, number: int) -> dict[str, int]:
+    """The indices of a point, counted with the last parameter changing fastest."""
+    names = swept(data)
+    indices = np.unravel_index(number, [data.sizes[name] for name in names])
+    return dict(zip(names, map(int, indices), strict=True))
+
+
+def point_text(data: xr.Dataset, point: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} = {data[name].values[i]:.6g}" for name, i in point.items())
+
+
+def by_point(data: xr.Dataset, values: xr.DataArray) -> Array:
+    """With all the swept dimensions as one, the first. It has length 1 without a sweep."""
+    names = swept(data)
+    array = values.transpose(*names, ...).values
+    return array.reshape(-1, *array.shape[len(names) :])
+
+
+def affected_points(data: xr.Dataset, counts: xr.DataArray) -> str:
+    """A sentence, with a space before it, on where in a sweep these counts are not zero."""
+    if not swept(data):
+        return ""
+    flat = by_point(data, counts)
+    points = np.flatnonzero(flat.reshape(len(flat), -1).any(axis=1))
+    return (
+        f" This concerns {len(points):,} of the sweep's {len(flat):,} points, such as "
+        f"{point_text(data, point_at(data, int(points[0])))}."
+    )

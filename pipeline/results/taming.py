@@ -1,0 +1,57 @@
+"""Which of a summary's results taming changed, and how they are marked."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from sddecore.engine import SCHEMES
+
+TAMED, UNKNOWN = "†", "?"
+MARK_WORDS = {TAMED: "changed by taming", UNKNOWN: "perhaps changed by taming"}
+_NOTES = {
+    TAMED: "Taming changed some steps of these trials, so the result may be far off.",
+    UNKNOWN: "Taming may have changed this result. The store has no counts, so it cannot tell.",
+}
+# The summary's counts of trials that taming changed.
+RUNS, REFERENCES, COARSE_REFERENCES = "tamed_trials", "tamed_references", "tamed_coarse_references"
+
+
+def tames(scheme: object) -> bool:
+    return str(scheme) in SCHEMES and SCHEMES[str(scheme)].tamed
+
+
+def tamed_trials(summary: xr.Dataset) -> xr.DataArray:
+    """For each scheme and step. It is NaN where a store of format 1 cannot tell."""
+    if RUNS in summary:
+        return summary[RUNS]
+    unknown = [np.nan if tames(scheme) else 0.0 for scheme in summary["scheme"].values]
+    return xr.zeros_like(summary["diverged"]) + xr.DataArray(unknown, dims="scheme")
+
+
+def tamed_references(summary: xr.Dataset, name: str = REFERENCES) -> xr.DataArray:
+    """Likewise, for the reference or the coarser one."""
+    if name in summary:
+        return summary[name]
+    unknown = np.nan if tames(summary.attrs["reference"]) else 0.0
+    return xr.zeros_like(summary["diverged_references"]) + unknown
+
+
+def tamed_in_fit(summary: xr.Dataset) -> xr.DataArray:
+    """The most tamed trials at any step that an order is fitted to."""
+    counts = tamed_trials(summary).where(summary["fitted"], 0)
+    return counts.max("step", skipna=False).transpose(*summary["order"].dims)
+
+
+def marks(counts: xr.DataArray) -> xr.DataArray:
+    values = counts.values
+    return counts.copy(data=np.where(np.isnan(values), UNKNOWN, np.where(values > 0, TAMED, "")))
+
+
+def error_marks(summary: xr.Dataset, counts: xr.DataArray) -> xr.DataArray:
+    """An error or an order also rests on the reference."""
+    return marks(counts + tamed_references(summary))
+
+
+def mark_notes(used: Iterable[str]) -> list[str]:
+    return [f"{mark} {_NOTES[mark]}" for mark in sorted(set(used) - {""})]
