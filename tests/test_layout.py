@@ -1,6 +1,7 @@
 """Imports run one way through the stages of each package."""
 
 import ast
+import graphlib
 
 import pytest
 
@@ -63,3 +64,11 @@ def test_pipeline_reaches_sddecore_through_its_doors_and_never_the_reverse():
         if stage(module)[0] != stage(imported)[0]
     }
     assert crossings <= DOORS
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    def module(name):
+        return name if name in MODULES else f"{name}.__init__"
+
+    imports = {name: set(map(module, imported_by(name))) - {name} for name in MODULES}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == MODULES.keys()

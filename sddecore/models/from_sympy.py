@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.graph import Expr, Fold, Number, Operation, walk
 from sddecore.expressions.names import spelt_out
@@ -21,10 +23,12 @@ def read_sympy(arguments: dict[str, Any]) -> ReadModel:
     states = as_list(list(given) if getattr(given, "is_Matrix", False) else given, "state")
     names = [x if isinstance(x, str) else sympy_name(x) for x in states]
     time, declared = _time_name(states), set(names)
-    for key in ("parameters", "random"):
-        if arguments[key] is not None:
-            keys = dict.fromkeys(arguments[key], 0) if isinstance(arguments[key], Mapping) else None
-            declared |= as_table(plain(keys or arguments[key], key), key).keys()
+    events = arguments["events"].values() if isinstance(arguments["events"], Mapping) else ()
+    sizes = [("random", x.get("random")) for x in events if isinstance(x, Mapping)]
+    for key, entries in [*((x, arguments[x]) for x in ("parameters", "random")), *sizes]:
+        if entries is not None:
+            keys = dict.fromkeys(entries, 0) if isinstance(entries, Mapping) else None
+            declared |= as_table(plain(keys or entries, key), key).keys()
     if time in declared:
         raise InputError(f"state = {shown(states)}: {time} is the time. Rename its other use.")
     known, known_states = set(map(spelt_out, [time, *declared])), set(map(spelt_out, names))
@@ -55,9 +59,13 @@ def read_sympy(arguments: dict[str, Any]) -> ReadModel:
         return tree.value if isinstance(tree, Number) else printer(tree)
 
     def converted(value: Any, key: str) -> Any:
-        if isinstance(value, dict):
+        if isinstance(value, Mapping):
             return {name: converted(entry, key) for name, entry in value.items()}
-        if isinstance(value, list):
+        if key == "correlation" and getattr(value, "is_Matrix", False):
+            value = np.asarray(value).tolist()
+        if key == "bounds" and is_sympy(value) and value.is_infinite and value.is_extended_real:
+            return float(value)
+        if isinstance(value, list | tuple):
             return [converted(entry, key) for entry in value]
         try:
             return text(value) if is_sympy(value) else value

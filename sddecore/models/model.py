@@ -16,7 +16,7 @@ from sddecore.wording import counted
 
 
 class Model:
-    """A checked SDDE with constant delays. Build one with a `from_` method.
+    """A checked SDDE. Build one with a `from_` method.
 
     dX = (A_0 X + f) dt + sum_j (A_j X + g_j) dW_j,  X(t) = history(t) for t < 0
     """
@@ -46,6 +46,10 @@ class Model:
         parameters: Mapping[str, float | str] | None = None,
         random: Mapping[str, str] | None = None,
         calculus: str = "ito",
+        events: Mapping[str, Mapping[str, Any]] | None = None,
+        bounds: Mapping[Any, Sequence[Any]] | None = None,
+        correlation: Any = None,
+        max_delay: Any = None,
     ) -> Model:
         """From Python functions, which are traced now and are not called in a simulation.
 
@@ -55,6 +59,9 @@ class Model:
         and `noise(t, x)`, of shape (d, m), `x` is the present state as an array and `x(t - tau)` a
         delayed one. These two, `history(t)` and `initial()` may also be constants. A function gets
         any of `parameters` and `random` that it has a further argument for, by name.
+
+        `events` holds tables as in a study, whose `when`, `rate` and `set` may be functions of
+        `(t, x)` too.
         """
         return cls(read_functions(_without_class(locals())))
 
@@ -73,6 +80,10 @@ class Model:
         parameters: Mapping[Any, Any] | None = None,
         random: Mapping[Any, str] | None = None,
         calculus: str = "ito",
+        events: Mapping[str, Mapping[str, Any]] | None = None,
+        bounds: Mapping[Any, Sequence[Any]] | None = None,
+        correlation: Any = None,
+        max_delay: Any = None,
     ) -> Model:
         """From sympy expressions and matrices, in the shapes that `from_functions` takes.
 
@@ -96,7 +107,7 @@ class Model:
 
     @property
     def delays(self) -> tuple[float, ...]:
-        """The distinct positive delays, shortest first."""
+        """The distinct positive constant delays, shortest first."""
         return self._read.equation.delays
 
     @property

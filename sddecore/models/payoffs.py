@@ -8,7 +8,7 @@ from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.kinds import CHANGING
-from sddecore.expressions.leaves import PathStatistic, State
+from sddecore.expressions.leaves import PathStatistic, State, StateAt
 from sddecore.expressions.printer import Printer
 from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.models.reader import ReadModel
@@ -29,7 +29,8 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
         payoff = scope.expression(text, key, (*CHANGING, "path", "sum"))
         with blame(key, text):
             printer(payoff)  # refuses payoffs that are too long once their parameters are put in
-        if any(state.delay for state in leaves([payoff], State, inside=True)):
+        is_delayed = any(state.delay for state in leaves([payoff], State, inside=True))
+        if is_delayed or leaves([payoff], StateAt, inside=True):
             raise InputError(
                 f"{key} = {shown(text)}: a payoff cannot hold a delayed state. "
                 "Use the state at end_time, path_mean, path_max or path_min."

@@ -17,22 +17,33 @@ from sddecore.expressions.printer import Printer
 from sddecore.expressions.trees import Name
 from sddecore.models.assembly import shaped
 from sddecore.models.reader import MAX_TEXT
+from sddecore.models.tracing.numpy_functions import run_function
 from sddecore.models.tracing.probe import Probe
 from sddecore.models.tracing.refusals import LIKE, Untraceable
-from sddecore.models.tracing.values import Traced, traced_state, tree_of
+from sddecore.models.tracing.ufuncs import run_ufunc
+from sddecore.models.tracing.values import HANDLERS, Traced, traced_state, tree_of
 
-_POSITIONAL = {"drift": ("t", "x"), "noise": ("t", "x"), "history": ("t",), "initial": ()}
+_POSITIONAL = {"history": ("t",), "initial": ()}
 _LIBRARIES = {"numpy", "scipy", "sddecore"}
 _UNSTEADY = (
     "It must give the same result for the same arguments. Draw fixed numbers once, outside it; "
     'for a draw in each trial, use random={"r": "normal(0, 1)"} and an argument r.'
 )
 
+HANDLERS.update(ufunc=run_ufunc, function=run_function)
+
 
 class TracedFunction:
     def __init__(
-        self, key: str, function: Callable[..., Any], states: Sequence[str], named: Collection[str]
+        self,
+        key: str,
+        function: Callable[..., Any],
+        states: Sequence[str],
+        named: Collection[str],
+        rows: int = 0,
     ) -> None:
+        """The result has one row for each state, unless `rows` says otherwise."""
+        self._positional, self._rows = _POSITIONAL.get(key, ("t", "x")), rows or len(states)
         self._key, self._function, self._states = key, function, states
         self._keywords = self._wanted(named)
         self._trees = self._trace()
@@ -44,7 +55,7 @@ class TracedFunction:
 
     def _wanted(self, named: Collection[str]) -> list[str]:
         """The parameters and random variables that the function takes, by their names."""
-        positional = _POSITIONAL[self._key]
+        positional = self._positional
         try:
             signature = inspect.signature(self._function)
         except ValueError:  # a built-in function
@@ -70,7 +81,7 @@ class TracedFunction:
         return wanted
 
     def _call(self, time: Any, state: Any, named: Mapping[str, Any]) -> Any:
-        positional = (time, state)[: len(_POSITIONAL[self._key])]
+        positional = (time, state)[: len(self._positional)]
         return self._function(*positional, **{name: named[name] for name in self._keywords})
 
     def _trace(self) -> Array:
@@ -88,7 +99,7 @@ class TracedFunction:
         if result is None:
             raise InputError(f"{self._key} returned None. End it with return.")
         try:
-            entries = shaped(result, self._key, len(self._states))
+            entries = shaped(result, self._key, self._rows)
             return np.array([tree_of(x) for x in entries.flat], object).reshape(entries.shape)
         except Untraceable as refusal:
             raise InputError(f"{self._key} returned {shown(result)}: {refusal}") from None
@@ -116,7 +127,7 @@ class TracedFunction:
         try:
             with np.errstate(all="ignore"):
                 result = self._call(time, probe.state(), probe.named)
-                direct = shaped(result, self._key, len(self._states)).astype(float).ravel()
+                direct = shaped(result, self._key, self._rows).astype(float).ravel()
         except Exception:  # np.sin fails on numbers in an array of objects, for one
             return
         traced, slack = probe.values(self._trees.flat, time)

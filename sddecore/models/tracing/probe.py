@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.expressions.graph import Expr, Fold, Number, evaluate, number
+from sddecore.expressions.graph import Expr, Fold, Number, number, substituted
 from sddecore.expressions.leaves import Random
 from sddecore.expressions.operations import ON_ARRAYS
 from sddecore.expressions.trees import Call, Name
@@ -29,14 +29,12 @@ class Probe:
         self.past_time = np.float64(-share_of_time * longest)
         states = self._generator.uniform(lowest_state, 1.0, equation.dimension)
         self._states = dict(zip(equation.names, states, strict=True))
-        draws: dict[Expr, Expr] = {
-            Random(name): law.of(number(self._generator.normal()))
-            for name, law in equation.random.items()
-        }
-        named = {name: Random(name) for name in equation.random} | model.names.parameters
+        laws = equation.random | {x: law for e in equation.events for x, law in e.random.items()}
+        draws = {name: law.of(number(self._generator.normal())) for name, law in laws.items()}
+        with_draws = substituted({Random(name): draw for name, draw in draws.items()})
+        named = {name: with_draws(x) for name, x in (draws | model.names.parameters).items()}
         self.named = {
-            name: np.float64(evaluate(value, lambda leaf: evaluate(draws[leaf], draws.get)))
-            for name, value in named.items()
+            name: np.float64(x.value) for name, x in named.items() if isinstance(x, Number)
         }
 
     def _past(self, present: Any, time: Any) -> Any:

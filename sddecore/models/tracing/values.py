@@ -12,24 +12,23 @@ import numpy as np
 from sddecore.arrays import Array
 from sddecore.errors import shown
 from sddecore.expressions.graph import Expr, Number, number
+from sddecore.expressions.habits import COMPLEX
 from sddecore.expressions.trees import Call, Name
 from sddecore.models.tracing import refusals
 from sddecore.models.tracing.elementwise import BITWISE, GIVE_CONDITIONS, KEEP_CONDITIONS, RULES
 from sddecore.models.tracing.refusals import Untraceable, unsupported
 
+# The traced forms of numpy's ufuncs and functions. They are built on the stand-ins, so whoever
+# starts a trace registers them.
+HANDLERS: dict[str, Callable[..., Any]] = {}
+
 
 class _Recorded:
-    """Sends numpy's ufuncs and functions to their traced forms, whose modules import this one."""
-
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from sddecore.models.tracing.ufuncs import run_ufunc
-
-        return run_ufunc(ufunc, method, inputs, options)
+        return HANDLERS["ufunc"](ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
-        from sddecore.models.tracing.numpy_functions import run_function
-
-        return run_function(function, args, options)
+        return HANDLERS["function"](function, args, options)
 
     def __call__(self, time: Any) -> Any:
         """The state at an earlier time, entry by entry."""
@@ -162,7 +161,8 @@ def tree_of(entry: object) -> Expr:
         return tree_of(entry.item())
     if isinstance(entry, float | numbers.Real | np.bool_):
         return number(float(entry))
-    raise Untraceable(f"it has {shown(entry)} in place of a real number. Give each entry one.")
+    mend = COMPLEX if isinstance(entry, numbers.Complex) else "Give each entry one."
+    raise Untraceable(f"it has {shown(entry)} in place of a real number. {mend}")
 
 
 def is_condition(entry: object) -> bool:
