@@ -15,6 +15,8 @@ use_installed() {
     "$name/bin/sdde" report "$name résultats.zarr" --out "$name report"
     grep --quiet digital "$name report/index.html"
     ls "$name"/lib/*/site-packages/{pipeline,sddecore}/py.typed
+    "$name/bin/sdde" cluster-files --out "$name cluster"
+    diff --recursive "$name cluster" source/cluster
 
     local status=0
     "$name/bin/sdde" status s3://bucket/out.zarr 2> missing-extra.txt || status=$?

@@ -9,14 +9,13 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pipeline.cli import plan, report, run, stores, studies
+from pipeline.cli import cluster_files, plan, report, run, stores, studies
 from pipeline.cli.stopping import stopping_on_signals
 from pipeline.clusters.cpus import ONE_THREAD
 
 app = typer.Typer(
     help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
     no_args_is_help=True,
-    add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -24,6 +23,7 @@ app = typer.Typer(
 for command in (
     *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
     *(stores.status, stores.verify, stores.replay, report.report),
+    cluster_files.cluster_files,
 ):
     app.command(short_help=(command.__doc__ or "").partition(".")[0])(command)
 
@@ -74,4 +74,8 @@ def main() -> None:
 
         if isinstance(error, InputError | RunError):
             _fail(error, 2 if isinstance(error, InputError) else 1)
+        if isinstance(error, MemoryError):
+            from pipeline.execution.memory import own_shortage
+
+            _fail(own_shortage(error), 1)
         raise

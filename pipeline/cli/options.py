@@ -1,10 +1,29 @@
 """Arguments that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-Study = Annotated[str, Argument(metavar="STUDY", help="A TOML file, or a bundled study's name.")]
+from pipeline.study.bundled import bundled_studies
+
+
+def bundled_names(incomplete: str) -> list[str]:
+    return [name for name in bundled_studies() if name.startswith(incomplete)]
+
+
+def _studies(incomplete: str) -> list[str]:
+    """A shell offers files by itself only if it is offered nothing."""
+    names = bundled_names(incomplete)
+    return names and names + sorted(x.name for x in Path().glob(f"{incomplete}*"))
+
+
+Study = Annotated[
+    str,
+    Argument(
+        metavar="STUDY", help="A TOML file, or a bundled study's name.", autocompletion=_studies
+    ),
+]
 Store = Annotated[str, Argument(metavar="STORE", help="The --out of a run.")]
 Trials = Annotated[str | None, Option(metavar="N", help="Trials, in place of the study's.")]
 Seed = Annotated[str | None, Option(metavar="N", help="Seed, in place of the study's.")]

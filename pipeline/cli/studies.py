@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pipeline.cli.options import bundled_names
 from pipeline.study.bundled import bundled_studies, summary_line
 
 
@@ -16,7 +17,9 @@ def studies() -> None:
 
 
 def new(
-    name: Annotated[str, Argument(metavar="NAME", help="A bundled study.")],
+    name: Annotated[
+        str, Argument(metavar="NAME", help="A bundled study.", autocompletion=bundled_names)
+    ],
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: NAME.toml.")] = None,
 ) -> None:
     """Write a bundled study to a file, to edit."""
