@@ -30,7 +30,7 @@ def run(
         str | None, Option(metavar="FILE", help="Likewise, by its scheduler file.")
     ] = None,
     cluster: Annotated[
-        str | None, Option(metavar="FILE", help="Submit worker jobs to Slurm, PBS, SGE or LSF.")
+        str | None, Option(metavar="FILE", help="Submit worker jobs to a batch system.")
     ] = None,
     allocation: Annotated[
         bool, Option("--allocation", help="Use all the ranks that srun or mpirun started.")
@@ -119,12 +119,12 @@ def _place(
         check_this_node(settings)
         return lambda: jobqueue_pool(settings, progress)
     if scheduler is not None:
-        address = remote.scheduler_address(scheduler)
+        running = remote.scheduler_address(scheduler)
     elif scheduler_file is not None:
-        address = remote.address_in_file(scheduler_file)
+        running = remote.address_in_file(scheduler_file)
     else:
         return lambda: local.local_pool(count)
-    return lambda: remote.remote_pool(address)
+    return lambda: remote.remote_pool(running)
 
 
 def _read_part(text: str, overwrite: bool) -> tuple[int, int]:

@@ -1,145 +1,91 @@
-"""Worker jobs in each batch system's words. dask-jobqueue writes, submits and cancels them."""
+"""Submits, queries and cancels worker jobs.
 
-import asyncio
-import math
+dask-jobqueue could submit them too, but it takes a banner's first number for the job's id, and
+discards LSF's reason for a refusal.
+"""
+
+import os
 import re
 import shlex
-import signal
-import subprocess
 from collections.abc import Iterable
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from pipeline.clusters.launching import WORKER_GROUP
+from pipeline.clusters import sge
+from pipeline.clusters.scripts import job_script
 from pipeline.clusters.settings import Settings
 from pipeline.clusters.signals import uninterrupted
+from pipeline.clusters.systems import SYSTEMS, State, ask, one_line, said
 from pipeline.errors import RunError
 
-_COMMAND_SECONDS = 120
+_SECRET = re.compile(r"SECRET|TOKEN|PASSW|_KEY(_ID)?$", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class System:
-    job_class: str
-    submit: str
-    query: str  # followed by a job's id
-    ended: str  # in the answer to the query. Any other answer, or none, means that it lives.
-    hopeless: str = "(?!)"  # likewise, for a job that would wait for ever
-
-
-SYSTEMS = {
-    "slurm": System(
-        "slurm.SLURMJob",
-        "sbatch",
-        "squeue --noheader --states=all '--format=%T (%r)' --jobs",
-        r"^(COMPLET|CANCELLED|FAILED|TIMEOUT|NODE_FAIL|OUT_OF_MEM|PREEMPTED|BOOT_FAIL|DEADLINE)"
-        r"|Invalid job id",
-        # Not PartitionConfig: Slurm also shows it for a moment, before the real reason.
-        r"Partition(TimeLimit|NodeLimit)|PerJob|BadConstraints|Invalid(Account|QOS)"
-        r"|NeverSatisfied",
-    ),
-    "pbs": System("pbs.PBSJob", "qsub", "qstat -f", r"job_state = [CF]|Unknown Job|has finished"),
-    "sge": System("sge.SGEJob", "qsub", "qstat -j", r"do not exist", r"(?m)^error reason"),
-    "lsf": System("lsf.LSFJob", "bsub", "bjobs -noheader -o stat", r"^(DONE|EXIT)|is not found"),
-}
+def withheld_variables(settings: Settings) -> dict[str, str]:
+    """qstat may show a job's exported environment to everyone, so these go with the run's key."""
+    if not SYSTEMS[settings.scheduler].needs_export:
+        return {}
+    return {name: value for name, value in os.environ.items() if _SECRET.search(name)}
 
 
 class WorkerJob:
     def __init__(self, settings: Settings, name: str, orders: Path) -> None:
-        self.name, self.log = name, orders.with_name(f"{name}.log")
-        self._system = SYSTEMS[settings.scheduler]
-        self._job = _job_class(self._system)(
-            shlex.quote(str(orders)),
-            name=name,
-            job_name="sdde-worker",
-            cores=settings.cores,
-            processes=settings.cores,
-            memory=settings.memory,
-            queue=settings.queue,
-            python=f"{shlex.quote(settings.python)} -P",
-            worker_command=WORKER_GROUP,
-            # The shell opens the log, because no directive can quote every path.
-            job_script_prologue=[
-                f"exec >>{shlex.quote(str(self.log))} 2>&1 || exit",
-                *settings.job_script_prologue,
-            ],
-            **_own_options(settings),
-        )
+        self.name, self.id = name, ""
+        self.script, self._on_stdin = job_script(settings, name, orders)
+        self._settings, self._system = settings, SYSTEMS[settings.scheduler]
+        self._folder = orders.parent
+        self._on_cluster: list[str] = []
 
     @property
-    def script(self) -> str:
-        return self._job.job_script()
-
-    @property
-    def id(self) -> str | None:
-        return self._job.job_id
+    def log(self) -> Path:
+        """Inside a PBS job, the id may have another form of the server's name."""
+        written = self._folder.glob(f"{self.id.partition('.')[0]}.*log")
+        return next(written, self._folder / f"{self.id or self.name}.log")
 
     def submit(self) -> None:
+        program, withheld = self._system.submit, withheld_variables(self._settings)
+        environment = {name: x for name, x in os.environ.items() if name not in withheld}
+        with uninterrupted():  # or a job might exist whose id nobody knows
+            if self._on_stdin:
+                answer = ask([program], self.script, environment)
+            else:
+                answer = ask([program, str(path := self._script_file())], "", environment)
+                path.unlink(missing_ok=True)
+            if answer.returncode or not (job := self._system.job_in(answer.stdout)):
+                fault = "did not accept" if answer.returncode else "gave no id for"
+                reason = one_line(said(answer)) or "no reason given"
+                raise RunError(f"{program} {fault} a worker job: {reason}")
+            self.id, self._on_cluster = job[0], ["-M", job[1]] if job[1] else []
+
+    def _script_file(self) -> Path:
+        path = self._folder / f"{self.name}.sh"
         try:
-            with uninterrupted():  # or a job might exist whose id nobody knows
-                asyncio.run(asyncio.wait_for(self._job.start(), _COMMAND_SECONDS))
-        except (RuntimeError, ValueError, OSError) as error:
-            said = " ".join(str(error).rpartition("stderr:")[2].split()) or "no reason given"
-            raise RunError(f"{self._system.submit} did not accept a worker job: {said}") from None
+            path.write_text(self.script)
+        except OSError as error:
+            raise RunError(f"cannot write the job's script {path}: {error.strerror}.") from None
+        return path
 
-    def state(self) -> str:
-        """What the batch system says of it."""
-        command = [*shlex.split(self._system.query), str(self.id)]
-        try:
-            answer = subprocess.run(
-                command, capture_output=True, text=True, errors="replace", timeout=_COMMAND_SECONDS
-            )
-        except (OSError, subprocess.TimeoutExpired):
-            return ""
-        return (answer.stdout + answer.stderr).strip()
+    def state(self) -> State:
+        state = self._system.state_in(self._command(self._system.query))
+        is_sge = self._settings.scheduler == "sge"
+        if is_sge and not state.text and (reason := sge.why_waiting(self.id)):
+            return self._impossibility or State(f"waiting: {reason}")
+        return state
 
-    def has_ended(self, state: str) -> bool:
-        return bool(re.search(self._system.ended, state))
+    @cached_property
+    def _impossibility(self) -> State | None:
+        return sge.impossibility(self.script)
 
-    def is_hopeless(self, state: str) -> bool:
-        return bool(re.search(self._system.hopeless, state))
+    def cancel(self) -> None:
+        self._command(self._system.cancel)
 
-    async def cancel(self) -> None:
-        await asyncio.wait_for(self._job.close(), _COMMAND_SECONDS)
+    def _command(self, words: str) -> str:
+        program, *options = shlex.split(words)
+        return said(ask([program, *self._on_cluster, *options, self.id]))
 
 
 def cancel(jobs: Iterable[WorkerJob]) -> None:
     """A job that escapes this ends by itself when it finds no scheduler."""
-
-    async def cancel_all() -> None:
-        turns = asyncio.Semaphore(16)
-
-        async def cancel_one(job: WorkerJob) -> None:
-            async with turns:
-                await job.cancel()
-
-        await asyncio.gather(*map(cancel_one, jobs), return_exceptions=True)
-
-    with uninterrupted():
-        asyncio.run(cancel_all())
-
-
-def _job_class(system: System) -> Any:
-    with uninterrupted():
-        handler = signal.getsignal(signal.SIGINT)
-        import dask_jobqueue
-
-        signal.signal(signal.SIGINT, handler)  # its own would make Ctrl-C exit with status 0
-    module, name = system.job_class.split(".")
-    return getattr(getattr(dask_jobqueue, module), name)
-
-
-def _own_options(settings: Settings) -> dict[str, Any]:
-    minutes, seconds = divmod(settings.walltime, 60)
-    directives = ["-o /dev/null", "-e /dev/null"]
-    options: dict[str, Any] = {"walltime": f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"}
-    options["account" if settings.scheduler in ("slurm", "pbs") else "project"] = settings.account
-    if settings.scheduler == "lsf":
-        options["walltime"] = "{:02}:{:02}".format(*divmod(math.ceil(settings.walltime / 60), 60))
-    if settings.scheduler == "sge":  # it counts memory by the core, and ignores the #! line
-        options["resource_spec"] = (
-            f"mem_free={math.ceil(settings.memory / settings.cores / 2**20)}M"
-        )
-        directives.append("-S /bin/bash")
-    return options | {"job_extra_directives": [*directives, *settings.job_extra_directives]}
+    with uninterrupted(), ThreadPoolExecutor(16) as threads:
+        threads.map(WorkerJob.cancel, jobs)

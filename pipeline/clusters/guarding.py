@@ -12,7 +12,7 @@ class RunSecurity(Security):
     """dask's own class would write the key to a temporary file each time that it is used."""
 
     def __init__(self, credentials: Credentials) -> None:
-        super().__init__(require_encryption=True)
+        super().__init__(require_encryption=True)  # type: ignore[no-untyped-call]
         self._credentials = credentials
 
     def get_connection_args(self, role: str) -> dict[str, Any]:

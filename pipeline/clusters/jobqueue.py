@@ -11,13 +11,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pipeline.clusters.adaptive import JobSupply
-from pipeline.clusters.batch import SYSTEMS, WorkerJob
+from pipeline.clusters.batch import WorkerJob, withheld_variables
 from pipeline.clusters.credentials import Credentials
 from pipeline.clusters.extras import require
+from pipeline.clusters.key_files import JOBS_FILE, JOBS_FOLDER, keep_written
 from pipeline.clusters.orders import Orders
 from pipeline.clusters.settings import Settings
 from pipeline.clusters.signals import uninterrupted
 from pipeline.clusters.supply import Pool
+from pipeline.clusters.systems import SYSTEMS
 from pipeline.errors import RunError
 from pipeline.progress import Progress
 from sddecore.errors import InputError, shown, suggestion
@@ -40,18 +42,26 @@ def jobqueue_pool(settings: Settings, progress: Progress) -> Iterator[Pool]:
     from pipeline.clusters.hosting import EVERY_INTERFACE, hosted
 
     host = _address_of(settings.interface) if settings.interface else EVERY_INTERFACE
+    if not settings.tls:
+        progress.note("Warning: tls = false is ignored, since anyone could then run code as you.")
     credentials = Credentials.new()
     with hosted(host, credentials) as (client, scheduler):
-        address, numbers = scheduler.address, itertools.count(1)
-        with _shared(Orders(address, settings.cores, credentials, settings.lifetime)) as orders:
+        address, numbers, secrets = (
+            scheduler.address,
+            itertools.count(1),
+            withheld_variables(settings),
+        )
+        orders = Orders(address, settings.cores, credentials, settings.lifetime, secrets)
+        with _shared(orders) as path:
             supply = JobSupply(
                 scheduler,
                 settings,
-                lambda: WorkerJob(settings, f"job-{next(numbers)}", orders),
+                lambda: WorkerJob(settings, f"job-{next(numbers)}", path),
+                lambda: keep_written(path, orders.line()),
                 progress,
             )
             try:
-                progress.note(f"The scheduler is at {address}; workers log to {orders.parent}.")
+                progress.note(f"The scheduler is at {address}; workers log to {path.parent}.")
                 supply.submit()  # so that a refusal comes before the store is touched
                 yield Pool(client, supply, settings.memory // settings.cores)
             finally:
@@ -64,12 +74,11 @@ def _shared(orders: Orders) -> Iterator[Path]:
     with ExitStack() as stack:
         try:
             with uninterrupted():
-                folder = Path(tempfile.mkdtemp(prefix="sdde-workers-", dir=Path.cwd()))
+                folder = Path(tempfile.mkdtemp(prefix=JOBS_FOLDER, dir=Path.cwd()))
                 removal = stack.enter_context(ExitStack())
                 removal.callback(shutil.rmtree, folder, ignore_errors=True)
-            path = folder / "orders.json"
-            path.touch(mode=0o600)
-            path.write_text(orders.line())
+            path = folder / JOBS_FILE
+            keep_written(path, orders.line())
         except OSError as error:
             raise InputError(
                 f"--cluster cannot write to the working directory ({error.strerror}). Run from a "

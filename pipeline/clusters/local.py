@@ -28,7 +28,7 @@ def local_pool(workers: int) -> Iterator[Pool]:
         with hosted(LOOPBACK, credentials) as (client, scheduler):
             try:
                 group.give(Orders(scheduler.address, workers, credentials))
-                supply = FixedSupply(scheduler, workers, group.status)
+                supply = FixedSupply(scheduler, workers, group)
                 yield Pool(client, supply, given_memory() // workers)
             finally:
                 group.stop()  # first, or it would replace the workers that the scheduler closes

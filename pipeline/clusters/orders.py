@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 
 from pipeline.clusters.credentials import Credentials
 
@@ -14,6 +14,7 @@ class Orders:
     processes: int
     credentials: Credentials
     lifetime: float | None = None  # seconds until the workers retire
+    environment: dict[str, str] = field(default_factory=dict, repr=False)  # secrets for them
 
     def line(self) -> str:
         return json.dumps(asdict(self)) + "\n"

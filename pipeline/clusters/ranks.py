@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import stat
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +9,13 @@ from pathlib import Path
 
 from pipeline.clusters.cpus import number_in
 from pipeline.clusters.extras import require
+from pipeline.clusters.key_files import (
+    RANKS_FILE,
+    RANKS_FOLDER,
+    keep_written,
+    make_private,
+    read_when_written,
+)
 from pipeline.errors import RunError
 from sddecore.errors import InputError
 
@@ -69,31 +75,28 @@ def _mpi_rank() -> Rank:
 def _through_a_file(text: str, index: int, count: int) -> str:
     """The folder is private, and is gone once every rank has read it."""
     step = "-".join(str(number_in(f"SLURM_{x}")) for x in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
-    folder = Path(f".sdde-ranks-{step}")
+    path = Path(f"{RANKS_FOLDER}{step}", RANKS_FILE)
     try:
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-        if status.st_uid != os.getuid() or stat.S_IMODE(status.st_mode) & 0o077:
-            raise PermissionError(f"{folder} is not private")
+        make_private(path.parent)
         if index:
-            _wait_for(folder, {"message"}, "rank 0")
-            text = (folder / "message").read_text()
-            (folder / str(index)).mkdir()
-            return text
+            if (line := read_when_written(path, _MEETING_SECONDS)) is None:
+                raise TimeoutError(f"no word from rank 0 in {path.parent.absolute()}")
+            (path.parent / str(index)).mkdir()
+            return line
         try:
-            (folder / "draft").write_text(text)
-            (folder / "draft").replace(folder / "message")
-            _wait_for(folder, set(map(str, range(1, count))), "every other rank")
+            _offer(path, text, readers=set(map(str, range(1, count))))
             return text
         finally:
-            shutil.rmtree(folder, ignore_errors=True)
+            shutil.rmtree(path.parent, ignore_errors=True)
     except OSError as error:
         raise RunError(f"the ranks cannot meet here: {error}. {_SHARED_FOLDER}") from None
 
 
-def _wait_for(folder: Path, names: set[str], who: str) -> None:
+def _offer(path: Path, text: str, readers: set[str]) -> None:
     deadline = time.monotonic() + _MEETING_SECONDS
-    while not names <= {x.name for x in folder.iterdir()}:  # NFS would cache a failed look-up
-        if time.monotonic() > deadline:
-            raise RunError(f"no word from {who} in {folder.absolute()}. {_SHARED_FOLDER}")
+    while time.monotonic() < deadline:
+        keep_written(path, text)
+        if readers <= {x.name for x in path.parent.iterdir()}:
+            return
         time.sleep(0.1)
+    raise TimeoutError(f"no word from every other rank in {path.parent.absolute()}")

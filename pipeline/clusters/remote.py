@@ -10,6 +10,7 @@ import socket
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,13 +19,27 @@ from pipeline.errors import RunError
 from sddecore.errors import InputError, shown
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|ws|wss)://)?(\[[0-9a-fA-F:.]+\]|[\w.-]+):([0-9]{1,5})/?")
 _CONNECT_SECONDS = 10
 
 
-def scheduler_address(text: str) -> str:
+@dataclass(frozen=True)
+class Remote:
+    address: str
+    key_file: str | None = None  # with a certificate and its key; else dask's configuration holds
+
+    def security(self) -> Security:
+        from distributed import Security
+
+        if not self.key_file:
+            return Security()
+        file = self.key_file
+        return Security(True, tls_ca_file=file, tls_client_cert=file, tls_client_key=file)
+
+
+def scheduler_address(text: str) -> Remote:
     """The address itself, or the one in the scheduler file of that name."""
     if os.path.isfile(os.path.expanduser(text)):  # noqa: PTH111, PTH113 (they never raise)
         return address_in_file(text, "--scheduler")
@@ -33,14 +48,17 @@ def scheduler_address(text: str) -> str:
             f"--scheduler {shown(text, 300)}: give an address such as tcp://HOST:8786, or a "
             "scheduler file that exists."
         )
-    return text.rstrip("/")
+    return Remote(text.rstrip("/"))
 
 
-def address_in_file(name: str, flag: str = "--scheduler-file") -> str:
+def address_in_file(name: str, flag: str = "--scheduler-file") -> Remote:
     try:
-        address = json.loads(Path(name).expanduser().read_bytes())["address"]
+        path = Path(name).expanduser()
+        address, key = json.loads(path.read_bytes())["address"], path.with_suffix(".pem")
         if _host_and_port(address):
-            return address
+            return Remote(
+                address, str(key) if address.startswith("tls:") and key.exists() else None
+            )
         fault = f"its address {shown(address)} is not like tcp://HOST:8786"
     except OSError as error:
         fault = f"cannot read it ({error.strerror})"
@@ -58,8 +76,8 @@ def _host_and_port(address: str) -> tuple[str, int] | None:
 
 
 @contextmanager
-def remote_pool(address: str) -> Iterator[Pool]:
-    place = _host_and_port(address)
+def remote_pool(remote: Remote) -> Iterator[Pool]:
+    address, place = remote.address, _host_and_port(remote.address)
     assert place
     try:
         socket.create_connection(place, _CONNECT_SECONDS).close()  # dask would retry a refusal
@@ -76,9 +94,14 @@ def remote_pool(address: str) -> Iterator[Pool]:
 
     with dask_silenced():
         try:
-            asyncio.run(asyncio.wait_for(_greet(address), _CONNECT_SECONDS))
+            asyncio.run(asyncio.wait_for(_greet(remote), _CONNECT_SECONDS))
             with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
-                client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+                client = Client(
+                    address,
+                    security=remote.security(),
+                    timeout=_CONNECT_SECONDS,
+                    set_as_default=False,
+                )
         except Exception as error:  # a stranger's answer can fail in any way
             raise RunError(
                 f"cannot talk to a dask scheduler at {address}: {str(error) or 'no answer'}. "
@@ -92,12 +115,11 @@ def remote_pool(address: str) -> Iterator[Pool]:
                 client.close(timeout=2)
 
 
-async def _greet(address: str) -> None:
+async def _greet(remote: Remote) -> None:
     """A Client would wait for ever on a port that accepts and then says nothing."""
-    from distributed import Security
     from distributed.comm.core import connect
 
-    (await connect(address, **Security().get_connection_args("client"))).abort()
+    (await connect(remote.address, **remote.security().get_connection_args("client"))).abort()
 
 
 def checked_client(client: object, workers: object) -> Client:

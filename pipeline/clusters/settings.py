@@ -8,12 +8,12 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from pipeline.clusters.systems import SYSTEMS
 from pipeline.study.file import read_toml
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.frontend import as_list, as_table, as_whole_number
 from sddecore.wording import counted
 
-SCHEDULERS = ("slurm", "pbs", "sge", "lsf")
 _REQUIRED = ("scheduler", "cores", "memory", "walltime", "max_jobs")
 _LEAST_BYTES_PER_CORE = 100 * 10**6
 _LONGEST_MARGIN_SECONDS = 300
@@ -34,7 +34,7 @@ class Settings:
     job_script_prologue: list[str]
     python: str
     interface: str | None
-    tls: bool
+    tls: bool  # false is accepted, but changes nothing
 
     @property
     def lifetime(self) -> float:
@@ -46,8 +46,8 @@ def read_settings(name: str) -> Settings:
     path = os.path.expanduser(name)  # noqa: PTH111 (it never raises)
     if not os.path.exists(path) or os.path.isdir(path):  # noqa: PTH110, PTH112
         raise InputError(
-            f"--cluster {shown(name, 300)}: there is no such file. Copy one from cluster/, such "
-            "as slurm.toml, and edit it."
+            f"--cluster {shown(name, 300)}: there is no such file. `sdde cluster-files` writes "
+            "some to start from, such as cluster/slurm.toml."
         )
     table = read_toml(Path(path))
     try:
@@ -58,8 +58,8 @@ def read_settings(name: str) -> Settings:
 
 def _checked(table: dict[str, Any]) -> Settings:
     scheduler, tls = str(table["scheduler"]).lower(), table.get("tls", True)
-    if scheduler not in SCHEDULERS:
-        raise _wrong(table, "scheduler", f"unknown. {suggestion(scheduler, SCHEDULERS)}")
+    if scheduler not in SYSTEMS:
+        raise _wrong(table, "scheduler", f"unknown. {suggestion(scheduler, SYSTEMS)}")
     if not isinstance(tls, bool):
         raise _wrong(table, "tls", "write true or false, without quotes.")
     cores = as_whole_number(table["cores"], "cores", 1, 4096)

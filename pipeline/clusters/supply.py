@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
-from pipeline.errors import RunError
+from pipeline.clusters.launching import ChildGroup
+from pipeline.errors import OutOfMemory, RunError
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler
 
+FAILED_GROUP = "sdde-failed-group"  # the topic under which another rank tells the scheduler why
+_SHORTAGE = re.compile(r"out.of.memory|MemoryError|allocate memory|oom.kill|MEMLIMIT", re.I)
 _SLOW_START_SECONDS, _PATIENCE_SECONDS = 30, 600
 
 
@@ -41,18 +44,31 @@ class FixedSupply:
 
     scheduler: Scheduler
     capacity: int
-    exit_status: Callable[[], int | None] = lambda: None  # of the process that keeps them all
+    group: ChildGroup | None  # those on this node
+    other_groups: int = 0
+    _failure: str | None = None
     _last_seen: float = field(default_factory=time.monotonic)
 
     def tend(self, unfinished: int, finished: int) -> str | None:
-        status = self.exit_status()
+        self._failure = self._failure or (self.group.failure() if self.group else None)
         if self.scheduler.workers or finished:
             self._last_seen = time.monotonic()
             return None
+        failures = [text for _, text in self.scheduler.get_events(FAILED_GROUP)]
+        failures += [self._failure] if self._failure else []
+        if len(failures) >= self.other_groups + bool(self.group):
+            raise failure_of_workers("the worker processes cannot start. They said:" + failures[-1])
         waited = time.monotonic() - self._last_seen
-        if status is not None or waited > _PATIENCE_SECONDS:
+        if waited > _PATIENCE_SECONDS:
             raise RunError(
-                "the worker processes cannot start, or keep being killed. Mend any error shown "
+                f"no worker has joined for {_PATIENCE_SECONDS // 60} minutes. Mend any error shown "
                 "above, or try fewer workers."
             )
+        if self.group and self.group.restarts:
+            return "they were killed, and are starting again"
         return "they are slow to start" if waited > _SLOW_START_SECONDS else None
+
+
+def failure_of_workers(message: str) -> RunError:
+    """By the words of the workers or of the batch system that the message quotes."""
+    return (OutOfMemory if _SHORTAGE.search(message) else RunError)(message)

@@ -6,12 +6,13 @@ import asyncio
 import errno
 import queue
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pipeline.clusters.advances import recent_advances
 from pipeline.clusters.fitness import Needs, check_workers, gate
 from pipeline.clusters.supply import Pool
 from pipeline.clusters.watch import Watch
@@ -20,7 +21,7 @@ from pipeline.progress import Progress
 from sddecore.errors import InputError
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    from distributed import Client, Future, KilledWorker
 
 T = TypeVar("T")
 
@@ -28,6 +29,7 @@ _SMALLEST_WINDOW = 32
 _TASKS_PER_THREAD = 4  # enough of a queue for an adaptive cluster to see that it should grow
 # Far more than walltimes and failing nodes take from one task, which a new worker retries first.
 _DEATHS_THAT_BLAME_THE_TASK = 12
+_LONGEST_COLLECTION = 300
 _RESUME = "Finished trials are safe: run the same command again."
 
 
@@ -36,6 +38,7 @@ class _Call:
     position: int
     arguments: tuple[Any, ...]
     deaths: int = 0
+    uncollected: float = 0  # seconds for which it has been finished, yet its result has not come
 
 
 def results(
@@ -69,7 +72,8 @@ def results(
             client.loop.add_callback(_collect, running[call], call, finished)
 
     vet_workers(pool, needs)
-    watch = Watch(pool, progress or Progress(shown=False))
+    progress = progress or Progress(shown=False)
+    watch = Watch(pool, progress)
     try:
         while True:
             window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * watch.threads)
@@ -82,10 +86,11 @@ def results(
             try:
                 call, outcome = finished.get(timeout=watch.SECONDS)
             except queue.Empty:
+                _count_uncollected(running, watch.SECONDS)
                 continue
             running.pop(call).release()
             if isinstance(outcome, KilledWorker):
-                _count_deaths(call, outcome.allowed_failures + 1)
+                _count_deaths(client, call, outcome, progress)
                 submit(call)
                 continue
             early[call.position if in_order else delivered] = call.arguments, _value(outcome)
@@ -131,12 +136,27 @@ def _value(outcome: Any) -> Any:
     return value
 
 
-def _count_deaths(call: _Call, deaths: int) -> None:
-    call.deaths += deaths
+def _count_deaths(client: Client, call: _Call, killed: KilledWorker, progress: Progress) -> None:
+    with _scheduler_answering(client):
+        advanced = any(key == killed.task for _, key in recent_advances(client))
+    call.deaths = 0 if advanced else call.deaths + killed.allowed_failures + 1
     if call.deaths >= _DEATHS_THAT_BLAME_THE_TASK:
         raise OutOfMemory(
             f"{call.deaths} workers in a row died on the same task, most likely for lack of memory."
         )
+    progress.note("Several workers have died on the same task. Trying it again.")
+
+
+def _count_uncollected(running: Mapping[_Call, Future[Any]], seconds: float) -> None:
+    """dask would ask an unreachable worker for a result again and again, and say nothing."""
+    for call, future in running.items():
+        call.uncollected += seconds * (future.status == "finished")
+        if call.uncollected > _LONGEST_COLLECTION:
+            raise RunError(
+                "a worker has finished a task, but the scheduler cannot fetch the result. A "
+                "firewall may keep it from connecting to the workers' nodes. Start the run inside "
+                "a job, or use a job array (--part). Finished trials are safe."
+            )
 
 
 @contextmanager

@@ -105,7 +105,7 @@ def test_the_only_job_is_replaced_when_cancelled_and_when_retired(slurm, tmp_pat
         slurm.ask("scancel", first)
         wait_until(lambda: run.err.count("Submitted") == 3 or run.process.poll(), "a third job")
         second = re.findall(r"Submitted worker job (\d+)", run.err)[1]
-        assert "worker-lifetime-reached" in (folder / "job-2.log").read_text()
+        assert "worker-lifetime-reached" in (folder / f"{second}.log").read_text()
         assert "JobState=COMPLETED" in slurm.ask("scontrol", "show", "job", second)
         run.process.terminate()
         assert run.status() == 143, run.err
@@ -127,10 +127,10 @@ def test_a_stop_cancels_the_jobs_in_the_queue(slurm, tmp_path, number):
     assert not list(tmp_path.glob("sdde-workers-*"))
 
 
-def test_workers_without_tls_when_asked(slurm, tmp_path):
+def test_a_file_that_turns_tls_off_still_runs_with_it(slurm, tmp_path):
     with with_worker_jobs(slurm, tmp_path, "--trials", 16, tls=False, interface="lo") as run:
         assert run.status() == 0, run.err
-    assert "The scheduler is at tcp://127.0.0.1:" in run.err
+    assert "The scheduler is at tls://127.0.0.1:" in run.err
 
 
 @pytest.mark.parametrize(
@@ -183,6 +183,12 @@ def test_an_array_that_starts_at_once_on_a_new_store(slurm, tmp_path, undisturbe
     assert log(tmp_path, array).count("Simulating: 1,200 of 1,200") == 4
     assert "Simulating" not in log(tmp_path, last)
     assert_same_trials(tmp_path / "out.zarr", undisturbed)
+
+
+def test_one_task_of_the_array_submitted_again(slurm, tmp_path):
+    job = submit(slurm, tmp_path, "--array=3", SHIPPED / "array.sbatch", *RUN, "--trials", 64)
+    assert statuses(slurm, job) == ["0:0"], log(tmp_path, job)
+    assert "Part 3/4 is stored" in log(tmp_path, job)
 
 
 def test_mpirun_inside_a_job(slurm, tmp_path, undisturbed):

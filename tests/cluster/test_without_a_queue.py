@@ -1,5 +1,6 @@
 """Real Open MPI, dask-mpi, and dask's own commands."""
 
+import json
 import os
 import signal
 import sys
@@ -61,6 +62,19 @@ def test_mpirun_with_bad_input(mpirun, tmp_path, ranks, flags, message):
     assert not (tmp_path / "out.zarr").exists()
 
 
+def test_ranks_whose_workers_cannot_start_end_the_run(site, tmp_path, monkeypatch):
+    (tmp_path / "preload.py").write_text("import os; os._exit(3)")
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", "['preload.py']")
+    as_by_srun = "env", "SLURM_STEP_NUM_TASKS=2"
+    with (
+        site.start(tmp_path, *as_by_srun, "SLURM_PROCID=0", *RUN, "--allocation") as leader,
+        site.start(tmp_path, *as_by_srun, "SLURM_PROCID=1", *RUN, "--allocation") as other,
+    ):
+        for rank in (other, leader):
+            assert rank.status() == 1
+            assert "died at its start 5 times in a row, last with exit status 3" in rank.err
+
+
 def test_a_client_of_dask_mpi(mpirun, tmp_path, undisturbed):
     script = """if True:
         import dask_mpi, distributed, pipeline
@@ -77,9 +91,13 @@ def test_the_shipped_scheduler_script(site, tmp_path, undisturbed):
     with site.start(tmp_path, ROOT / "cluster/scheduler.sh") as cluster:
         cluster.wait_for_text("Registered to")
         assert {address for address, _ in site.listening()} == {"127.0.0.1"}
+        address = json.loads((tmp_path / "scheduler.json").read_text())["address"]
+        with site.start(tmp_path, *RUN, "--scheduler", address.replace("tls", "tcp")) as keyless:
+            assert keyless.status() == 1
         with site.start(tmp_path, *RUN, "--scheduler-file", "scheduler.json") as run:
             assert run.status() == 0, run.err
         os.killpg(cluster.process.pid, signal.SIGINT)
         cluster.status()
         wait_until(lambda: not cluster.processes(), "the cluster to stop")
+    assert not (tmp_path / "scheduler.pem").exists()
     assert_same_trials(tmp_path / "out.zarr", undisturbed)

@@ -28,7 +28,10 @@ def start(folder):
 
 @pytest.mark.parametrize(
     ("send", "number", "status"),
-    [(os.killpg, signal.SIGINT, 130), (os.kill, signal.SIGTERM, 143)],
+    [
+        (os.killpg, signal.SIGINT, 130),
+        pytest.param(os.kill, signal.SIGTERM, 143, marks=pytest.mark.slow),
+    ],
     ids=["Ctrl-C to the group", "SIGTERM to the driver"],
 )
 def test_a_stopped_run_leaves_nothing_running_and_resumes(
@@ -85,6 +88,7 @@ def test_a_signal_that_a_finaliser_swallows_still_stops_the_command(tmp_path):
         assert (run.status(), run.err) == (130, "")
 
 
+@pytest.mark.slow
 def test_killed_workers_are_replaced(tmp_path, undisturbed):
     with start(tmp_path) as run:
         run.wait_for_text("Simulating")

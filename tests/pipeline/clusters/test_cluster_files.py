@@ -3,18 +3,13 @@
 import signal
 import subprocess
 import sys
-import tomllib
 
 import pytest
 
 from pipeline.clusters.batch import WorkerJob
 from pipeline.clusters.settings import read_settings
-from tests.support import ROOT, write_study
-
-
-def cluster_file(folder, system="slurm", **changes):
-    table = tomllib.loads((ROOT / f"cluster/{system}.toml").read_text()) | changes
-    return write_study(folder / "cluster.toml", {k: v for k, v in table.items() if v is not None})
+from tests.pipeline.clusters.batch_support import cluster_file
+from tests.support import ROOT
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,7 @@ def test_the_default_respects_the_affinity_mask():
         os.sched_setaffinity(0, allowed)
 
 
+@pytest.mark.slow
 def test_two_local_runs_at_once_listen_on_loopback_and_print_only_progress(tmp_path):
     study = write_study(tmp_path / "study.toml", study_of_many_shards())
     command = *SDDE, "run", study, "--shard-size", 16, "--workers", 1, "--out"
@@ -143,7 +144,10 @@ def test_local_workers_are_single_threaded_and_survive_all_but_a_deadly_task(tmp
 
 def test_local_workers_that_cannot_start_end_the_run(monkeypatch):
     monkeypatch.setattr("pipeline.clusters.launching.WORKER_GROUP", "pipeline.absent")
-    with local_pool(1) as pool, pytest.raises(pipeline.RunError, match="cannot start"):
+    with (
+        local_pool(1) as pool,
+        pytest.raises(pipeline.RunError, match=r"(?s)cannot start.*No module named"),
+    ):
         list(results(pool, abs, [(1,)]))
 
 

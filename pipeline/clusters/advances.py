@@ -1,0 +1,25 @@
+"""Lets a long task tell the run that it has saved progress, and so is getting somewhere."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client, Scheduler
+
+_TOPIC = "sdde-advance"
+
+
+def note_advance() -> None:
+    """Called by a task. Outside a dask worker it does nothing."""
+    from distributed import get_worker
+
+    with suppress(ValueError):
+        worker = get_worker()
+        worker.log_event(_TOPIC, worker.get_current_task())
+
+
+def recent_advances(source: Client | Scheduler) -> tuple[tuple[float, Any], ...]:
+    """The time and the task's key of each, oldest first."""
+    return source.get_events(_TOPIC)
