@@ -7,6 +7,7 @@ from sddecore.expressions.printer import number_text, to_text
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.expressions.trees import Call, Integral, Name
+from sddecore.models.data import is_for_each_node, read_data
 from sddecore.models.equation import Equation
 from sddecore.models.model import contents, folder_path
 from sddecore.models.nudging import nudged

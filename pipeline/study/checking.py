@@ -28,7 +28,9 @@ from sddecore.frontend import (
     as_whole_number,
     contents,
     folder_path,
+    is_for_each_node,
     plain,
+    read_data,
     read_model,
     read_payoffs,
     spelt_out,
@@ -181,11 +183,16 @@ def _with_cases(table: dict[str, Any], written_cases: dict[str, Any], folder: Pa
                 f"cases: together, these {len(overrides):,} have more than "
                 f"{MAX_TERMS_OF_ALL_CASES:,} terms and observation times. Split the study."
             )
-        base = model.table  # so that a history's file is read once
-    for name in set(defaults).intersection(*overrides.values()):  # stored, but read by no case
-        with blame(f"model.parameters.{name}", defaults[name]):
-            syntax_tree(defaults[name])
-    whole = table | {"model": base | {"parameters": defaults}, "cases": overrides}
+        base = model.table  # so that each file is read once
+        for parameter, value in base["parameters"].items():
+            (changes if parameter in changes else defaults)[parameter] = value
+    # A default that every case overrides is stored all the same.
+    base = read_data(base | {"parameters": defaults}, folder).table
+    for name in set(defaults).intersection(*overrides.values()):
+        if not is_for_each_node(defaults[name]):
+            with blame(f"model.parameters.{name}", defaults[name]):
+                syntax_tree(defaults[name])
+    whole = table | {"model": base, "cases": overrides}
     return CheckedStudy(whole, cases)
 
 

@@ -33,7 +33,11 @@ def delay_of(time: Expr) -> Expr:
 
 
 def too_many_delays() -> InputError:
-    return InputError(f"the model has more than {MAX_DELAYS:,} delays. Use fewer.")
+    return InputError(
+        f"the model has more than {MAX_DELAYS:,} delays. Use fewer or, if they are those of a "
+        "network, give model.nodes and a [model.coupling.NAME] table, which takes a delay for "
+        "every edge."
+    )
 
 
 def _delay(name: str, delay: float, tolerance: float, known: list[float], zero: float) -> float:

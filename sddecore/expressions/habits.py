@@ -20,6 +20,11 @@ _HABITS = {
     r"(?i)if|ifelse|piecewise": "Write where(condition, if_true, if_false).",
     r"normal|uniform|lognormal|randn?": "Name a random variable under [model.random].",
     r"[ij]|conj|imag|real": COMPLEX,
+    r"mean|sum": "mean(f) and sum(f) go over the nodes of a network. Over time, use path_mean.",
+    r"node": "It is the node's number in a network, which needs model.nodes.",
+    r"length": "It is an edge's length in the delay and the term of a [model.coupling.NAME].",
+    r"source\..*": "A coupling's term may read the source's states, parameters, random variables "
+    "and node, as in source.x.",
     r"diff|Derivative": NEUTRAL,
 }
 

@@ -12,12 +12,13 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE, SHORTEST_DELAY, delay_of
-from sddecore.expressions.graph import Expr, walk
+from sddecore.expressions.graph import Expr, Fold, walk
 from sddecore.expressions.grid import Batch, Grid
 from sddecore.expressions.kinds import WORDS, Kind
-from sddecore.expressions.leaves import TIME
+from sddecore.expressions.leaves import TIME, Input
 
 FORESEEN: frozenset[Kind] = frozenset(["time", "swept"])  # known before any trial runs
+_ON_THE_GRID: frozenset[Kind] = frozenset(["swept", "node"])
 _SAMPLES, _SAMPLES_IN_ALL = (64, 4096), 10_000_000
 _GOLDEN = 0.6180339887498949
 _ZOOMS, _ZOOM = 4, np.linspace(0, 1, 17)
@@ -30,11 +31,21 @@ class Least(NamedTuple):
     time: Floats
 
 
+class Span(NamedTuple):
+    """The times that an input covers."""
+
+    origin: str  # its key and file
+    first: float
+    last: float
+
+
 @dataclass
 class Horizon:
     end_time: float = 1.0
     max_delay: float | None = None
     grid: Grid = field(default_factory=Grid)
+    inputs: list[Span] = field(default_factory=list)
+    _covered: set[Input] = field(default_factory=set)
 
     def least(
         self, *roots: Expr, beside: Collection[Expr] = (), width: int = 1
@@ -67,6 +78,40 @@ class Horizon:
         count = int(np.clip(_SAMPLES_IN_ALL // points, *_SAMPLES))
         spread = (np.arange(count) + np.arange(count) * _GOLDEN % 1) / count
         return np.sort([*spread, *np.geomspace(1e-10, 1, count // 4)]) * self.end_time
+
+    def require_finite(self, root: Expr, kinds: Fold[frozenset[Kind]]) -> None:
+        """Check at every node and point of the sweep the parts that are numbers there."""
+        if not kinds(root) & _ON_THE_GRID:
+            return
+        nodes = list(walk([root]))
+        swept = [x for x in nodes if frozenset() < kinds(x) <= _ON_THE_GRID]
+        divisors = {x.args[1] for x in nodes if x.op == "/"}
+        refuse = self.grid.refuse
+        for divisor in filter(divisors.__contains__, swept):
+            refuse(np.logical_not, [divisor], "this divides by zero", "Change the divisor.")
+        refuse(
+            lambda *parts: ~np.isfinite(parts).all(axis=0),
+            swept,
+            "a part of this is not a finite real number",
+            "Change it, or that value.",
+        )
+
+    def covered(self, leaf: Input) -> Input:
+        """The leaf, once it is known to read its input only where there are measurements."""
+        if leaf in self._covered:
+            return leaf
+        origin, first, last = self.inputs[leaf.index]
+        slack = 1e-9 * self.end_time
+        for sign, end in ((1, first), (-1, last)):
+            for batch, least in self.least(leaf.time * sign):
+                if least.value[row := int(least.value.argmin())] < sign * end - slack:
+                    raise InputError(
+                        f"{origin} runs from t = {first:.10g} to {last:.10g}, but it is read at "
+                        f"t = {sign * least.value[row] + 0:.10g}{batch.place(row)}. Extend or "
+                        "shift it, so that it covers the whole run."
+                    )
+        self._covered.add(leaf)
+        return leaf
 
     def check_look_back(self, name: str, time: Expr, kinds: frozenset[Kind]) -> None:
         """Of `name(time)`, whose delay is not one number."""

@@ -46,6 +46,10 @@ def misplaced(what: str, kind: Kind, may_use: Collection[Kind], swept: Sequence[
         advice += ' Give the values themselves, as in "1 + t", and delays in f and g.'
     elif kind == "path":
         advice += " Path statistics belong in payoffs, as count and first do, and cannot be nested."
+    elif kind == "sum":
+        advice += " Sums over the nodes belong in payoffs. In the equations, use a coupling."
+    elif kind == "node" and "time" in may_use:
+        advice += " Only the edges of a coupling may each have their own delay."
     return InputError(f"{what} cannot depend on {WORDS[kind]}. {advice}")
 
 

@@ -25,7 +25,7 @@ _TYPESET = str.maketrans(
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)"
+    r"|(?P<name>(?:source\.)?[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
 SIGN_PRECEDENCE = 6

@@ -6,16 +6,24 @@ import copy
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-import numpy as np
-
 from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.delays import MAX_DELAYS, look_back, too_many_delays
 from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call, path_statistic
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number, walk
 from sddecore.expressions.habits import unknown
-from sddecore.expressions.horizon import Horizon
+from sddecore.expressions.horizon import FORESEEN, Horizon
 from sddecore.expressions.kinds import CHANGING, Kind, kinds_in, misplaced
-from sddecore.expressions.leaves import TIME, EventCount, EventFirst, State, StateAt
+from sddecore.expressions.leaves import (
+    TIME,
+    EventCount,
+    EventFirst,
+    Input,
+    Node,
+    NodeSum,
+    Source,
+    State,
+    StateAt,
+)
 from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.quadrature import gauss_legendre
@@ -38,6 +46,7 @@ class Scope:
         self._leaf_kinds = Fold(kinds_in)
         self._look_backs: set[Expr] = set()  # the times that have been checked
         self.horizon = Horizon()
+        self.nodes = 0  # unless the model is a network
         self.events: list[str] = []  # spelt out
         self.used: set[str] = set()
         self.terms = 0
@@ -60,6 +69,10 @@ class Scope:
 
     def define(self, name: str, value: Expr) -> None:
         self._names[spelt_out(name)] = value
+
+    @property
+    def known(self) -> Mapping[str, Expr]:
+        return self._names
 
     def __contains__(self, name: str) -> bool:
         return spelt_out(name) in self._names
@@ -91,21 +104,7 @@ class Scope:
         return result
 
     def require_finite(self, root: Expr) -> None:
-        """Check at every point of the sweep the parts that, in a plain study, are numbers."""
-        if "swept" not in self._leaf_kinds(root):
-            return
-        nodes = list(walk([root]))
-        swept = [x for x in nodes if self._leaf_kinds(x) == {"swept"}]
-        divisors = {x.args[1] for x in nodes if x.op == "/"}
-        refuse = self.horizon.grid.refuse
-        for divisor in filter(divisors.__contains__, swept):
-            refuse(np.logical_not, [divisor], "this divides by zero", "Change the divisor.")
-        refuse(
-            lambda *parts: ~np.isfinite(parts).all(axis=0),
-            swept,
-            "a part of this is not a finite real number",
-            "Change it, or the sweep.",
-        )
+        self.horizon.require_finite(root, self._leaf_kinds)
 
     def spend(self, terms: int) -> None:
         self.terms += terms
@@ -156,19 +155,32 @@ class Scope:
         spelling = spelt_out(name)
         if found := self._names.get(spelling) or _CONSTANTS.get(spelling):
             self.used.add(spelling)
-            return found
+            return self.horizon.covered(found) if isinstance(found, Input) else found
         if name in FUNCTIONS:
             raise InputError(f"{name} is a function. Give it an argument, as in {name}(1).")
         raise unknown("name", name, [*self._names, *_CONSTANTS])
 
     def _call(self, name: str, args: list[Expr]) -> Expr:
         value = self._names.get(spelt_out(name))
-        if isinstance(value, State):
+        if isinstance(value, State | Input):
             if len(args) > 1:
                 raise InputError(
                     f"{name}(...) takes one time. Write {name}(t - 0.5), and decimals with a point."
                 )
-            return self._look_back(name, value.component, args[0])
+            if isinstance(value, State):
+                return self._look_back(name, value.component, args[0])
+            self._require_leaves(args[0], FORESEEN, f"the time of the input {name}")
+            return self.horizon.covered(Input(value.index, args[0]))
+        if isinstance(value, Source):
+            raise InputError(
+                f"{name} is already read one delay ago. Write it without a time, and put the whole "
+                "delay in the coupling's delay."
+            )
+        if name in ("mean", "sum") and self.nodes:
+            if len(args) > 1:
+                raise InputError(f"{name} goes over the nodes, and takes one argument: {name}(x).")
+            self.require_finite(args[0])
+            return NodeSum(args[0]) / (self.nodes if name == "mean" else 1)
         if name in PATH_STATISTICS:
             self._require_leaves(args[0], (*CHANGING, "sum"))
             self.require_finite(args[0])
@@ -222,5 +234,6 @@ class Scope:
 
     def _require_leaves(self, root: Expr, may_use: Collection[Kind], what: str = "this") -> None:
         if forbidden := sorted(self._leaf_kinds(root).difference(may_use)):
-            swept = [axis.name for axis in self.horizon.grid.within([root]).axes]
+            axes = self.horizon.grid.within([root]).axes
+            swept = [axis.name for axis in axes if Node() not in axis.values]
             raise misplaced(what, forbidden[0], may_use, swept)

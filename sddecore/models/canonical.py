@@ -10,7 +10,8 @@ from sddecore.expressions.names import spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
-from sddecore.models.parts import Event
+from sddecore.models.parts import Coupling, Event, Network
+from sddecore.reading.stored_arrays import digest
 
 
 def canonical_model(
@@ -40,6 +41,25 @@ def canonical_model(
             "stop": event.stops,
         }
 
+    def coupling_table(coupling: Coupling) -> dict[str, Any]:
+        arrays = ("first", "source", "weight", "length")
+        return {
+            "edges": {name: digest(getattr(coupling, name)) for name in arrays},
+            "delay": text(coupling.delay, "coupling"),
+            "term": text(coupling.term, "coupling"),
+        }
+
+    def network_table(network: Network) -> dict[str, Any]:
+        """Without the labels, which decide no number."""
+        return {
+            "nodes": network.nodes,
+            "values": dict(
+                zip(map(spelt_out, network.value_names), map(digest, network.values.T), strict=True)
+            ),
+            "shared": list(network.shared),
+            "coupling": {spelt_out(x.name): coupling_table(x) for x in network.couplings},
+        }
+
     def part(A: Matrix, name: str, vector: Matrix, key: str) -> dict[str, Any]:
         entries = ["0"] * equation.dimension
         for (row, _), entry in vector.entries.items():
@@ -56,6 +76,11 @@ def canonical_model(
         },
         "correlation": entries_of(correlation, "correlation"),
         "events": {spelt_out(event.name): event_table(event) for event in equation.events},
+        "network": equation.network and network_table(equation.network),
+        "inputs": {
+            spelt_out(x.name): {"time": digest(x.times), "values": digest(x.values)}
+            for x in equation.inputs
+        },
     }
     return {key: value for key, value in optional.items() if value} | {
         "state": states,

@@ -148,7 +148,7 @@ def _comparisons(expr: Expr, args: list[set[Expr] | None]) -> set[Expr] | None:
 def _rate(value: object, key: str, scope: Scope) -> Expr:
     """A rate that depends on the trial can only be checked as it runs."""
     rate = scope.expression(value, key, CHANGING)
-    if Fold(kinds_in)(rate) <= FORESEEN:
+    if Fold(kinds_in)(rate) <= FORESEEN | {"node"}:
         for batch, least in scope.horizon.least(rate):
             for row in np.flatnonzero(least.value < 0)[:1]:
                 fault = "negative" if least.value[row] > -np.inf else "not finite"

@@ -11,17 +11,20 @@ from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import Expr, Number, number, walk
 from sddecore.expressions.grid import Axis
+from sddecore.expressions.horizon import Span
 from sddecore.expressions.kinds import STEADY
-from sddecore.expressions.leaves import Parameter, Random
+from sddecore.expressions.leaves import TIME, Coupled, Input, Node, NodeValue, Parameter, Random
 from sddecore.expressions.names import normal_name, spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.expressions.trees import Integral, Name
+from sddecore.models.data import MAX_COUPLINGS, is_for_each_node, node_count
+from sddecore.models.parts import Series
 from sddecore.models.sweeping import MAX_SWEPT, expressions_in, swept_values
 from sddecore.reading.checks import as_list, as_table
 
 MAX_STATES = 1000
-MAX_NAMED = {"random": 1000, "parameters": 10_000}
+MAX_NAMED = {"random": 1000, "parameters": 10_000, "coupling": MAX_COUPLINGS}
 TIME_RANGE = (1e-50, 1e50)  # so that the powers of a step neither overflow nor vanish
 _END_TIME = "model.end_time"
 
@@ -29,7 +32,10 @@ _END_TIME = "model.end_time"
 class Names:
     """Reads the names of a `[model]` table, and `end_time`, into one scope."""
 
-    def __init__(self, table: Mapping[str, Any], sweep: object = None) -> None:
+    def __init__(
+        self, table: dict[str, Any], sweep: object = None, origins: Mapping[str, str] = {}
+    ) -> None:
+        """`origins` come with a table from `read_data`."""
         self._taken: dict[str, str] = {}
         self.states = self._states(table["state"])
         self.random = self._entries(table, "random")
@@ -40,7 +46,40 @@ class Names:
         parameters = self._entries(table, "parameters")
         swept = _swept(as_table({} if sweep is None else sweep, "sweep"), parameters)
         self.swept: dict[str, Floats] = dict.fromkeys(swept, np.empty(0))  # in the study's order
-        self._define(parameters, swept, table["end_time"])
+        self.inputs = self._inputs(table.get("inputs", {}), origins)
+        self.couplings = self._entries(table, "coupling")
+        self.node_values: dict[str, Floats] = {
+            name: value["nodes"] for name, value in parameters.items() if is_for_each_node(value)
+        }
+        if nodes := node_count(table):
+            self._define_network(nodes)
+        others = {name: x for name, x in parameters.items() if name not in self.node_values}
+        self._define(others, swept, table["end_time"])
+
+    def _inputs(self, tables: dict[str, Any], origins: Mapping[str, str]) -> tuple[Series, ...]:
+        inputs = []
+        for index, (written, table) in enumerate(tables.items()):
+            name, times = self._claim(written, "model.inputs"), table["time"]
+            if name in FUNCTIONS:
+                raise InputError(f"model.inputs: {name!r} is a function. Choose another name.")
+            self.scope.define(name, Input(index, TIME))
+            self.scope.horizon.inputs.append(Span(origins[written], times[0], times[-1]))
+            inputs.append(Series(name, times, table["values"]))
+        return tuple(inputs)
+
+    def _define_network(self, nodes: int) -> None:
+        scope, numbers = self.scope, np.arange(nodes, dtype=float)
+        scope.nodes, values = nodes, dict[Expr, Floats]({Node(): numbers})
+        scope.define(self._claim("node", "a network, where it is each node's number"), Node())
+        if "nodes" not in self._taken:
+            scope.define("nodes", number(nodes))
+        for index, name in enumerate(self.couplings):
+            scope.define(name, Coupled(index))
+        for column, name in enumerate(self.node_values):
+            self.parameters[name] = leaf = NodeValue(column)
+            scope.define(name, leaf)
+            values[leaf] = self.node_values[name]
+        scope.horizon.grid = scope.horizon.grid.extended(Axis("node", numbers, values))
 
     def _claim(self, written: object, key: str) -> str:
         name = self.free_name(written, key)
@@ -140,6 +179,11 @@ def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
             )
         if name in swept:
             raise InputError(f"sweep.{written}: {name} is swept twice. Keep one.")
+        if is_for_each_node(parameters[name]):
+            raise InputError(
+                f"sweep.{written}: {name} has a value for each node, so it cannot be swept. "
+                "Multiply it by another parameter, and sweep that."
+            )
         with blame(f"model.parameters.{name}", parameters[name]):  # stored, though never read
             syntax_tree(parameters[name])
         swept[name] = values

@@ -17,6 +17,7 @@ from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import TIME, State
 from sddecore.expressions.printer import to_text
 from sddecore.models.equation import Equation
+from sddecore.models.networks import delay_range, sent_components
 
 _SHARES = np.linspace(1, 0, 65)[:-1]  # of the way back, at which the history is tried
 _INSPECTED_DIVISORS = 20
@@ -25,7 +26,7 @@ _INSPECTED_DIVISORS = 20
 def check_past(equation: Equation, horizon: Horizon, table: Mapping[str, Any]) -> None:
     """A first look. Each mesh checks the very times that it reads."""
     _check_delays(equation)
-    reads, history = _times_read(equation), equation.history
+    reads, history = _times_read(equation, horizon.grid), equation.history
     every_time = [number(0), *dict.fromkeys(x for times in reads.values() for x in times)]
     longest = -min(least.value.min() for _, least in horizon.least(*every_time))
     if longest > NEGLIGIBLE * equation.end_time and "history" not in table:
@@ -55,7 +56,7 @@ def _check_delays(equation: Equation) -> None:
         raise InputError(f"model: the delay {longest:g} is above {LONGEST_DELAY:g}. Shorten it.")
 
 
-def _times_read(equation: Equation) -> dict[int, list[Expr]]:
+def _times_read(equation: Equation, grid: Grid) -> dict[int, list[Expr]]:
     """For each component, functions of t whose least value is the earliest time that is read."""
     states, kinds = leaves(equation.dynamics, State, inside=True), Fold(kinds_in)
     reads: dict[int, list[Expr]] = defaultdict(list)
@@ -66,6 +67,10 @@ def _times_read(equation: Equation) -> dict[int, list[Expr]]:
         else:
             is_constant = "time" not in kinds(delay := delay_of(leaf.time))
             reads[leaf.component].append(-delay if is_constant else leaf.time)
+    for coupling in equation.couplings:
+        _, longest = delay_range(coupling, grid)
+        for component in sent_components(coupling):
+            reads[component].append(number(-longest))
     return reads
 
 

@@ -18,12 +18,14 @@ from sddecore.expressions.scope import Scope
 from sddecore.models.bounds import read_bounds
 from sddecore.models.canonical import canonical_model
 from sddecore.models.correlation import read_correlation, with_independent_noises
+from sddecore.models.data import read_data
 from sddecore.models.distributions import read_distributions
 from sddecore.models.equation import Equation
 from sddecore.models.events import read_events
 from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
 from sddecore.models.naming import Names
+from sddecore.models.networks import check_stratonovich, read_network
 from sddecore.models.past_checks import check_past
 from sddecore.models.stratonovich import in_ito_form
 from sddecore.reading.checks import as_list, as_table, plain
@@ -33,6 +35,7 @@ MAX_TEXT = 4_000_000
 MODEL_KEYS = (
     *("state", "end_time", "history", "initial", "parameters", "random"),
     *("drift", "noise", "calculus", "max_delay", "events", "bounds", "correlation"),
+    *("nodes", "coupling", "inputs"),
 )
 _CALCULI = {"ito": "ito", "itô": "ito", "itō": "ito", "stratonovich": "stratonovich"}
 
@@ -40,7 +43,7 @@ _CALCULI = {"ito": "ito", "itô": "ito", "itō": "ito", "stratonovich": "straton
 @dataclass(frozen=True)
 class ReadModel:
     equation: Equation
-    table: dict[str, Any]  # as written, with any measurements in place of their file
+    table: dict[str, Any]  # as written, with measurements and arrays in place of files
     canonical: dict[str, Any]  # the same for all spellings of one model
     names: Names
 
@@ -66,9 +69,10 @@ class ReadModel:
 def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
     """`sweep` is a study's `[sweep]` table."""
     table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
-    if _characters(table) > MAX_TEXT:
+    table, origins = read_data(table, folder)
+    if _characters(table | {"nodes": 0}) > MAX_TEXT:
         raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
-    names = Names(table, plain(sweep, "sweep"))
+    names = Names(table, plain(sweep, "sweep"), origins)
     scope, size = names.scope, len(names.states)
     if "max_delay" in table:
         scope.horizon.max_delay = scope.positive(table["max_delay"], "model.max_delay")
@@ -92,6 +96,8 @@ def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
         initial=_initial(scope, table, history),
         random=read_distributions(names.random, "model.random", scope),
         swept=names.swept,
+        inputs=names.inputs,
+        network=read_network(table, noise_tables, names),
     )
     equation = replace(equation, events=read_events(table.get("events", {}), names, equation))
     kinds = Fold(kinds_in)
@@ -112,6 +118,7 @@ def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
     if correlation:
         equation = with_independent_noises(equation, correlation)
     if calculus == "stratonovich":
+        check_stratonovich(equation, scope.horizon)
         equation = in_ito_form(equation)
     return ReadModel(equation, table, canonical, names)
 
@@ -142,7 +149,7 @@ def _coefficients(
             f"{key} = {shown(value)}: expected a table with A, {function} or both. "
             f"Write {{ {function} = {shown(value)} }}."
         )
-    table = as_table(value, key, ("A", function))
+    table = as_table(value, key, ("A", function, *["shared"] * (function == "g")))
     rows = as_list(table["A"], f"{key}.A", size) if "A" in table else []
     rows = [as_list(row, f"{key}.A[{i}]", size) for i, row in enumerate(rows)]
     vector = as_list(table[function], f"{key}.{function}", size) if function in table else []

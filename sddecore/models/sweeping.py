@@ -35,7 +35,7 @@ def swept_values(written: object, key: str, scope: Scope) -> Floats:
         raise InputError(
             f"{key} = {shown(written)}: the value {value:.15g} comes twice. Give each value once."
         )
-    if (points := len(values) * len(scope.horizon.grid)) > MAX_POINTS:
+    if (points := len(values) * len(scope.horizon.grid) // (scope.nodes or 1)) > MAX_POINTS:
         raise InputError(
             f"{key}: with these {len(values):,} values the sweep has at least {points:,} points, "
             f"and the limit is {MAX_POINTS:,}. Use fewer values."

@@ -83,7 +83,7 @@ def blaming(origin: str) -> Iterator[None]:
 def finite_numbers(value: Any) -> Floats:
     """An array, or nested lists, as floats. It is not copied unless it must be."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
         array = np.asarray(value)
     except ValueError:

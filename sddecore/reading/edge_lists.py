@@ -20,8 +20,9 @@ from sddecore.reading.data_files import (
     names_file,
     origin,
 )
+from sddecore.reading.edge_ends import WrittenEdges, edge_ends
 from sddecore.reading.matrices import check_edge_count, negative_length
-from sddecore.reading.node_order import NodeOrder, label_fault, label_text, whole_numbers
+from sddecore.reading.node_order import NodeOrder, label_text
 from sddecore.reading.sheets import Layout, Sheet
 
 COLUMNS = ("source", "target", "weight", "length")
@@ -36,14 +37,6 @@ class Edges(NamedTuple):
     target: Indices
     weight: Floats
     length: Floats | None
-    place: Callable[[int], str] = entry_at
-
-
-class _Written(NamedTuple):
-    source: Any  # indices into `names` or, without them, the nodes' numbers
-    target: Any
-    names: list[str] | None
-    numbers: dict[str, Floats]
     place: Callable[[int], str] = entry_at
 
 
@@ -67,12 +60,12 @@ def read_edges(value: Any, key: str, folder: Path, nodes: NodeOrder) -> Edges:
         if length is not None and (length < 0).any():
             raise negative_length(written.place(at := int((length < 0).argmax())), length[at])
         mend = _MEND.format('csv = "..."' if file else "source = [...], target = [...]")
-        source, target = _ends(written, nodes, first, origin(key, value), mend)
+        source, target = edge_ends(written, nodes, first, origin(key, value), mend)
     weight = written.numbers["weight"] if "weight" in written.numbers else np.ones(len(source))
     return Edges(source, target, weight, length, written.place)
 
 
-def _from_rows(value: Any) -> _Written:
+def _from_rows(value: Any) -> WrittenEdges:
     rows = value if isinstance(value, np.ndarray) else np.array(value, object)
     if rows.ndim != 2 or not 2 <= rows.shape[1] <= len(COLUMNS):
         raise InputError(
@@ -82,7 +75,7 @@ def _from_rows(value: Any) -> _Written:
     return _from_columns(dict(zip(COLUMNS, rows.T, strict=False)))
 
 
-def _from_columns(table: dict[str, Any]) -> _Written:
+def _from_columns(table: dict[str, Any]) -> WrittenEdges:
     columns = {}
     for name in (x for x in COLUMNS if x in table):
         given = table[name]
@@ -95,14 +88,15 @@ def _from_columns(table: dict[str, Any]) -> _Written:
                     f"{columns['source'].size:,} entries. Give a list with one entry for each edge."
                 )
     source, target = columns.pop("source"), columns.pop("target")
+    numbers = {name: finite_numbers(column) for name, column in columns.items()}
     if object not in (source.dtype, target.dtype):
-        return _Written(source, target, None, {x: finite_numbers(y) for x, y in columns.items()})
+        return WrittenEdges(source, target, None, numbers)
     names: dict[str, int] = {}
-    codes = [
+    source, target = (
         np.array([names.setdefault(label_text(x), len(names)) for x in table[end]], np.int32)
         for end in COLUMNS[:2]
-    ]
-    return _Written(*codes, list(names), {x: finite_numbers(y) for x, y in columns.items()})
+    )
+    return WrittenEdges(source, target, list(names), numbers)
 
 
 def _holds_text(column: Any) -> bool:
@@ -115,7 +109,7 @@ def _numbers(column: Any) -> Any:
     return column if is_whole and not np.ma.is_masked(column) else finite_numbers(column)
 
 
-def _from_sheet(sheet: Sheet) -> _Written:
+def _from_sheet(sheet: Sheet) -> WrittenEdges:
     header = next((row for row in sheet.head if set(COLUMNS[:2]) <= set(_headings(row))), None)
     data = [x for x in sheet.head if not x.is_comment and (not header or x.line > header.line)]
     if not data:
@@ -127,7 +121,7 @@ def _from_sheet(sheet: Sheet) -> _Written:
     numbers = dict(zip(numeric, found.numbers.T, strict=True))
     names = [label_text(text) for text in found.texts]
     source, target = found.codes.T
-    return _Written(source, target, names, numbers, lambda edge: f"line {found.lines[edge]}")
+    return WrittenEdges(source, target, names, numbers, lambda edge: f"line {found.lines[edge]}")
 
 
 def _headings(row: Row) -> list[str]:
@@ -172,65 +166,3 @@ def _by_position(data: list[Row]) -> tuple[dict[str, int], int, list[Row]]:
     if not 2 <= width - start <= len(COLUMNS) or (bottom and not top):
         raise InputError(f"line {data[0].line}: {shown(data[0].cells)} is not an edge. {_USAGE}")
     return dict(zip(COLUMNS, range(start, width), strict=False)), width, data
-
-
-def _ends(
-    written: _Written, nodes: NodeOrder, first: int | None, origin: str, mend: str
-) -> tuple[Indices, Indices]:
-    source, target, names = written.source, written.target, written.names
-    if names is None and first is None and nodes.labels is not None:  # numbers may be labels too
-        numbers, codes = np.unique([source, target], return_inverse=True)
-        (source, target), names = codes.reshape(2, -1), [f"{x:.15g}" for x in numbers]
-    if names is None:
-        return _by_number(source, target, written.place, nodes.count, first, mend)
-
-    def place(code: int) -> str:
-        return written.place(int(((source == code) | (target == code)).argmax()))
-
-    for code, name in enumerate(names):
-        if fault := label_fault(name):
-            raise InputError(f"{place(code)}: {fault}")
-    whole = whole_numbers(names)
-    if whole is not None and not (first is None and nodes.knows(names)):
-        are_names = first is None and len(names) == nodes.count <= max(whole) - min(whole)
-        if not (are_names and max(whole) > 2 * nodes.count):  # such as 101, 205 and 310
-            values = np.array(whole, np.int64)
-            return _by_number(
-                values[source], values[target], written.place, nodes.count, first, mend
-            )
-    if nodes.labels is None and len(names) != nodes.count:
-        raise InputError(
-            f"the edges join {len(names):,} nodes by name ({shown(sorted(names))}), but "
-            f"model.nodes gives {nodes.count:,}. Make them agree. If a node has no edges, list "
-            'all the names: nodes = ["A", "B", ...].'
-        )
-    if nodes.labels is None:
-        nodes.adopt_sorted(names, origin)
-    for code, name in enumerate(names):
-        if not nodes.knows([name]):
-            raise InputError(f"{place(code)}: {nodes.unknown(name)}")
-    positions = nodes.look_up(names)
-    return positions[source], positions[target]
-
-
-def _by_number(
-    source: Any, target: Any, place: Callable[[int], str], count: int, first: int | None, mend: str
-) -> tuple[Indices, Indices]:
-    low, high = np.minimum(source, target), np.maximum(source, target)
-    start = first if first is not None else int(low.min(initial=1) > 0)
-    is_wrong = (low < start) | (high >= count + start)
-    if low.dtype.kind == "f":
-        is_wrong |= (low % 1 != 0) | (high % 1 != 0)
-    for i in np.flatnonzero(is_wrong)[:1]:
-        raise InputError(
-            f"{place(i)}: there can be no edge from {source[i]:.15g} to {target[i]:.15g}, because "
-            f"the {count:,} nodes have the numbers {start} to {count - 1 + start}. Correct it, or "
-            "model.nodes."
-        )
-    if first is None and start == 1 and len(high) and high.max() < count:
-        raise InputError(
-            f"no edge has the node 0 or the node {count}, so the nodes could be numbered from 0 or "
-            f"from 1. State which: {mend}."
-        )
-    source, target = (x.astype(np.int32, copy=False) for x in (source, target))
-    return (source - 1, target - 1) if start else (source, target)

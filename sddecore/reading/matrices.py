@@ -50,8 +50,8 @@ def read_matrix(value: Any, key: str, folder: Path, *, is_length: bool = False) 
         if file is not None:
             dense = _Dense(finite_numbers(file.load())) if file.is_npy else _from_sheet(Sheet(file))
         elif hasattr(value, "columns"):
-            labels = (checked_labels(list(x)) for x in (value.index, value.columns))
-            dense = _Dense(finite_numbers(value), *labels)
+            rows, columns = (checked_labels(list(x)) for x in (value.index, value.columns))
+            dense = _Dense(finite_numbers(value), rows, columns)
         else:
             dense = _Dense(finite_numbers(value))
         return _from_dense(dense, is_length)

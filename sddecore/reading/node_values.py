@@ -19,7 +19,7 @@ from sddecore.reading.data_files import (
     origin,
 )
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering, whole_numbers
-from sddecore.reading.sheets import Layout, Sheet
+from sddecore.reading.sheets import SAMPLED_LINES, Layout, Sheet
 from sddecore.reading.stored_arrays import frozen
 
 _LABEL_HEADINGS = ("node", "label", "name", "region", "id")
@@ -57,7 +57,9 @@ def _from_file(file: DataFile, name: str, count: int) -> tuple[Floats, list[str]
         return _from_row(sheet, rows, numeric[-1])
     # A title or a heading may hold a number, but is not like the rows below it.
     usual = _kinds(numeric[len(numeric) // 2])
-    first = next(x for x in numeric if _kinds(x) == usual or all(_kinds(x)))
+    words = [x.line for x in rows[: min(SAMPLED_LINES, len(rows) // 2)] if not any(_kinds(x))]
+    below = [x for x in numeric if x.line > max(words, default=0)] or numeric
+    first = next((x for x in below if _kinds(x) == usual or all(_kinds(x))), below[0])
     data = [row for row in rows if row.line >= first.line]
     above = [row for row in sheet.head if row.line < first.line]
     header = above[-1] if above and len(above[-1].cells) > 1 else None
@@ -78,8 +80,9 @@ def _from_file(file: DataFile, name: str, count: int) -> tuple[Floats, list[str]
     return found.numbers[:, 0], labels
 
 
-def _kinds(row: Row) -> list[bool]:
-    return [stands_for_number(cell) for cell in row.cells]
+def _kinds(row: Row) -> list[bool | None]:
+    """Whether each cell is a number. An empty one has None."""
+    return [stands_for_number(cell) if cell else None for cell in row.cells]
 
 
 def _is_one_column(sheet: Sheet, count: int) -> bool:

@@ -19,6 +19,7 @@ from sddecore.reading.csv_columns import (
     loose_name,
     named_columns,
 )
+from sddecore.reading.csv_rows import Row
 from sddecore.reading.data_files import blaming, data_file, finite_numbers, names_file, origin
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering
 from sddecore.reading.sheets import Layout, Sheet
@@ -109,6 +110,8 @@ def _split(rows: Floats) -> tuple[Floats, Floats]:
 def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[Layout, list[str] | None]:
     """The time and one column, or the time and a column for each node, with their labels."""
     header, data = header_and_data(sheet.head, [name])
+    if len(data) > 1 and _numbers_the_nodes(data[0], data[1]):
+        header, data = data[0], data[1:]
     columns = filled_columns(data)
     headings = header.cells if header else []
     is_named = loose_name(name) in map(loose_name, headings)
@@ -122,6 +125,13 @@ def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[Layout, l
     places = [f"line {header.line}, column {i + 1}" for i in rest]
     labels = checked_labels([headings[i] for i in rest], places)
     return Layout(data[0].line, len(headings), [time, *rest]), labels
+
+
+def _numbers_the_nodes(row: Row, below: Row) -> bool:
+    """Whether the row is a header such as t,0,1,2. pandas leaves out the t."""
+    words = [i for i, cell in enumerate(row.cells) if not cell.isdigit()]
+    is_time = (loose_name(row.cells[i]) in TIME_NAMES or not (i or row.cells[i]) for i in words)
+    return bool(words and below.cells[0]) and all(is_time)
 
 
 def _by_node(

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -123,7 +123,7 @@ class Sheet:
             lines = [line.rstrip(separator) for line in lines]
         is_plain = len(layout.numeric) == layout.width
         numeric = set(layout.numeric)
-        kinds = [(str(i), float if i in numeric else object) for i in range(layout.width)]
+        kinds: Any = [(str(i), float if i in numeric else object) for i in range(layout.width)]
         try:
             with warnings.catch_warnings(action="error"):  # such as for lines that hold nothing
                 table = np.loadtxt(
@@ -132,7 +132,7 @@ class Sheet:
                     delimiter=None if separator == " " else separator,
                     comments=None,
                     quotechar='"',
-                    ndmin=1 + is_plain,
+                    ndmin=2 if is_plain else 1,
                 )
         except (ValueError, TypeError, UserWarning):
             return None

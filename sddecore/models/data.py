@@ -1,0 +1,100 @@
+"""Reads a model's arrays: its edges, its values for each node, and its inputs."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sddecore.errors import InputError, shown
+from sddecore.expressions.names import spelt_out
+from sddecore.reading.checks import as_table
+from sddecore.reading.couplings import edge_table
+from sddecore.reading.data_files import origin
+from sddecore.reading.node_order import NodeOrder
+from sddecore.reading.node_values import read_node_values
+from sddecore.reading.series import read_input
+
+MAX_COUPLINGS = 100
+MAX_INPUTS = 1000
+COUPLING_KEYS = ("weights", "lengths", "edges", "delay", "term")
+
+
+class Data(NamedTuple):
+    table: dict[str, Any]  # the model's, with checked arrays in place of files
+    origins: dict[str, str]  # how messages name each input
+
+
+def read_data(table: dict[str, Any], folder: Path) -> Data:
+    """Reading the resulting table again opens no file and copies no array."""
+    table, nodes = dict(table), NodeOrder(table["nodes"]) if "nodes" in table else None
+    couplings = _couplings(table.get("coupling", {}))
+    parameters = as_table(table.get("parameters", {}), "model.parameters")
+    for_each_node = {x: value for x, value in _by_name(parameters) if is_for_each_node(value)}
+    if nodes is not None:
+        # Matrices come first and edge lists last, because the first labels give the nodes' order.
+        matrices = {x: y for x, y in couplings.items() if "edges" not in y}
+        read = {name: _with_edges(x, name, folder, nodes) for name, x in matrices.items()}
+        for name, value in for_each_node.items():
+            key = f"model.parameters.{name}"
+            given = as_table(value, key, ["nodes"])["nodes"]
+            values = read_node_values(given, f"{key}.nodes", name, folder, nodes)
+            table["parameters"] = parameters = parameters | {name: {"nodes": values}}
+        if couplings:
+            table["coupling"] = {
+                name: read.get(name) or _with_edges(x, name, folder, nodes)
+                for name, x in couplings.items()
+            }
+    elif couplings or for_each_node:
+        key = "coupling" if couplings else f"parameters.{next(iter(for_each_node))}.nodes"
+        raise needs_nodes(f"model.{key}")
+    inputs, origins = {}, {}
+    for name, value in _by_name(_limited(table.get("inputs", {}), "model.inputs", MAX_INPUTS)):
+        key = f"model.inputs.{name}"
+        times, values = read_input(value, key, name, folder, nodes)
+        inputs[name], origins[name] = {"time": times, "values": values}, origin(key, value)
+    if inputs:
+        table["inputs"] = inputs
+    if nodes is not None:
+        nodes.check_order()
+        table["nodes"] = list(nodes.labels) if nodes.labels else nodes.count
+    return Data(table, origins)
+
+
+def is_for_each_node(parameter: object) -> bool:
+    return isinstance(parameter, dict) and "nodes" in parameter
+
+
+def node_count(table: dict[str, Any]) -> int:
+    """Of a table that has been read. It is 0 if the model is no network."""
+    nodes = table.get("nodes", 0)
+    return len(nodes) if isinstance(nodes, list) else nodes
+
+
+def needs_nodes(key: str) -> InputError:
+    return InputError(f"{key} belongs to a network. Add model.nodes, the number of nodes.")
+
+
+def _by_name(table: dict[str, Any]) -> list[tuple[str, Any]]:
+    return sorted(table.items(), key=lambda entry: spelt_out(entry[0]))
+
+
+def _limited(source: object, key: str, most: int) -> dict[str, Any]:
+    if len(table := as_table(source, key)) > most:
+        raise InputError(f"{key} has more than {most:,} entries. Use fewer.")
+    return table
+
+
+def _couplings(source: object) -> dict[str, dict[str, Any]]:
+    tables = _limited(source, "model.coupling", MAX_COUPLINGS)
+    if tables.keys() & set(COUPLING_KEYS) and not all(isinstance(x, dict) for x in tables.values()):
+        raise InputError(
+            f"model.coupling = {shown(source)}: each coupling needs a name, by which the drift "
+            "uses it. Put its keys under a heading such as [model.coupling.net]."
+        )
+    return {
+        name: as_table(table, f"model.coupling.{name}", COUPLING_KEYS, required=["term"])
+        for name, table in _by_name(tables)
+    }
+
+
+def _with_edges(table: dict[str, Any], name: str, folder: Path, nodes: NodeOrder) -> dict[str, Any]:
+    edges = edge_table(table, f"model.coupling.{name}", folder, nodes)
+    return {key: table[key] for key in ("delay", "term") if key in table} | {"edges": edges}
