@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from sddecore.errors import InputError, shown
 from sddecore.models.from_functions import read_functions
 from sddecore.models.from_sympy import read_sympy
 from sddecore.models.reader import ReadModel, read_model
+from sddecore.reading.checks import plain
 from sddecore.wording import counted
 
 
@@ -93,8 +93,11 @@ class Model:
         return cls(read_sympy(_without_class(locals())))
 
     def to_dict(self) -> dict[str, Any]:
-        """A `[model]` table for this model that needs no other file."""
-        return copy.deepcopy(self._read.table)
+        """A `[model]` table for this model that needs no other file.
+
+        A network's edges and values, and the inputs, are read-only numpy arrays in it.
+        """
+        return dict(plain(self._read.table, "model"))
 
     @property
     def state(self) -> tuple[str, ...]:
@@ -107,7 +110,7 @@ class Model:
 
     @property
     def delays(self) -> tuple[float, ...]:
-        """The distinct positive constant delays, shortest first."""
+        """The distinct positive constant delays, shortest first, without those of edges."""
         return self._read.equation.delays
 
     @property
@@ -115,12 +118,20 @@ class Model:
         """The number of Wiener processes."""
         return len(self._read.equation.noises)
 
+    @property
+    def nodes(self) -> int:
+        """The number of nodes, each with these states and noises. It is 1 without a network."""
+        return self._read.equation.nodes
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Model.from_dict, (self._read.table,)
 
     def __repr__(self) -> str:
+        edges = sum(len(coupling.weight) for coupling in self._read.equation.couplings)
+        network = f"{counted(edges, 'edge')}, {counted(self.nodes, 'node')}, each with "
         return (
-            f"<Model: {counted(len(self.state), 'state')}, {counted(self.noises, 'noise')}, "
+            f"<Model: {network if self._read.equation.network else ''}"
+            f"{counted(len(self.state), 'state')}, {counted(self.noises, 'noise')}, "
             f"{counted(len(self.delays), 'delay')}, end_time {self.end_time:g}>"
         )
 

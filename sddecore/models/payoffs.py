@@ -11,6 +11,7 @@ from sddecore.expressions.kinds import CHANGING
 from sddecore.expressions.leaves import PathStatistic, State, StateAt
 from sddecore.expressions.printer import Printer
 from sddecore.jit.evaluate import evaluate_exactly
+from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
 
@@ -28,6 +29,8 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
         key = f"payoffs.{name}"
         payoff = scope.expression(text, key, (*CHANGING, "path", "sum"))
         with blame(key, text):
+            if model.equation.network:
+                payoff = summed_over_nodes(payoff, model.equation)
             printer(payoff)  # refuses payoffs that are too long once their parameters are put in
         is_delayed = any(state.delay for state in leaves([payoff], State, inside=True))
         if is_delayed or leaves([payoff], StateAt, inside=True):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sddecore.models.tracing.interpolation import as_input
 from sddecore.models.tracing.refusals import unsupported
 from sddecore.models.tracing.ufuncs import entrywise, matmul
 from sddecore.models.tracing.values import Traced, TracedArray, check_dtype, objects, wrapped
@@ -80,7 +81,9 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    """A sum of ramps, one between each pair of points."""
+    """An input, or else a sum of ramps, one between each pair of points."""
+    if (measured := as_input(x, xp, fp)) is not None:
+        return measured
     result = fp[0] + 0 * _array(x)
     for (start, low), (stop, high) in itertools.pairwise(zip(map(float, xp), fp, strict=True)):
         if not start < stop:

@@ -22,6 +22,7 @@ class Probe:
 
     def __init__(self, model: ReadModel, share_of_time: float, lowest_state: float) -> None:
         equation = model.equation
+        self._inputs = {series.name: series for series in equation.inputs}
         self._generator = np.random.default_rng(0)
         longest = max(equation.delays, default=0.0)
         self._span = max(equation.end_time, longest)
@@ -65,7 +66,9 @@ class Probe:
         def visit(expr: Expr, args: list[Floats]) -> Floats:
             if isinstance(expr, Number | Name):
                 return np.full(3, expr.value if isinstance(expr, Number) else known[expr.name])
-            if isinstance(expr, Call):
+            if isinstance(expr, Call) and (series := self._inputs.get(expr.name)):
+                result = np.interp(args[0], series.times, series.values[:, 0])
+            elif isinstance(expr, Call):
                 result = self._past(known[expr.name], args[0])
             else:
                 result = np.where(*args) if expr.op == "where" else ON_ARRAYS[expr.op](*args)
