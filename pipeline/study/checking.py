@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,15 +16,14 @@ from pipeline.study.file import find_study, read_toml
 from pipeline.study.keys import KEYS, check_parameters, check_places
 from pipeline.study.overrides import apply_setting
 from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep
+from pipeline.study.values import check_title, read_count
 from sddecore import Model
 from sddecore.engine import MAX_SEED, MAX_TRIALS, Settings, read_settings
 from sddecore.errors import InputError, blame, shown
 from sddecore.frontend import (
     Expr,
     ReadModel,
-    Scope,
     as_table,
-    as_whole_number,
     contents,
     folder_path,
     is_for_each_node,
@@ -39,8 +37,6 @@ from sddecore.frontend import (
 )
 
 MAX_TERMS_OF_ALL_CASES = 2_000_000
-MAX_TITLE = 200
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +91,7 @@ class Study:
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], *, folder: str | os.PathLike[str] = ".") -> Study:
         """From a study file's keys. `model` may be a Model. Files are looked for in `folder`."""
-        return cls(check_study(table, folder_path(folder)))
+        return cls(_written_study(table, folder_path(folder)))
 
     def to_dict(self) -> dict[str, Any]:
         """A table for `from_dict` that needs no other file."""
@@ -124,7 +120,7 @@ def load_study(
             'A Model goes in a dict: {"model": model, "simulation": {...}}.'
         )
     changed = [apply_setting(table, setting) for setting in settings]
-    checked = check_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
+    checked = _written_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
     cases, swept = checked.table.get("cases"), [*map(spelt_out, checked.table.get("sweep", ()))]
     for setting, (*place, name) in zip(settings, changed, strict=True):
         if cases and place == ["model", "parameters"] and all(name in x for x in cases.values()):
@@ -140,22 +136,24 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
     source = plain(as_table(source, "study"))
     check_places(source)
     table = as_table(source, "", KEYS, required=("model", "simulation"))
-    table["trials"] = _count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
-    table["seed"] = _count(table.get("seed", 0), "seed", 0, MAX_SEED)
-    title = table.get("title", "")
-    if not isinstance(title, str) or len(title) > MAX_TITLE or _CONTROL.search(title):
-        raise InputError(f"title = {shown(title)}: give one line of up to {MAX_TITLE} characters.")
+    table["trials"] = read_count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
+    table["seed"] = read_count(table.get("seed", 0), "seed", 0, MAX_SEED)
+    check_title(table.get("title", ""))
     given, written_cases = table["model"], as_table(table.pop("cases", {}), "cases")
     if written_cases:
-        study = _with_cases(table, written_cases, folder)
-    else:
-        if isinstance(given, Model) and "sweep" in table:  # its parameters are numbers by now
-            given = given.to_dict()
-        sweep = table.get("sweep")
-        model = contents(given) if isinstance(given, Model) else read_model(given, folder, sweep)
-        check_sweep(model.equation, {})
-        case = _case("", table, model)
-        study = CheckedStudy(case.table, {"": case})
+        return _with_cases(table, written_cases, folder)
+    if isinstance(given, Model) and "sweep" in table:  # its parameters are numbers by now
+        given = given.to_dict()
+    sweep = table.get("sweep")
+    model = contents(given) if isinstance(given, Model) else read_model(given, folder, sweep)
+    check_sweep(model.equation, {})
+    case = _case("", table, model)
+    return CheckedStudy(case.table, {"": case})
+
+
+def _written_study(source: object, folder: Path) -> CheckedStudy:
+    """A whole study must use all that it sweeps. One case of it, read from a store, need not."""
+    study = check_study(source, folder)
     if swept := next(iter(study.cases.values())).model.equation.swept:
         used = (case.model.swept_in(case.payoffs.values()) for case in study.cases.values())
         check_all_used(swept, set().union(*used))
@@ -202,13 +200,6 @@ def naming_case(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise (InputError(f"in cases.{name}, {error}") if name else error) from None
-
-
-def _count(value: object, key: str, least: int, most: int) -> int:
-    if isinstance(value, str):
-        is_digits = re.fullmatch(r"\s*[0-9]{1,19}(_[0-9]{3})*\s*", value)  # exact, unlike a float
-        value = int(value) if is_digits else Scope().constant(value, key)
-    return as_whole_number(value, key, least, most)
 
 
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:

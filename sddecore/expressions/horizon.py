@@ -19,9 +19,9 @@ from sddecore.expressions.leaves import TIME, Input
 
 FORESEEN: frozenset[Kind] = frozenset(["time", "swept"])  # known before any trial runs
 _ON_THE_GRID: frozenset[Kind] = frozenset(["swept", "node"])
-_SAMPLES, _SAMPLES_IN_ALL = (64, 4096), 10_000_000
+_SAMPLES, _SAMPLES_IN_ALL = (64, 4096), 2_000_000
 _GOLDEN = 0.6180339887498949
-_ZOOMS, _ZOOM = 4, np.linspace(0, 1, 17)
+_ZOOMS, _ZOOM = 8, np.linspace(0, 1, 17)
 
 
 class Least(NamedTuple):

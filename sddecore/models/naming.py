@@ -1,7 +1,7 @@
 """The names that a model gives to its states, random variables and parameters."""
 
 import graphlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -97,17 +97,8 @@ class Names:
 
     def by_component(self, source: object, key: str) -> dict[int, tuple[str, Any]]:
         """The names and values of a table whose keys are states."""
-        components, entries = {spelt_out(name): i for i, name in enumerate(self.states)}, {}
-        for name, value in as_table(source, key).items():
-            if (component := components.get(spelt_out(name))) is None:
-                raise InputError(
-                    f"{key}.{shown(name)[1:-1]} = {shown(value)}: {shown(name)} is not a state. "
-                    f"{suggestion(name, self.states)}"
-                )
-            if component in entries:
-                raise InputError(f"{key} names {self.states[component]} twice. Keep one.")
-            entries[component] = name, value
-        return dict(sorted(entries.items()))
+        entries = _matched(as_table(source, key), key, self.states, "a state")
+        return {i: (name, entries[name]) for i, name in enumerate(self.states) if name in entries}
 
     def _states(self, value: object) -> tuple[str, ...]:
         written = as_list(value, "model.state")
@@ -170,24 +161,31 @@ def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
     """The entries of `[sweep]`, under the names that the model gives to its parameters."""
     if len(sweep) > MAX_SWEPT:
         raise InputError(f"sweep has more than {MAX_SWEPT} parameters. Use fewer.")
-    names, swept = {spelt_out(name): name for name in parameters}, {}
-    for written, values in sweep.items():
-        if (name := names.get(spelt_out(written))) is None:
-            raise InputError(
-                f"sweep.{shown(written)[1:-1]} = {shown(values)}: a sweep varies entries of "
-                f"model.parameters, and this is not one. {suggestion(written, parameters)}"
-            )
-        if name in swept:
-            raise InputError(f"sweep.{written}: {name} is swept twice. Keep one.")
+    swept = _matched(sweep, "sweep", parameters, "an entry of model.parameters")
+    for name in swept:
         if is_for_each_node(parameters[name]):
             raise InputError(
-                f"sweep.{written}: {name} has a value for each node, so it cannot be swept. "
+                f"sweep.{name}: {name} has a value for each node, so it cannot be swept. "
                 "Multiply it by another parameter, and sweep that."
             )
         with blame(f"model.parameters.{name}", parameters[name]):  # stored, though never read
             syntax_tree(parameters[name])
-        swept[name] = values
     return swept
+
+
+def _matched(table: dict[str, Any], key: str, known: Collection[str], what: str) -> dict[str, Any]:
+    """A table whose keys are known names, in the spelling that the model gives to those."""
+    names, entries = {spelt_out(name): name for name in known}, {}
+    for written, value in table.items():
+        if (name := names.get(spelt_out(written))) is None:
+            raise InputError(
+                f"{key}.{shown(written)[1:-1]} = {shown(value)}: {shown(written)} is not {what}. "
+                f"{suggestion(written, known)}"
+            )
+        if name in entries:
+            raise InputError(f"{key} names {name} twice. Keep one.")
+        entries[name] = value
+    return entries
 
 
 def as_name(written: object, key: str) -> str:
