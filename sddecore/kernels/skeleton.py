@@ -1,0 +1,94 @@
+"""Pins drawn Wiener paths to a skeleton of Sobol points, built in Brownian-bridge order.
+
+The skeleton gives W at a few knots: first at the end, then halfway, then at the quarters, so that
+the best Sobol dimensions decide the most. Between two knots a path keeps its own Brownian bridge,
+which is independent of its values at the knots. So every path is still a true Wiener path.
+"""
+
+import bisect
+import functools
+import math
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+from sddecore.jit.kernel import Kernel
+from sddecore.jit.native import Compiled
+from sddecore.kernels.sobol import DIMENSIONS, directions, draw_sobol
+from sddecore.meshes import mesh
+
+_FEW_DIMENSIONS = 32
+
+
+class Skeleton:
+    """A simulator's `steer`, for paths that are drawn at these times."""
+
+    def __init__(self, times: Floats, columns: int, seed: int) -> None:
+        # Sobol points help the difference between two steps only if they decide the whole path.
+        # Otherwise a few serve nearly as well as many.
+        most = DIMENSIONS if (len(times) - 1) * columns <= DIMENSIONS else _FEW_DIMENSIONS
+        self._columns, self._seed = min(columns, most), seed
+        self._times, self._knots = times, _knots(times, most // max(self._columns, 1))
+        self.dimensions = len(self._knots) * self._columns
+
+    @functools.cached_property
+    def _tables(self) -> dict[str, Array]:
+        times, placed, rows, factors = self._times, [0], [], []
+        place = {row: index for index, row in enumerate(sorted([0, *self._knots]))}
+        for row in self._knots:
+            at = bisect.bisect(placed, row)
+            left, right = placed[at - 1], placed[min(at, len(placed) - 1)]
+            since = times[row] - times[left]
+            weight = since / (times[right] - times[left]) if right > left else 0.0
+            rows.append([place[row], place[left], place[right]])
+            factors.append([weight, math.sqrt(since * (1 - weight))])
+            placed.insert(at, row)
+        return {
+            "directions": directions(),
+            "knot_order": np.array(rows, np.int32),
+            "knot_factors": np.array(factors),
+            "knot_rows": np.array(placed, np.int32),
+            "knot_weights": np.interp(times, times[placed], np.arange(len(placed))) % 1,
+        }
+
+    def __call__(self, wiener: Floats, trials: Array) -> None:
+        """Change `wiener`, as (block, row, column, lane), for `trials`, as (block, lane)."""
+        if not self.dimensions:
+            return
+        blocks, _, columns, lanes = wiener.shape
+        numbers = np.ascontiguousarray(trials, np.int64).view(np.float64)
+        _kernel(columns, self._columns, lanes).bind(
+            self._tables | {"wiener": wiener, "trials": numbers}
+        )(blocks=blocks, seed=self._seed, knots=len(self._knots), pairs=-(-self.dimensions // 2))
+
+
+def _knots(times: Floats, most: int) -> list[int]:
+    """The rows nearest to T, T/2, T/4, 3T/4 and so on, and then any others that fit."""
+    fractions = [k / 2**n for n in range(most.bit_length()) for k in range(1, 2**n + 1, 2)]
+    rows = [*mesh.nearest(times, times[-1] * np.array(fractions)).tolist(), *range(1, most + 1)]
+    return [row for row in dict.fromkeys(rows) if 0 < row < len(times)][:most]
+
+
+@functools.cache
+def _kernel(columns: int, pinned: int, lanes: int) -> Compiled:
+    kernel = Kernel(lanes)
+    W, knots = kernel.lanes("wiener", columns), kernel.integer("knots")
+    order, factors = kernel.indices("knot_order", 3), kernel.table("knot_factors", 2)
+    rows, weights = kernel.indices("knot_rows"), kernel.table("knot_weights")
+    normals, skeleton = kernel.local(DIMENSIONS), kernel.local(DIMENSIONS + 1)
+
+    draw_sobol(kernel, kernel.lanes("trials")[0].as_bits(), kernel.integer("pairs"), normals)
+    for j in kernel.loop(0, pinned):
+        skeleton[0] = 0.0
+        for k in kernel.loop(0, knots):
+            left, right = skeleton[order[k, 1]], skeleton[order[k, 2]]
+            middle = factors[k, 0].fma(right - left, left)
+            skeleton[order[k, 0]] = factors[k, 1].fma(normals[k * pinned + j], middle)
+        for k in kernel.loop(1, knots + 1):
+            skeleton[k] = skeleton[k] - W[rows[k], j]
+        for k in kernel.loop(0, knots):
+            left, rise = skeleton[k], skeleton[k + 1] - skeleton[k]
+            for row in kernel.loop(rows[k], rows[k + 1]):
+                W[row, j] = W[row, j] + weights[row].fma(rise, left)
+        W[rows[knots], j] = W[rows[knots], j] + skeleton[knots]
+    return kernel.compile()

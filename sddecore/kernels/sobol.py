@@ -1,0 +1,96 @@
+"""Scrambled Sobol points as normals, a pure function of (seed, trial, dimension).
+
+Trial i is point i // SCRAMBLES of scramble i % SCRAMBLES. The scrambles are independent, so the
+spread of their means gives a standard error. Stores depend on these numbers as they do on STREAM.
+"""
+
+import functools
+import hashlib
+from importlib import resources
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+from sddecore.jit.kernel import Kernel, Memory
+from sddecore.jit.values import Value
+from sddecore.kernels.normals import philox
+from sddecore.kernels.quantile import normal_quantile
+
+SCRAMBLES = 32
+DIMENSIONS = 256
+
+_DIGITS = 32
+_WORD = 2**_DIGITS - 1
+_CHANNEL = 2**32 - 1  # of the Philox stream; nothing else draws on it
+_MIXERS = (0x9E3779BA, 0x6A09E666, 0xBB67AE86)  # any even numbers with well-mixed bits
+_DIRECTIONS_DIGEST = "042f17bb58fcfd2783ae5805b14561e629b2bdda27c1230a889abeef21cf46de"
+
+
+@functools.cache
+def directions() -> Floats:
+    """As (pair of dimensions, bit of the point's number): two words in the bits of each float.
+
+    A word's lowest bit is its first binary digit. The numbers are Joe and Kuo's, from scipy.
+    """
+    # Importing scipy.stats would take longer than a small estimate does.
+    with (resources.files("scipy") / "stats/_sobol_direction_numbers.npz").open("rb") as file:
+        tables = np.load(file)
+        polynomials, starts = tables["poly"][1:DIMENSIONS], tables["vinit"][1:DIMENSIONS]
+    rows = [[1] * _DIGITS, *map(_recurrence, polynomials.tolist(), starts.tolist())]
+    words: Array = np.array(
+        [[int(f"{m:0{k + 1}b}"[::-1], 2) for k, m in enumerate(row)] for row in rows], "<u8"
+    )
+    if hashlib.sha256(words.tobytes()).hexdigest() != _DIRECTIONS_DIGEST:
+        raise RuntimeError("this scipy has other Sobol direction numbers; please report this")
+    return (words[0::2] | words[1::2] << np.uint64(_DIGITS)).view(np.float64)
+
+
+def _recurrence(polynomial: int, start: list[int]) -> list[int]:
+    """Sobol's odd integers m_k < 2^k, from a primitive polynomial and the first few of them."""
+    degree = polynomial.bit_length() - 1
+    numbers = start[:degree]
+    while len(numbers) < _DIGITS:
+        new = numbers[-degree]
+        for back in range(1, degree + 1):
+            new ^= (polynomial >> (degree - back) & 1) * numbers[-back] << back
+        numbers.append(new)
+    return numbers
+
+
+def draw_sobol(kernel: Kernel, trial: Value, pairs: Value, normals: Memory) -> None:
+    """Fill 2 `pairs` rows of `normals`. The kernel must be given `directions` and `seed`."""
+    table, seed = kernel.table("directions", _DIGITS), kernel.integer("seed").broadcast()
+    scramble, point = trial & (SCRAMBLES - 1), trial >> (SCRAMBLES.bit_length() - 1)
+    masks = [0 - ((point >> bit) & 1) for bit in range(_DIGITS)]
+    # In short loops the processor overlaps several dimensions, which one long loop would prevent.
+    for pair in kernel.loop(0, pairs):
+        counter = [pair.broadcast(), trial.like(_CHANNEL), scramble, trial.like(0)]
+        a, b, c, d = philox(counter, [seed, seed >> 32])
+        normals[2 * pair], normals[2 * pair + 1] = (
+            x.as_floats() for x in (a << 32 | b, c << 32 | d)
+        )
+    for pair in kernel.loop(0, pairs):
+        terms = (table[pair, bit].as_bits() & mask for bit, mask in enumerate(masks))
+        digits = functools.reduce(Value.__xor__, terms)
+        for row, word in ((2 * pair, digits), (2 * pair + 1, digits >> _DIGITS)):
+            normals[row] = _scrambled(word, normals[row].as_bits())
+    for pair in kernel.loop(0, pairs):
+        rows = 2 * pair, 2 * pair + 1
+        normals[rows[0]], normals[rows[1]] = [normal_quantile(normals[row]) for row in rows]
+
+
+def _scrambled(digits: Value, key: Value) -> Value:
+    """A uniform number, by a hashed form of Owen's nested scramble.
+
+    Carries only move upwards, so each step flips a digit by a function of the digits before it,
+    which keeps the points stratified. The random shift makes every point exactly uniform.
+    """
+    x = digits ^ (digits & _WORD) * _MIXERS[0]
+    x = ((x + key) & _WORD) * (key >> 32 | 1)
+    for mixer in _MIXERS[1:]:
+        x ^= (x & _WORD) * mixer
+    # The overflow of those products fills the digits past the 32nd.
+    for width in (32, 16, 8, 4, 2, 1):
+        low = (2**64 - 1) // (2**width + 1)
+        x = (x >> width) & low | (x & low) << width
+    return ((x >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
