@@ -6,6 +6,7 @@ The names below are the public interface. The submodules are private and may cha
 from sddecore.errors import AccuracyWarning, InputError
 from sddecore.meshes.mesh import augmented_mesh
 from sddecore.models.model import Model
-from sddecore.solving import Paths, solve
+from sddecore.paths import Paths
+from sddecore.solving import solve
 
 __all__ = ["AccuracyWarning", "InputError", "Model", "Paths", "augmented_mesh", "solve"]

@@ -3,14 +3,19 @@
 from sddecore.jit.elementary import ARITHMETIC
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS, STREAM
+from sddecore.kernels.trial import FAILURES, Failure
 from sddecore.meshes import mesh
 from sddecore.meshes.cautions import cautions
+from sddecore.meshes.continuing import why_not_continued
 from sddecore.meshes.discretisation import Discretisation, Run
-from sddecore.meshes.settings import SIMULATION_KEYS, Settings, read_settings
+from sddecore.meshes.grids import Mesh
+from sddecore.meshes.grouping import PointGroup, point_groups
+from sddecore.meshes.settings import SIMULATION_KEYS, Settings, can_fail, read_settings
 from sddecore.runtime.cost import trial_seconds
-from sddecore.runtime.program import Program
-from sddecore.runtime.simulator import Outcome, Seconds, Simulator
+from sddecore.runtime.outcome import Outcome, Seconds
+from sddecore.runtime.passage import Passage
+from sddecore.runtime.program import Program, lanes_for
+from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.advice import divergence_advice, taming_advice
 from sddecore.schemes.formula import formula
-from sddecore.schemes.names import SCHEMES, Scheme, read_scheme
-from sddecore.schemes.steppers import STEPPERS
+from sddecore.schemes.names import Scheme, known_schemes, read_scheme

@@ -1,8 +1,7 @@
 """`solve`: one scheme at one step, in this process."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,29 +9,23 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
+from sddecore.kernels.trial import FAILURES
 from sddecore.meshes.cautions import cautions
 from sddecore.meshes.discretisation import Discretisation
 from sddecore.meshes.settings import read_settings
+from sddecore.models.equation import Equation
 from sddecore.models.model import Model, contents
+from sddecore.paths import Paths
 from sddecore.reading.checks import as_whole_number
-from sddecore.runtime.program import Program
+from sddecore.runtime.outcome import Outcome
+from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.advice import divergence_advice, taming_advice
-from sddecore.schemes.names import read_scheme
+from sddecore.schemes.names import Scheme, read_scheme
+from sddecore.schemes.support import check_support
 from sddecore.wording import counted
 
 _DEFAULT_TRIALS = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Paths:
-    """What `solve` returns."""
-
-    time: Floats  # (time,)
-    state: Floats  # (trial, time, component)
-    diverged: Array  # (trial,): true where the state did not stay finite
-    random: dict[str, Floats]  # (trial,) for each variable of [model.random]
-    tamed_steps: Array | None = None  # (trial,): how many steps taming changed
 
 
 def solve(
@@ -42,50 +35,111 @@ def solve(
     refined_step: float | str | None = None,
     trials: int | None = None,
     seed: int = 0,
-    observe: Iterable[float | str] | float | str | None = None,
+    observe: Iterable[float | str] | Mapping[str, float | str] | float | str | None = None,
     wiener: Callable[[Floats], Any] | None = None,
 ) -> Paths:
-    """Simulate trials 0, 1, ... of a model: 100 of them, unless `trials` or `wiener` says.
+    """Simulate a model with one scheme at one step, in this process.
 
-    The result has the scheme's whole mesh, or only the times in `observe`, in increasing order.
-    Calls with one `seed` and one `refined_step` see the same Wiener paths on that step's grid.
-    `wiener` gives your own paths: a function from times (n,) to W of shape (trial, n, noise).
+    Calls with the same `seed` and `refined_step` see the same Wiener paths on that step's grid.
+
+    Args:
+        model: The equation.
+        scheme: The name of a scheme, such as "em-li" or "milstein-bridge".
+        step: The length of a step, as a number or as text such as "2^-6".
+        refined_step: The step at which the Wiener path is drawn. By default it is as short as
+            the scheme needs for its order.
+        trials: How many trials to simulate. The default is 100, or as many as `wiener` gives.
+        seed: Chooses the random numbers.
+        observe: The times to return: a list, or a range such as `{"from": 10, "every": 0.5}`.
+            By default they are all the points of the scheme's mesh.
+        wiener: Your own Wiener paths, as a function from n times to an array of the shape
+            (trial, n, noise).
+
+    Returns:
+        The times and the states, and which trials diverged.
+
+    Example:
+        ```python
+        model = Model.from_dict({"state": "x", "end_time": 4, "history": 1,
+                                 "drift": {"f": "-x(t - 1)"}, "noise": {"g": 0.1}})
+        paths = solve(model, "em-li", step=0.01, trials=1000, observe=[2, 4])
+        paths.state.mean(axis=0)
+        ```
     """
     if not isinstance(model, Model):
         raise InputError(f"model = {shown(model)}: expected a Model. Use Model.from_dict(table).")
     inside = contents(model)
+    equation, chosen = inside.equation, read_scheme(scheme)
+    check_support(equation, chosen, "scheme")
     table = {
-        "schemes": [str(read_scheme(scheme, "scheme"))],
+        "schemes": [str(chosen)],
         "steps": [inside.scope.positive(step, "step")],
         "refined_step": refined_step,
-        "observe": observe,
+        "observe": dict(observe) if isinstance(observe, Mapping) else observe,
     }
     settings = read_settings(table, inside, prefix="")
     seed = as_whole_number(seed, "seed", 0, MAX_SEED)
     if trials is not None:
         trials = as_whole_number(trials, "trials", 1, MAX_TRIALS)
-    meshes = Discretisation(inside.equation, settings)
-    for caution in cautions(inside.equation, settings):
+    meshes = Discretisation(equation, settings)
+    for caution in cautions(equation, settings):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
-    paths = None if wiener is None else _callers_paths(wiener, meshes.path, trials, model.noises)
-    trials = (trials or _DEFAULT_TRIALS) if paths is None else len(paths)
+    columns = equation.noise_columns
+    given = None if wiener is None else _callers_paths(wiener, meshes.path, trials, columns)
+    trials = (trials or _DEFAULT_TRIALS) if given is None else len(given)
 
     times = meshes.runs[0].mesh.times if observe is None else settings.observe
-    outcome = Simulator(Program(meshes, meshes.runs, times)).run(seed, 0, trials, wiener=paths)
-    diverged = outcome.diverged[:, 0]
-    if diverged.any():
-        message = f"{diverged.sum()} of {trials} trials did not stay finite; see Paths.diverged."
-        advice = divergence_advice(settings.schemes[0])
-        warnings.warn(f"{message} {advice}", AccuracyWarning, stacklevel=2)
-    tamed = outcome.tamed_steps[:, 0]
-    if tamed.any():
-        message = (
-            f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "
-            f"{trials} trials; see Paths.tamed_steps. {taming_advice(settings.schemes[0])}"
+    program = Program(meshes, meshes.runs, times, lanes=lanes_for(equation, trials))
+    try:
+        outcome = Simulator(program).run(seed, 0, trials, wiener=given)
+    except MemoryError:
+        needed = (
+            8 * trials * len(times) * equation.nodes * equation.dimension + program.memory_bytes
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    random = dict(zip(inside.equation.random, outcome.random.T, strict=True))
-    return Paths(times, outcome.state[:, 0], diverged, random, tamed)
+        raise MemoryError(
+            f"{counted(trials, 'trial')} at {counted(len(times), 'time')} need about "
+            f"{needed / 2**30:,.1f} GiB. Use fewer trials, name fewer times in `observe`, or let "
+            "pipeline.run write them to a store."
+        ) from None
+    for doubt in _doubts(outcome, chosen):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return _paths(equation, times, outcome)
+
+
+def _doubts(outcome: Outcome, scheme: Scheme) -> Iterator[str]:
+    trials, tamed = len(outcome.diverged), outcome.tamed_steps
+    if overflowed := np.count_nonzero(outcome.diverged & (outcome.failure == 0)):
+        yield (
+            f"{overflowed} of {trials} trials did not stay finite; see Paths.diverged. "
+            + divergence_advice(scheme)
+        )
+    for cause in np.unique(outcome.failure[outcome.failure > 0]):
+        count = np.count_nonzero(outcome.failure == cause)
+        yield f"{count} of {trials} trials were given up, as {FAILURES[cause]}; see Paths.failure."
+    if tamed.any():
+        yield (
+            f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "
+            f"{trials} trials; see Paths.tamed_steps. {taming_advice(scheme)}"
+        )
+
+
+def _paths(equation: Equation, times: Floats, outcome: Outcome) -> Paths:
+    def by_name(names: Iterable[str], values: Array) -> dict[str, Array]:
+        return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
+
+    events, network = [event.name for event in equation.events], equation.network
+    return Paths(
+        time=times,
+        state=outcome.state[:, 0],
+        diverged=outcome.diverged[:, 0],
+        random=by_name(equation.random, outcome.random),
+        tamed_steps=outcome.tamed_steps[:, 0],
+        failure=np.array(["", *FAILURES[1:]], dtype=object)[outcome.failure[:, 0]],
+        event_count=by_name(events, outcome.event_count[:, 0].astype(np.int64)),
+        event_time=by_name(events, outcome.event_time[:, 0]),
+        components=equation.names,
+        nodes=(network.labels or range(network.nodes)) if network else None,
+    )
 
 
 def _callers_paths(

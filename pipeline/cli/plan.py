@@ -77,7 +77,7 @@ def _print_meshes(planned: Plan) -> None:
     from sddecore.wording import step_text
 
     settings, meshes = planned.case.settings, planned.meshes
-    points = [f"{len(run.mesh.times):,}" for run in meshes.runs]
+    points = [f"{len(run.mesh):,}" for run in meshes.runs]
     steps = len(settings.steps)
     print("\nMesh points", flush=True)
     print_rows(
@@ -87,7 +87,7 @@ def _print_meshes(planned: Plan) -> None:
     kind = "augmented (ARTM)" if meshes.is_augmented else "uniform"
     refined_step = step_text(settings.refined_step)
     print(f"Refined mesh: {len(meshes.refined):,} points, {kind}, from step {refined_step}")
-    print(f"Wiener path:  {len(meshes.path):,} points")
+    print(f"Wiener path:  {meshes.path_points:,} points")
     print(f"Reference:    {settings.reference or 'none, so no errors are computed'}")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.study.checking import Case
 from sddecore.arrays import Floats
-from sddecore.engine import STEPPERS, Seconds
+from sddecore.engine import Seconds
 
 EXPONENTIAL = "exponential_"
 INTEGRALS = {"time": "integrals_I0j", "cross": "integrals_Iij", "delayed": "integrals_delayed"}
@@ -20,7 +20,7 @@ _OTHERS = (
 
 def parts(case: Case) -> list[str]:
     """The rows beside the schemes. All but the exponentials are shared by the steps."""
-    magnus = [x for x in case.settings.schemes if STEPPERS[x.stepper].has_exponential]
+    magnus = [x for x in case.settings.schemes if x.stepper.has_exponential]
     return [*INTEGRALS.values(), *(f"{EXPONENTIAL}{scheme}" for scheme in magnus), *_OTHERS]
 
 

@@ -6,6 +6,7 @@ from pipeline.planning.plan import Plan
 from pipeline.reduce.moments import Moments
 from pipeline.store.layout import Labelled
 from sddecore.arrays import Array, Floats
+from sddecore.engine import Mesh
 
 FIT_RULE = (
     "The order is the least-squares slope of log rmse against log step, over the steps of at "
@@ -68,11 +69,11 @@ def _has_own_mesh(plan: Plan) -> Array:
     steps, runs = plan.case.settings.steps, plan.meshes.runs
     own = np.zeros((len(runs) // len(steps), len(steps)), dtype=bool)
     for scheme in range(len(own)):
-        seen = set()
+        seen: list[Mesh] = []
         for step in np.argsort(steps):
-            nodes = runs[scheme * len(steps) + step].mesh.nodes.tobytes()
-            own[scheme, step] = nodes not in seen
-            seen.add(nodes)
+            mesh = runs[scheme * len(steps) + step].mesh
+            own[scheme, step] = not any(map(mesh.same_as, seen))
+            seen.append(mesh)
     return own
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from pipeline.results import sweeps, taming
 from pipeline.results.opening import case_summaries
 from pipeline.results.units import unit_notes
-from sddecore.engine import SCHEMES, divergence_advice, taming_advice
+from sddecore.engine import divergence_advice, read_scheme, taming_advice
 from sddecore.wording import counted, step_text
 
 
@@ -40,7 +40,7 @@ def _divergence_notes(summary: xr.Dataset) -> Iterator[str]:
         if (counts := diverged.isel(scheme=i)).any():
             yield (
                 f"Under {scheme}, trials diverged: {_by_step(summary, counts)} The statistics and "
-                f"payoffs that they touch are NaN. {divergence_advice(SCHEMES[scheme])}"
+                f"payoffs that they touch are NaN. {divergence_advice(read_scheme(scheme))}"
             )
     if "diverged_references" in summary and (counts := summary["diverged_references"]).any():
         yield (
@@ -63,7 +63,7 @@ def _taming_notes(summary: xr.Dataset) -> Iterator[str]:
         yield (
             f"This store is of format 1, which has no counts of taming, so it cannot tell whether "
             f"taming changed {' or '.join(schemes)}. Those results are marked {taming.UNKNOWN}. "
-            f"To find out, run the study into a new store. {taming_advice(SCHEMES[schemes[0]])}"
+            f"To find out, run the study into a new store. {taming_advice(read_scheme(schemes[0]))}"
         )
     for i, scheme in enumerate(summary["scheme"].values if taming.RUNS in summary else ()):
         if (counts := summary[taming.RUNS].isel(scheme=i)).any():
@@ -71,11 +71,11 @@ def _taming_notes(summary: xr.Dataset) -> Iterator[str]:
             yield (
                 f"Under {scheme}, taming changed {steps}, in these numbers of trials: "
                 f"{_by_step(summary, counts)} Their results are marked {taming.TAMED}. "
-                + taming_advice(SCHEMES[scheme])
+                + taming_advice(read_scheme(scheme))
             )
     if taming.REFERENCES in summary and (counts := summary[taming.REFERENCES]).any():
         yield (
             f"Taming changed the reference in {int(counts.sum()):,} of {_trials(summary):,} "
             f"trials, so no error or order is given.{sweeps.affected_points(summary, counts)} "
-            + taming_advice(SCHEMES[summary.attrs["reference"]])
+            + taming_advice(read_scheme(summary.attrs["reference"]))
         )

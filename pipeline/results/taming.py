@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from sddecore.engine import SCHEMES
+from sddecore.engine import known_schemes
 
 TAMED, UNKNOWN = "†", "?"
 MARK_WORDS = {TAMED: "changed by taming", UNKNOWN: "perhaps changed by taming"}
@@ -18,7 +18,8 @@ RUNS, REFERENCES, COARSE_REFERENCES = "tamed_trials", "tamed_references", "tamed
 
 
 def tames(scheme: object) -> bool:
-    return str(scheme) in SCHEMES and SCHEMES[str(scheme)].tamed
+    known = known_schemes().get(str(scheme))
+    return known is not None and known.tamed
 
 
 def tamed_trials(summary: xr.Dataset) -> xr.DataArray:

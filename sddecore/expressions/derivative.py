@@ -99,5 +99,22 @@ def _by_states(
     return result
 
 
+def rounding_size(root: Expr) -> Expr:
+    """The error that rounding the states and each operation can cause, in units of one rounding."""
+    varies = depends_on_state()
+
+    def visit(expr: Expr, sizes: list[Expr]) -> Expr:
+        if not varies(expr) or expr.op in JUMPS:
+            return ZERO
+        if expr.op == "only_if":
+            return apply("only_if", expr.args[0], sizes[1])
+        passed_on = (
+            apply("abs", _partial(expr, i)) * x for i, x in enumerate(sizes) if x is not ZERO
+        )
+        return sum(passed_on, apply("abs", expr))
+
+    return Fold(visit)(root)
+
+
 def depends_on_state() -> Fold[bool]:
     return Fold(lambda expr, args: isinstance(expr, Read) or any(args))

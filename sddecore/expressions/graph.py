@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar, dataclass_transform
 
@@ -180,6 +180,13 @@ def leaves(roots: Iterable[Expr], kind: type[Leaf], *, inside: bool = False) -> 
     """The leaves of one kind: sorted by their fields, then any that hold expressions, as met."""
     found = (expr for expr in walk(roots, inside=inside) if isinstance(expr, kind))
     return sorted(found, key=lambda leaf: (1, ()) if leaf.held else (0, leaf.fields))
+
+
+def largest_parts(roots: Sequence[Expr], without: Callable[[Expr], bool]) -> list[Expr]:
+    """The largest subexpressions, other than numbers, that hold none of some leaves."""
+    holds: Fold[bool] = Fold(lambda expr, args: any(args) if args else without(expr))
+    candidates = [*roots, *(arg for expr in walk(roots) if holds(expr) for arg in expr.args)]
+    return [x for x in dict.fromkeys(candidates) if not (holds(x) or isinstance(x, Number))]
 
 
 def substituted(replacement: Mapping[Expr, Expr] | Callable[[Expr], Expr]) -> Fold[Expr]:

@@ -89,6 +89,12 @@ class StepLength(Expr):
     pass
 
 
+class Overlap(Expr):
+    """How much of the step also lies in the step's image one lag before."""
+
+    lag: float | Expr
+
+
 class Increment(Expr):
     """Of a Wiener process over the step. A lag is a constant delay, or a look-back's time."""
 
@@ -145,6 +151,6 @@ Steady = Random | Parameter | Node | NodeValue  # these stay as they are through
 ModelLeaf = (
     Time | State | StateAt | Steady | Measured | Input | Size | Coupled | Source | EdgeLength
 )
-StepLeaf = StepLength | Increment | Trapezoid | PastDiffusion
+StepLeaf = StepLength | Overlap | Increment | Trapezoid | PastDiffusion
 PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum
 NamedLeaf = ModelLeaf | PayoffLeaf  # those that a study can write

@@ -17,6 +17,8 @@ from sddecore.arrays import Array, Floats
 from sddecore.jit import cache
 from sddecore.jit.values import LANES
 
+Arguments = dict[str, Any]  # of a kernel, by name: arrays and integers
+
 _llvm_lock = threading.Lock()
 _CACHE_LINE = 64
 

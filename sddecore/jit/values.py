@@ -14,7 +14,6 @@ from llvmlite import ir
 LANES = 8  # of a kernel that asks for no other number
 
 DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-FLOATS, BITS = ir.VectorType(DOUBLE, LANES), ir.VectorType(INDEX, LANES)
 
 
 def constant(kind: Any, value: float) -> Any:

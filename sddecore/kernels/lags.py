@@ -1,32 +1,43 @@
-"""Where each step finds its delayed values. All searching happens here, once for all trials."""
+"""Tables of where each step finds the delayed values whose times all trials share."""
 
 from __future__ import annotations
 
 import functools
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.expressions.graph import Expr, leaves
-from sddecore.expressions.leaves import State
+from sddecore.expressions.graph import Expr, leaves, walk
+from sddecore.expressions.leaves import Input, State, StateAt
+from sddecore.jit.native import Arguments
 from sddecore.meshes import mesh
+from sddecore.meshes.grids import Mesh
+from sddecore.meshes.reaching import looked_at
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
-from sddecore.schemes.formula import Formula
+from sddecore.schemes.formula import Formula, reads_in
+from sddecore.schemes.lags import Lag, is_shared, lag_of
 from sddecore.schemes.reuse import own_components, with_states
 
-# One delay, or two for a value that the delayed diffusion reads.
-Lag = tuple[float, ...]
+JUST_BEFORE = 1 - 2.0**-50  # times t, it gives a look-back such as floor(t) its limit from the left
+
+
+class Look(NamedTuple):
+    lag: Lag
+    from_left: bool = False  # from the end of a step, so that a jump there has not yet happened
+    further: float = 0.0  # a second delay, for a value that the delayed diffusion reads
 
 
 @dataclass(frozen=True)
 class Lags:
-    """The components that a formula reads at each lag."""
+    """The components that a formula reads at each look."""
 
-    reads: tuple[tuple[Lag, tuple[int, ...]], ...]
+    reads: tuple[tuple[Look, tuple[int, ...]], ...]
     on_mesh: bool
+    reads_ahead: bool
     equation: Equation
     reused: tuple[Expr, ...]
 
@@ -37,70 +48,94 @@ class Lags:
         further = map(with_states(own.expressions.__getitem__), self.reused)
         return replace(own, expressions=(*own.expressions, *further))
 
-    def _history_table(self, components: tuple[int, ...], times: Floats) -> Floats:
-        history = self.history
-        table = history.unchecked(history.shared_parts(components), times)
+    def tables(self, points: Mesh, first: int, times: Floats) -> Arguments:
+        """For the points `times` of the mesh, the first of which has the index `first`.
+
+        For a point and a look, `back` counts the points back to the one at or before the time
+        looked at, and `weights` is how far that time is towards the next. `back` is -1 in the
+        history, whose values are then at `history_starts[look]`, in the point's row.
+        """
+        times = times if self.reads_ahead else times[:-1]
+        back = np.full((len(times), len(self.reads)), -1, dtype=np.int32)
+        weights = np.zeros(
+            (0 if self.on_mesh and not self.reads_ahead else len(times), back.shape[1])
+        )
+        tabulated, slack = [np.empty(0)], mesh.slack(points.end_time)
+        for column, (look, components) in enumerate(self.reads):
+            is_constant = not isinstance(look.lag, Expr)
+            now = times * JUST_BEFORE if look.from_left and not is_constant else times
+            once = looked_at(look.lag, now)
+            wanted = once - look.further
+            nudge = -slack if look.from_left and is_constant else slack
+            is_history = wanted < -nudge
+            # A twice-delayed value is read only once the outer delay has passed.
+            is_read = is_history & (once >= -slack) if look.further else is_history
+            tabulated.append(self._history_table(components, wanted, is_read))
+            if is_history.all():
+                continue
+            rows = np.flatnonzero(~is_history) if is_history.any() else slice(None)
+            before, theta = self._bracket(points, wanted[rows], nudge)
+            back[rows, column] = np.arange(first, first + len(times))[rows] - before
+            if len(weights):
+                weights[rows, column] = theta
+        return {
+            "back": back,
+            "weights": weights,
+            "history": np.concatenate([table.ravel() for table in tabulated]),
+            "history_starts": np.cumsum([table.size for table in tabulated], dtype=np.int32),
+        }
+
+    def _bracket(self, points: Mesh, wanted: Floats, nudge: float) -> tuple[Array, Floats | float]:
+        margin = 2 * points.longest_step
+        first, near = points.span(wanted.min() - margin, wanted.max() + margin)
+        if self.on_mesh:
+            found = mesh.locate(near, wanted, mesh.resolution(points.end_time))
+            return found.astype(np.int64) + (first - (nudge < 0)), float(nudge < 0)
+        before = mesh.at_or_before(near, wanted + nudge)
+        start, end = near[before], near.take(before + 1, mode="clip")
+        with np.errstate(all="ignore"):
+            theta = (wanted - start) / (end - start)
+        theta[wanted - start <= nudge] = 0.0
+        if nudge < 0:
+            theta[end - wanted <= -nudge] = 1.0
+        return before + first, theta
+
+    def _history_table(self, components: tuple[int, ...], times: Floats, is_read: Array) -> Floats:
+        rows = np.flatnonzero(is_read)
+        if not len(rows):
+            return np.empty(0)
+        history, times = self.history, np.minimum(times[rows], 0.0)
+        parts = history.shared_parts(components)
+        table = np.zeros((rows[-1] + 1, len(parts)))
+        table[rows] = history.unchecked(parts, times)
         if not np.isfinite(table).all():  # the history's own fault, or a trial that will diverge
             own = own_components(components, self.reused, self.equation.dimension)
             history.tabulate(history.shared_parts(own), times)
         return table
 
-    def tables(self, times: Floats) -> dict[str, Array]:
-        """For step n and a lag, `sources` is the mesh point at or before t_n - lag.
 
-        It is -1 in the history, whose values are then at `history_starts[lag]`, in row n.
-        `slots` gives each mesh point's place in a ring that is just long enough.
-        """
-        starts = times[:-1]
-        slack = 4 * mesh.resolution(times[-1])
-        sources = np.full((len(starts), len(self.reads)), -1, dtype=np.int32)
-        weights = np.zeros((0 if self.on_mesh else len(starts), len(self.reads)))
-        tabulated, reach = [np.empty(0)], 0
-        for column, (lag, components) in enumerate(self.reads):
-            wanted = starts - sum(lag)
-            first = int(np.searchsorted(wanted, -slack))
-            # A twice-delayed value is read only once the outer delay has passed.
-            used_from = int(np.searchsorted(starts - lag[0], -slack)) if len(lag) > 1 else 0
-            table = self._history_table(components, wanted[used_from:first])
-            tabulated.append(np.pad(table, [(first - len(table), 0), (0, 0)]))
-            if self.on_mesh:
-                before = mesh.locate(times, wanted[first:])
-            else:
-                before = (
-                    np.searchsorted(times, wanted[first:] + slack, "right").astype(np.int32) - 1
-                )
-                excess = wanted[first:] - times[before]
-                weights[first:, column] = (
-                    np.where(excess > slack, excess, 0) / np.diff(times)[before]
-                )
-            sources[first:, column] = before
-            reach = max(reach, int((np.arange(first, len(starts)) - before).max(initial=0)))
-        return {
-            "sources": sources,
-            "weights": weights,
-            "history": np.concatenate([table.ravel() for table in tabulated]),
-            "history_starts": np.cumsum([table.size for table in tabulated], dtype=np.int32),
-            "slots": np.arange(len(times), dtype=np.int32) % np.int32(reach + 2),
-        }
-
-
+@functools.lru_cache(maxsize=64)
 def recomputes_diffusion(formula: Formula) -> bool:
     """Whether b(t_n - tau) comes from looked-up states, and not from an earlier step."""
-    return formula.scheme.lookup in ("li", "left")
+    entries = walk(formula.equation.diffusion_entries)
+    is_plain = not any(isinstance(x, StateAt | Input) for x in entries)
+    return formula.scheme.lookup.recomputes_diffusion and is_plain
 
 
 @functools.lru_cache(maxsize=64)
 def lags_of(formula: Formula) -> Lags:
-    reads: dict[Lag, set[int]] = defaultdict(set)
-    for component, delay in (x.fields for x in leaves(formula.vector, State)):
-        if delay:
-            reads[(delay,)].add(component)
-    for outer, j, row in formula.past_diffusions:
-        reads.setdefault((outer,), set())
+    equation = formula.equation
+    reads: dict[Look, set[int]] = defaultdict(set)
+    for read in formula.look_ups:
+        reads[Look(lag_of(read))].add(read.component)
+    if formula.scheme.drift.reads_ahead:
+        for read in reads_in([*equation.a.entries.values(), *(x.term for x in equation.couplings)]):
+            if lag := lag_of(read):
+                reads[Look(lag, from_left=True)].add(read.component)
+    for past in formula.past_diffusions:
+        reads.setdefault(Look(past.lag), set())
         if recomputes_diffusion(formula):
-            for component, delay in (
-                x.fields for x in leaves([formula.equation.b[j][row, 0]], State)
-            ):
-                reads[(outer, delay) if delay else (outer,)].add(component)
-    ordered = tuple((lag, tuple(sorted(reads[lag]))) for lag in sorted(reads))
-    return Lags(ordered, formula.scheme.is_augmented, formula.equation, formula.reused)
+            for read in leaves([equation.b[past.noise][past.component, 0]], State):
+                reads[Look(past.lag, further=read.delay)].add(read.component)
+    shared = tuple((x, tuple(sorted(reads[x]))) for x in reads if is_shared(x.lag))
+    return Lags(shared, formula.scheme.is_augmented, formula.reads_ahead, equation, formula.reused)

@@ -5,21 +5,24 @@ tabulated once for all trials and only exp(D) is computed. That covers scalar an
 models, matrices in the drift alone, and noise in proportion to the state.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from sddecore.arrays import Array
-from sddecore.expressions.graph import Number, apply
+from sddecore.arrays import Floats
+from sddecore.expressions.graph import Expr, Number, apply
 from sddecore.expressions.matrix import Matrix, commutator, total
 from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Kernel, Memory
-from sddecore.jit.native import Compiled
+from sddecore.jit.native import Arguments, Compiled
 from sddecore.jit.values import Value
 from sddecore.kernels.expm import SCRATCH_MATRICES, exponentials, exponentiate, multiply
-from sddecore.kernels.noise import StepNoise
+from sddecore.kernels.noise import Noise, NoiseLeaf
 from sddecore.kernels.trapezoid import RunningSums
+from sddecore.kernels.trial import Layout, Trial
 from sddecore.meshes.discretisation import Run
+from sddecore.meshes.windows import Windows
 from sddecore.schemes.integrals import dW
 from sddecore.schemes.steppers import magnus_drift
 
@@ -31,14 +34,18 @@ def _is_diagonal(matrix: Matrix) -> bool:
     return all(row == column for row, column in matrix.entries)
 
 
+def _leaf(trial: Trial, noise: Noise, n: Value, leaf: Expr) -> Value:
+    return noise.of_step(leaf, n, 0) if isinstance(leaf, NoiseLeaf) else trial.steady_only(leaf)
+
+
 class Exponential:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, windows: Windows) -> None:
         self._formula, equation = run.formula, run.formula.equation
         self._d = d = equation.dimension
-        self._lengths, kinds = np.unique(np.diff(run.mesh.times), return_inverse=True)
-        self._kinds = kinds.astype(np.int32)
+        times = run.mesh.span(0.0, windows.longest)[1]
+        lengths = len(np.unique(np.diff(times)))
         self._constant, self._varying = Matrix(), run.formula.exponent
-        if not _is_diagonal(self._varying) and len(self._lengths) * d * d <= _MAX_TABULATED_ENTRIES:
+        if not _is_diagonal(self._varying) and lengths * d * d <= _MAX_TABULATED_ENTRIES:
             drift = magnus_drift(equation)
             if all(isinstance(entry, Number) for entry in drift.entries.values()) and all(
                 _is_diagonal(A) and not commutator(drift, A) for A in equation.A
@@ -47,7 +54,7 @@ class Exponential:
                 self._varying = total(equation.A[j] * dW(j) for j in equation.noises)
         self._is_full = not _is_diagonal(self._varying)
         self._width = d * d if self._is_full else d
-        self.steps_per_pass = min(max(1, _BUFFERED_ENTRIES // self._width), len(kinds))
+        self.steps_per_pass = min(max(1, _BUFFERED_ENTRIES // self._width), len(times))
 
     @property
     def form(self) -> tuple[bool, bool]:
@@ -60,35 +67,32 @@ class Exponential:
         d = self._d
         return 8 * d**3 + 20 * d * d if self._is_full else 20 * d + 2 * d * d * bool(self._constant)
 
-    @property
-    def table_bytes(self) -> int:
-        return self._kinds.nbytes + 8 * len(self._lengths) * self._d**2 * bool(self._constant)
-
     def buffers(self) -> dict[str, int]:
         scratch = SCRATCH_MATRICES * self._width if self._is_full else 0
         return {"exponentials": self.steps_per_pass * self._width, "expm_scratch": scratch}
 
-    def tables(self) -> dict[str, Array]:
+    def tables(self, times: Floats) -> Arguments:
         if not self._constant:
             return {}
         matrix = np.zeros((self._d, self._d))
         for at, entry in self._constant.entries.items():
             assert isinstance(entry, Number)
             matrix[at] = entry.value
-        table = exponentials(self._lengths[:, None, None] * matrix)
-        return {"step_kinds": self._kinds, "constant_exponentials": table}
+        lengths, kinds = np.unique(np.diff(times), return_inverse=True)
+        table = exponentials(lengths[:, None, None] * matrix)
+        return {"step_kinds": kinds.astype(np.int32), "constant_exponentials": table}
 
     def _buffered(self, kernel: Kernel, n: Value) -> Memory:
         buffer = kernel.lanes("exponentials", self._width)
         return buffer.part(n - kernel.integer("first"), self._d if self._is_full else 1)
 
-    def kernel(self, sums: RunningSums) -> Compiled:
+    def kernel(self, layout: Layout, sums: RunningSums, width: int) -> Compiled:
         """Fills `exponentials` for the steps from `first` up to `last`."""
-        kernel = Kernel()
+        kernel = Kernel(width)
+        trial, noise = Trial(kernel, layout), Noise(kernel, self._formula, sums)
         for n in kernel.loop(kernel.integer("first"), kernel.integer("last")):
-            noise = StepNoise(kernel, self._formula, sums, n)
-            noise.prefetch()
-            value = emitter(kernel, noise.leaf)
+            noise.prefetch(n)
+            value = emitter(kernel, functools.partial(_leaf, trial, noise, n))
             out = self._buffered(kernel, n)
             if self._is_full:
                 for entry in kernel.each(self._width):

@@ -1,58 +1,65 @@
 """Reads one step's length, Wiener increments and iterated integrals inside a kernel."""
 
-from sddecore.expressions.graph import Expr
-from sddecore.expressions.leaves import CLOCK, TIME, Increment, Random, StepLength, Trapezoid
+from typing import assert_never
+
+from sddecore.expressions.leaves import CLOCK, Increment, Overlap, StepLength, Trapezoid
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.trapezoid import RunningSums
+from sddecore.kernels.wiener import noise_column, paths
 from sddecore.schemes.formula import Formula
+from sddecore.schemes.lags import Lag
 
 PREFETCH_STEPS = 8
 MOST_PREFETCHES = 32  # a wider model reads too little of each row to gain
 
+NoiseLeaf = StepLength | Overlap | Increment | Trapezoid
 
-class StepNoise:
-    """The leaves of a formula that do not depend on the state, for the step from t_n."""
 
-    def __init__(self, kernel: Kernel, formula: Formula, sums: RunningSums, n: Value) -> None:
-        self._kernel, self._formula, self._sums, self._n = kernel, formula, sums, n
-        self._columns = {delay: column for column, delay in enumerate((0.0, *formula.shifts))}
+class Noise:
+    """What does not depend on the state. A point is an index into the window's part of the mesh."""
+
+    def __init__(self, kernel: Kernel, formula: Formula, sums: RunningSums) -> None:
+        self._kernel, self._equation, self._sums = kernel, formula.equation, sums
+        self._columns = {lag: column for column, lag in enumerate((0.0, *formula.shifts))}
 
     def time(self, point: Index) -> Value:
         return self._kernel.table("times")[point]
 
-    def W(self, j: int, point: Index, delay: float = 0.0) -> Value:
-        """W_j(t - delay), where t is this point of the scheme's mesh."""
-        rows = self._kernel.indices("path_rows", len(self._columns))
-        paths = self._kernel.lanes("wiener", len(self._formula.equation.noises))
-        return paths[rows[point, self._columns[delay]], j]
+    def row(self, point: Index, lag: Lag = 0.0) -> Value:
+        """Of the Wiener path, one lag before this point."""
+        return self._kernel.indices("path_rows", len(self._columns))[point, self._columns[lag]]
 
-    def prefetch(self) -> None:
+    def earlier_time(self, point: Index, lag: Lag) -> Value:
+        """One lag before this point, or 0 if that is in the history."""
+        return self._kernel.table("path_times")[self.row(point, lag)]
+
+    def W(self, j: int, node: Index, row: Value) -> Value:
+        return paths(self._kernel, self._equation)[row, noise_column(self._equation, j, node)]
+
+    def prefetch(self, n: Value) -> None:
         """A coarse mesh takes long strides through the path, which the processor cannot foresee."""
-        kernel, noises = self._kernel, len(self._formula.equation.noises)
-        if len(self._columns) * noises <= MOST_PREFETCHES:
-            ahead = self._n + PREFETCH_STEPS
-            ahead = (ahead < kernel.integer("last")).select(ahead, self._n)
-            rows = kernel.indices("path_rows", len(self._columns))
-            for column in self._columns.values():
-                kernel.lanes("wiener", noises).prefetch(rows[ahead, column])
+        if len(self._columns) * self._equation.noise_columns <= MOST_PREFETCHES:
+            ahead = (n + PREFETCH_STEPS).at_most(self._kernel.integer("last"))
+            for lag in self._columns:
+                paths(self._kernel, self._equation).prefetch(self.row(ahead, lag))
 
-    def leaf(self, expr: Expr) -> Value:
-        n = self._n
-        if expr is TIME:
-            return self.time(n)
-        if isinstance(expr, StepLength):
-            return self.time(n + 1) - self.time(n)
-        if isinstance(expr, Random):
-            return self._kernel.lanes("random")[
-                list(self._formula.equation.random).index(expr.name)
-            ]
-        if isinstance(expr, Increment):
-            j, delay = expr.fields
-            return self.W(j, n + 1, delay) - self.W(j, n, delay)
-        assert isinstance(expr, Trapezoid)
-        delay, i, j = expr.fields
-        rows = self._kernel.indices("sum_rows")
-        before, after = (self._sums.load(self._kernel, expr, rows[at]) for at in (n, n + 1))
-        start = self.time(n) if i == CLOCK else self.W(i, n, delay)
-        return (after - before) - start * (self.W(j, n + 1) - self.W(j, n))
+    def of_step(self, leaf: NoiseLeaf, n: Value, node: Index) -> Value:
+        def increment(j: int, lag: Lag = 0.0) -> Value:
+            return self.W(j, node, self.row(n + 1, lag)) - self.W(j, node, self.row(n, lag))
+
+        match leaf:
+            case StepLength():
+                return self.time(n + 1) - self.time(n)
+            case Overlap():
+                return (self.earlier_time(n + 1, leaf.lag) - self.time(n)).at_least(0.0)
+            case Increment():
+                return increment(leaf.noise, leaf.lag)
+            case Trapezoid():
+                kernel, rows = self._kernel, self._kernel.indices("sum_rows")
+                before, after = (self._sums.load(kernel, leaf, rows[at], node) for at in (n, n + 1))
+                if leaf.inner == CLOCK:
+                    return (after - before) - self.time(n) * increment(leaf.outer)
+                start = self.W(leaf.inner, node, self.row(n, leaf.lag))
+                return (after - before) - start * increment(leaf.outer)
+        assert_never(leaf)

@@ -8,15 +8,15 @@ Stores depend on it: it must never change under the same STREAM name.
 
 import math
 
-from llvmlite import ir
-
 from sddecore.jit.elementary import log_of_normal, sin_within_quarter_turn
 from sddecore.jit.kernel import Index, Kernel
-from sddecore.jit.values import BITS, LANES, Value
+from sddecore.jit.values import Value
 
 STREAM = "philox4x32-10, box-muller, grid then bridge"
 MAX_SEED = 2**63 - 1
 MAX_TRIALS = 10**12
+# Wiener process j draws on channel j. Events and random variables count from these.
+EVENT_CHANNELS, RANDOM_VARIABLE_CHANNELS = 2**30, 2**31
 
 _LOW_WORD = 0xFFFFFFFF
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
@@ -33,22 +33,33 @@ def philox(counter: list[Value], key: list[Value]) -> list[Value]:
     return [word & _LOW_WORD for word in (a, b, c, d)]
 
 
-def _open_unit_interval(bits: Value) -> Value:
-    """(n + 1/2) / 2^52 for the top 52 bits n."""
-    return ((bits >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
+def _open_unit_interval(high: Value, low: Value) -> Value:
+    """(n + 1/2) / 2^52 for the top 52 bits n of two words."""
+    return ((((high << 32) | low) >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
+
+
+def _words(kernel: Kernel, channel: Index, index: Index) -> list[Value]:
+    """An index of more lanes than the kernel has repeats the block's trials."""
+    position = [kernel.index(index).broadcast(), kernel.index(channel)]
+    lanes = position[0].lanes
+    trial = kernel.lanes("trials")[0].as_bits().shuffled([i % kernel.width for i in range(lanes)])
+    seed = kernel.integer("seed")
+    return philox(
+        [position[0], position[1].broadcast(lanes), trial, trial >> 32], [seed, seed >> 32]
+    )
+
+
+def uniform(kernel: Kernel, channel: Index, index: Index) -> Value:
+    """A number between 0 and 1, and neither of them, for each trial of the block."""
+    return _open_unit_interval(*_words(kernel, channel, index)[:2])
 
 
 def normal_pair(kernel: Kernel, channel: Index, index: Index) -> tuple[Value, Value]:
     """Two independent normals for each trial of the block. None is beyond 8.58."""
-    lane = Value(kernel.builder, ir.Constant(BITS, list(range(LANES))))
-    trial = (kernel.integer("first_trial") + kernel.block * LANES).broadcast() + lane
-    seed = kernel.integer("seed").broadcast()
-    position = [kernel.index(index).broadcast(), kernel.index(channel).broadcast()]
-    a, b, c, d = philox([*position, trial, trial >> 32], [seed, seed >> 32])
-
-    radius = (-2.0 * log_of_normal(_open_unit_interval((a << 32) | b))).intrinsic("sqrt")
+    a, b, c, d = _words(kernel, channel, index)
+    radius = (-2.0 * log_of_normal(_open_unit_interval(a, b))).intrinsic("sqrt")
     # The angle covers the right half of the circle, and a spare bit mirrors it.
-    angle = (_open_unit_interval((c << 32) | d) - 0.5) * math.pi
+    angle = (_open_unit_interval(c, d) - 0.5) * math.pi
     cosine = sin_within_quarter_turn(math.pi / 2 - abs(angle))
     mirrored = (cosine.as_bits() ^ (d << 63)).as_floats()
     return radius * mirrored, radius * sin_within_quarter_turn(angle)

@@ -1,148 +1,161 @@
-"""The look-up rules: how a step reads delayed states and the delayed diffusion inside a kernel."""
+"""How a kernel reads delayed states and the delayed diffusion."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr
-from sddecore.expressions.leaves import TIME, PastDiffusion, State
+from sddecore.expressions.leaves import Measured, PastDiffusion, State, Time
 from sddecore.jit.emit import emitter
-from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.kernel import Kernel
 from sddecore.jit.values import Value
-from sddecore.kernels.lags import Lag, lags_of, recomputes_diffusion
-from sddecore.kernels.noise import MOST_PREFETCHES, PREFETCH_STEPS, StepNoise
+from sddecore.kernels.lags import Look, lags_of, recomputes_diffusion
+from sddecore.kernels.noise import Noise
+from sddecore.kernels.ring import Point, Ring
+from sddecore.kernels.searching import search, series_at
+from sddecore.kernels.trapezoid import RunningSums
+from sddecore.kernels.trial import Trial
+from sddecore.meshes import mesh
 from sddecore.schemes.formula import Formula
-
-
-@functools.lru_cache(maxsize=64)
-def kept_diffusions(formula: Formula) -> dict[tuple[int, int], int]:
-    """The column of each entry (noise, component) of b that later steps read back."""
-    if recomputes_diffusion(formula):
-        return {}
-    kept = {(j, row) for _, j, row in formula.past_diffusions}
-    if formula.scheme.lookup == "bridge":
-        delayed = {row for _, rows in lags_of(formula).reads for row in rows}
-        kept |= {(j, row) for j, row in formula.b if row in delayed}
-    return {entry: column for column, entry in enumerate(sorted(kept))}
+from sddecore.schemes.lags import Lag
+from sddecore.schemes.lookups import Bracket
 
 
 class Past:
-    """What step n sees of the states and diffusions up to t_n."""
+    def __init__(self, kernel: Kernel, formula: Formula, sums: RunningSums) -> None:
+        self._kernel, self.formula, self._lags = kernel, formula, lags_of(formula)
+        self.ring, self.noise = Ring(kernel, formula), Noise(kernel, formula, sums)
+        self._reads = dict(self._lags.reads)
+        self._columns = {look: column for column, look in enumerate(self._reads)}
+        self.slack = mesh.slack(formula.equation.end_time)
 
-    def __init__(self, kernel: Kernel, formula: Formula, noise: StepNoise, n: Value) -> None:
-        self._kernel, self._formula, self._noise, self._n = kernel, formula, noise, n
-        self._reads = dict(lags_of(formula).reads)
-        self._lag_columns = {lag: column for column, lag in enumerate(self._reads)}
-        self._kept = kept_diffusions(formula)
-        self._slots = kernel.indices("slots")
-        self._width = formula.equation.dimension + len(formula.reused)
-        self._states = kernel.lanes("states", self._width)
-        self._diffusions = kernel.lanes("diffusions", len(self._kept))
-        self._delayed_states = functools.cache(self._look_up)
-        self._past_diffusions = functools.cache(self._diffusion)
+    def prefetch(self, point: Point) -> None:
+        self.noise.prefetch(point.n)
+        steps = (self._back(point, look).at_least(0) for look in self._reads)
+        self.ring.prefetch([point.slot, *(self.ring.earlier(point.slot, x) for x in steps)])
 
-    def leaf(self, expr: Expr) -> Value:
-        if isinstance(expr, State):
-            component, delay = expr.fields
-            if delay:
-                return self._delayed_states((delay,))[component]
-            return self._state(self._n, component)
-        if isinstance(expr, PastDiffusion):
-            delay, j, row = expr.fields
-            return self._past_diffusions(delay)[j, row]
-        return self._noise.leaf(expr)
+    def blend(
+        self,
+        rows: tuple[Value, Value],
+        component: int,
+        theta: Value,
+        from_left: bool,
+        bridges: Sequence[Value] = (),
+    ) -> Value:
+        """The look-up rule, between two rows of the ring."""
+        start, end = self.ring.read(rows[0], component), self.ring.read_before(rows[1], component)
+        value = self.formula.scheme.lookup.formula(Bracket(start, end, theta, bridges))
+        return (theta >= 1.0).select(end, value) if from_left else value
 
-    def prefetch(self) -> None:
-        """On a fine mesh the past outgrows the cache."""
-        if (1 + len(self._reads)) * (self._width + len(self._kept)) <= MOST_PREFETCHES:
-            for point in (self._n, *map(self._source, self._reads)):
-                slot = self._slots[(point < 0).select(self._n, point)] + PREFETCH_STEPS
-                self._states.prefetch(slot)
-                self._diffusions.prefetch(slot)
+    def _back(self, point: Point, look: Look) -> Value:
+        return self._kernel.indices("back", len(self._reads))[point.n, self._columns[look]]
 
-    def keep_state(self, point: Index, state: list[Value]) -> None:
-        for component, value in enumerate(state):
-            self._states[self._slots[point], component] = value
-
-    def keep_for_later_steps(self, value: Callable[[Expr], Value]) -> None:
-        """The diffusion at t_n, and the reused functions of the state."""
-        formula, slot = self._formula, self._slots[self._n]
-        for entry, column in self._kept.items():
-            self._diffusions[slot, column] = value(formula.b[entry])
-        for component, expr in enumerate(formula.reused, formula.equation.dimension):
-            self._states[slot, component] = value(expr)
-
-    def _state(self, point: Value, component: int) -> Value:
-        return self._states[self._slots[point], component]
-
-    def _kept_diffusion(self, point: Value, entry: tuple[int, int]) -> Value:
-        return self._diffusions[self._slots[point], self._kept[entry]]
-
-    def _source(self, lag: Lag) -> Value:
-        return self._kernel.indices("sources", len(self._reads))[self._n, self._lag_columns[lag]]
-
-    def _look_up(self, lag: Lag) -> dict[int, Value]:
-        components, p = self._reads[lag], self._source(lag)
+    def tabulated(self, trial: Trial, point: Point, look: Look) -> dict[int, Value]:
+        """The components that are read at a time which the tables hold."""
+        components, back = self._reads[look], self._back(point, look)
         values = self._kernel.choose(
-            p < 0,
-            lambda: self._history(lag),
-            lambda: [self._between(lag, p, component) for component in components],
+            back < 0,
+            lambda: self._tabulated_history(trial, point, look),
+            lambda: [self._between(trial, point, look, back, i) for i in components],
         )
         return dict(zip(components, values, strict=True))
 
-    def _history(self, lag: Lag) -> list[Value]:
-        kernel, history = self._kernel, lags_of(self._formula).history
-        parts = history.shared_parts(self._reads[lag])
-        start = kernel.indices("history_starts")[self._lag_columns[lag]]
+    def _tabulated_history(self, trial: Trial, point: Point, look: Look) -> list[Value]:
+        kernel, history = self._kernel, self._lags.history
+        parts = history.shared_parts(self._reads[look])
+        start = kernel.indices("history_starts")[self._columns[look]]
         table = kernel.table("history").part(start, len(parts))
-        known = {part: table[self._n, column] for column, part in enumerate(parts)}
-        value = emitter(kernel, self._noise.leaf, known)
-        return [value(history.expressions[component]) for component in self._reads[lag]]
+        known = {part: table[point.n, column] for column, part in enumerate(parts)}
+        value = emitter(kernel, trial.steady_only, known)
+        return [value(history.expressions[component]) for component in self._reads[look]]
 
-    def _between(self, lag: Lag, p: Value, component: int) -> Value:
-        """Y(s) for s = t_n - lag in [t_p, t_p+1), with theta = (s - t_p) / (t_p+1 - t_p).
+    def _between(self, trial: Trial, point: Point, look: Look, back: Value, i: int) -> Value:
+        kernel, ring, noise = self._kernel, self.ring, self.noise
+        slot = ring.earlier(point.slot, back)
+        start, end = ring.row(slot, trial.node), ring.row(ring.after(slot), trial.node)
+        theta = kernel.table("weights", len(self._reads))[point.n, self._columns[look]]
+        bridges = []
+        for j in self.formula.equation.noises if self.formula.scheme.lookup.reads_noise else ():
+            if ("b", j, i) in ring.columns:
+                p, rows = point.n - back + kernel.integer("behind"), kernel.indices("recent_rows")
+                at_s, at_p, at_next = (
+                    noise.W(j, trial.node, row)
+                    for row in (noise.row(point.n, look.lag), rows[p], rows[p + 1])
+                )
+                bridges.append(
+                    ring.read(start, ("b", j, i)) * (at_s - at_p - theta * (at_next - at_p))
+                )
+        return self.blend((start, end), i, theta, look.from_left, bridges)
 
-        augmented, left:  Y_p
-        li:               Y_p + theta (Y_p+1 - Y_p)
-        bridge:           li + sum_j b_j(t_p) [W_j(s) - W_j(t_p) - theta (W_j(t_p+1) - W_j(t_p))]
-        """
-        rule, W = self._formula.scheme.lookup, self._noise.W
-        result = self._state(p, component)
-        if rule in ("augmented", "left"):
-            return result
-        theta = self._kernel.table("weights", len(self._reads))[self._n, self._lag_columns[lag]]
-        result += theta * (self._state(p + 1, component) - result)
-        if rule == "bridge":
-            for j in (j for j, row in self._kept if row == component):
-                bridge = W(j, self._n, lag[0]) - W(j, p) - theta * (W(j, p + 1) - W(j, p))
-                result += self._kept_diffusion(p, (j, component)) * bridge
-        return result
+    def searched(
+        self, trial: Trial, point: Point, time: Value, i: int, is_shared: bool, from_left: bool
+    ) -> Value:
+        """A component at a time that no table holds, which is not after the point's."""
+        kernel, ring = self._kernel, self.ring
+        nudge = -self.slack if from_left else self.slack
+        is_history = time < -nudge
 
-    def _diffusion(self, delay: float) -> dict[tuple[int, int], Value]:
-        """b(t_n - delay), which is zero while t_n < delay because the history has no noise."""
-        entries = [(j, row) for tau, j, row in self._formula.past_diffusions if tau == delay]
-        p = self._source((delay,))
-        if recomputes_diffusion(self._formula):
-            compute = functools.partial(
-                self._recomputed, delay, entries, self._delayed_states((delay,))
-            )
-        else:
-            compute = functools.partial(list, (self._kept_diffusion(p, x) for x in entries))
-        values = self._kernel.choose(p < 0, lambda: [0.0] * len(entries), compute)
+        def in_ring() -> list[Value]:
+            p, start, end = search(kernel, "recent", time + nudge, is_shared)
+            back = (point.n + kernel.integer("behind") - p).at_least(0).at_most(ring.length - 1)
+            slot = ring.earlier(point.slot, back)
+            theta = (time - start > nudge).select((time - start) / (end - start), 0.0)
+            theta = (end - time <= -nudge).select(1.0, theta) if from_left else theta
+            rows = ring.row(slot, trial.node), ring.row(ring.after(slot), trial.node)
+            return [self.blend(rows, i, theta, from_left)]
+
+        def history() -> list[Value]:
+            return [self._history(trial, time.at_most(0.0), i, is_shared)]
+
+        if is_shared:
+            return kernel.choose(is_history.lane(0), history, in_ring)[0]
+        (earlier,) = kernel.choose(is_history, history, lambda: [0.0])
+        (later,) = kernel.choose(~is_history, in_ring, lambda: [0.0])
+        return time.is_nan().select(time, is_history.select(earlier, later))
+
+    def _history(self, trial: Trial, time: Value, component: int, is_shared: bool) -> Value:
+        history = self.formula.equation.history
+
+        def leaf(expr: Expr) -> Value:
+            if isinstance(expr, Measured):
+                columns = len(history.expressions)
+                return series_at(self._kernel, "measured", columns, expr.column, time, is_shared)
+            return time if isinstance(expr, Time) else trial.steady_only(expr)
+
+        return emitter(self._kernel, leaf)(history.expressions[component])
+
+    def diffusion(
+        self, trial: Trial, point: Point, lag: Lag, once_delayed: dict[int, Value]
+    ) -> dict[PastDiffusion, Value]:
+        """b one lag ago, which is zero in the history because that has no noise."""
+        entries = [x for x in self.formula.past_diffusions if x.lag == lag]
+        back, ring = self._back(point, Look(lag)), self.ring
+
+        def later() -> list[Value]:
+            if recomputes_diffusion(self.formula):
+                return self._recomputed(trial, point, lag, entries, once_delayed)
+            row = ring.row(ring.earlier(point.slot, back), trial.node)
+            return [ring.read(row, ("b", x.noise, x.component)) for x in entries]
+
+        values = self._kernel.choose(back < 0, lambda: [0.0] * len(entries), later)
         return dict(zip(entries, values, strict=True))
 
     def _recomputed(
-        self, outer: float, entries: list[tuple[int, int]], once_delayed: dict[int, Value]
+        self,
+        trial: Trial,
+        point: Point,
+        lag: Lag,
+        entries: Sequence[PastDiffusion],
+        once_delayed: dict[int, Value],
     ) -> list[Value]:
-        twice_delayed = functools.cache(self._look_up)
+        @functools.cache
+        def states(delay: float) -> dict[int, Value]:
+            return self.tabulated(trial, point, Look(lag, further=delay)) if delay else once_delayed
 
         def leaf(expr: Expr) -> Value:
             if isinstance(expr, State):
-                component, delay = expr.fields
-                return (twice_delayed((outer, delay)) if delay else once_delayed)[component]
-            if expr is TIME:
-                time = self._noise.time(self._n) - outer
-                return (time > 0.0).select(time, 0.0)
-            return self._noise.leaf(expr)
+                return states(expr.delay)[expr.component]
+            is_time = isinstance(expr, Time)
+            return self.noise.earlier_time(point.n, lag) if is_time else trial.steady_only(expr)
 
         value = emitter(self._kernel, leaf)
-        return [value(self._formula.equation.b[j][row, 0]) for j, row in entries]
+        return [value(self.formula.equation.b[x.noise][x.component, 0]) for x in entries]

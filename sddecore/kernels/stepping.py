@@ -1,100 +1,212 @@
-"""The loop over a scheme's steps: evaluate the formula, keep the past, record what is observed."""
+"""The loop over a scheme's steps: evaluate the formula, keep the past, record what is observed.
 
+Each part of a step is a loop over the nodes, and a model that is no network has one node. A part
+that the model and the scheme do not need emits no code.
+"""
+
+import math
 from collections.abc import Sequence
 
-from sddecore.expressions.graph import Expr
-from sddecore.expressions.leaves import TIME, PathStatistic, State
-from sddecore.jit.emit import SHORT_OPERATIONS, emitter
-from sddecore.jit.kernel import Kernel
+from sddecore.expressions.leaves import PathStatistic
+from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
+from sddecore.kernels.events import Events
+from sddecore.kernels.implicit import solved
 from sddecore.kernels.magnus import Exponential
-from sddecore.kernels.noise import StepNoise
+from sddecore.kernels.moment import Moment
 from sddecore.kernels.past import Past
+from sddecore.kernels.ring import Point
+from sddecore.kernels.statistics import clear_statistic, extend_statistic
 from sddecore.kernels.trapezoid import RunningSums
-from sddecore.schemes.formula import Formula
+from sddecore.kernels.trial import Layout, Trial
+from sddecore.kernels.walls import reflected
+from sddecore.schemes.formula import Formula, may_fail
+
+# A node's vectors that pass from one part of a step to the next.
+_PASSING = _START, _KNOWN, _AFTER_JUMPS = range(3)
 
 
-def stepping_kernel(
-    formula: Formula,
-    sums: RunningSums,
-    exponential: Exponential | None,
-    statistics: Sequence[PathStatistic],
-) -> Compiled:
-    """Takes the steps from `first` up to `last`, and starts from X(0) if `first` is 0."""
+def passing_size(formula: Formula) -> int:
     equation = formula.equation
-    kernel = Kernel()
-    first = kernel.integer("first")
-
-    with kernel.when(first < 1):
-        noise = StepNoise(kernel, formula, sums, first)
-        state = list(map(emitter(kernel, noise.leaf), equation.initial))
-        Past(kernel, formula, noise, first).keep_state(first, state)
-        _observe(kernel, first, state)
-        kernel.lanes("tamed_steps")[0] = 0.0
-        _start_statistics(kernel, statistics, _followed(kernel, statistics, noise, first, state))
-
-    for n in kernel.loop(first, kernel.integer("last")):
-        noise = StepNoise(kernel, formula, sums, n)
-        past = Past(kernel, formula, noise, n)
-        noise.prefetch()
-        past.prefetch()
-        value = emitter(kernel, past.leaf)
-        state = [value(entry) for entry in formula.vector]
-        if formula.scheme.tamed:
-            kernel.lanes("tamed_steps")[0] += value(formula.is_tamed)
-        if exponential:
-            state = exponential.times(kernel, n, state)
-        past.keep_for_later_steps(value)
-        past.keep_state(n + 1, state)
-        _observe(kernel, n + 1, state)
-        share = (noise.time(n + 1) - noise.time(n)) / (2 * equation.end_time)
-        _update_statistics(
-            kernel, statistics, _followed(kernel, statistics, noise, n + 1, state), share
-        )
-    return kernel.compile()
+    is_needed = equation.network and (equation.events or formula.scheme.drift.reads_ahead)
+    return len(_PASSING) * equation.dimension * equation.nodes if is_needed else 0
 
 
-def _observe(kernel: Kernel, point: Value, state: list[Value]) -> None:
-    row = kernel.indices("observed_rows")[point]
-    with kernel.when(row >= 0):
-        for component, value in enumerate(state):
-            kernel.lanes("observed", len(state))[row, component] = value
+class Stepping:
+    """Takes the window's steps from `first` up to `last`, after starting from X(0) if `begins`."""
 
+    def __init__(
+        self,
+        formula: Formula,
+        layout: Layout,
+        sums: RunningSums,
+        exponential: Exponential | None,
+        record: Sequence[int],
+        width: int,
+    ) -> None:
+        self._formula, self._equation, self._layout = formula, formula.equation, layout
+        self._drift, self._exponential, self._record = formula.scheme.drift, exponential, record
+        self._kernel = kernel = Kernel(width)
+        self._trial, self._past = Trial(kernel, layout), Past(kernel, formula, sums)
+        self._ring, self._time = self._past.ring, self._past.noise.time
+        size = len(_PASSING) * self._equation.dimension
+        is_network = self._equation.network is not None
+        self._passing = kernel.lanes("passing", size) if is_network else kernel.local(1, size)
 
-def _followed(
-    kernel: Kernel,
-    statistics: Sequence[PathStatistic],
-    noise: StepNoise,
-    point: Value,
-    state: list[Value],
-) -> list[Value]:
-    """The value, at this mesh point, of the expression that each path statistic follows."""
+    def compile(self) -> Compiled:
+        kernel, trial, first = self._kernel, self._trial, self._kernel.integer("first")
+        slot = kernel.variable((kernel.integer("first_slot") + first) % self._ring.length)
+        with kernel.when(kernel.integer("begins") > 0):
+            self._begin(Point(first, slot.value))
+        reached = kernel.variable(first)
+        while_going = (lambda: trial.goes_on) if self._layout.freezes else None
+        for n in kernel.loop(first, kernel.integer("last"), while_going):
+            start, end = Point(n, slot.value), Point(n + 1, self._ring.after(slot.value))
+            self._step(start, end)
+            reached.value, slot.value = end
+        if self._layout.freezes:
+            with kernel.when(~trial.goes_on.any()):
+                seen = kernel.indices("observed_up_to")[reached.value]
+                for row in kernel.loop(seen, kernel.integer("observations")):
+                    self._observe(row)
+        trial.save()
+        return kernel.compile()
 
-    def leaf(expr: Expr) -> Value:
-        if isinstance(expr, State):
-            return state[expr.component]
-        return noise.time(point) if expr is TIME else noise.leaf(expr)
+    def _moment(self, trial: Trial, point: Point, from_left: bool = False) -> Moment:
+        return Moment(trial, self._time(point.n), trial.state, (self._past, point), from_left)
 
-    value = emitter(kernel, leaf)
-    return [value(statistic.followed) for statistic in statistics]
+    def _vector(self, trial: Trial, which: int) -> Memory:
+        return self._passing.part(trial.node, self._equation.dimension).part(which)
 
+    def _pass_on(self, trial: Trial, which: int, values: Sequence[Value]) -> None:
+        for i, value in enumerate(values):
+            self._vector(trial, which)[i] = value
 
-def _start_statistics(
-    kernel: Kernel, statistics: Sequence[PathStatistic], values: list[Value]
-) -> None:
-    so_far, previous = kernel.lanes("statistics"), kernel.lanes("followed")
-    for i, (statistic, value) in enumerate(zip(statistics, values, strict=True)):
-        so_far[i], previous[i] = 0.0 if statistic.kind == "mean" else value, value
+    def _passed(self, trial: Trial, which: int) -> list[Value]:
+        return [self._vector(trial, which)[i] for i in range(self._equation.dimension)]
 
+    def _begin(self, point: Point) -> None:
+        self._ring.clear()
+        trial = self._trial
+        trial["failure"], trial["tamed"], trial["stops"] = 0.0, 0.0, 0.0
+        trial["stopped_at"] = math.nan
+        for node in trial.nodes():
+            initial = map(self._moment(node, point), self._equation.initial)
+            for i, value in reflected(node, dict(enumerate(initial))).items():
+                node[i] = value
+            for statistic in self._layout.statistics:
+                clear_statistic(node, statistic)
+        self._keep(point, before=True, after=True)
+        if self._equation.events:
+            for node in trial.nodes():
+                events = Events(self._moment(node, point))
+                events.begin()
+                self._commit(node, events.state)
+            self._keep(point, after=True)
+        self._arrive(point, point)
 
-def _update_statistics(
-    kernel: Kernel, statistics: Sequence[PathStatistic], values: list[Value], share: Value
-) -> None:
-    so_far, previous = kernel.lanes("statistics"), kernel.lanes("followed")
-    for i, (statistic, value) in enumerate(zip(statistics, values, strict=True)):
-        if statistic.kind == "mean":  # the trapezoid rule in time
-            so_far[i] += (previous[i] + value) * share
-            previous[i] = value
+    def _step(self, start: Point, end: Point) -> None:
+        self._past.prefetch(start)
+        for node in self._trial.nodes():
+            self._take_formula(node, start)
+        if self._drift.reads_ahead:
+            self._keep(end, before=True, after=True)
+            for node in self._trial.nodes():
+                self._finish_drift(node, start, end)
+        self._keep(end, before=True, after=True)
+        if not self._equation.events:
+            self._arrive(start, end)
+            return
+        for node in self._trial.nodes():
+            earlier = Moment(
+                node, self._time(start.n), self._passed(node, _START), (self._past, start)
+            )
+            events = Events(self._moment(node, end))
+            self._commit(node, events.after_step(earlier))
+            self._pass_on(node, _AFTER_JUMPS, events.state)
+        self._keep(end, before=True)
+        self._follow(start, end, may_jump=True)
+        for node in self._trial.nodes():
+            self._commit(node, self._passed(node, _AFTER_JUMPS))
+        self._keep(end, after=True)
+        self._arrive(end, end)
+
+    def _take_formula(self, node: Trial, point: Point) -> None:
+        formula, equation, now = self._formula, self._equation, self._moment(node, point)
+        row = self._ring.row(point.slot, node.node)
+        # These come first, since a delay that vanishes reads them in this very step.
+        for entry, expr in formula.b.items():
+            if ("b", *entry) in self._ring.columns:
+                self._ring.keep(row, ("b", *entry), now(expr))
+        for component, expr in enumerate(formula.reused, equation.dimension):
+            self._ring.keep(row, component, now(expr))
+        result = [now(entry) for entry in formula.vector]
+        if self._exponential:
+            result = self._exponential.times(self._kernel, point.n, result)
+        if formula.is_tamed:
+            node["tamed"] += (node.goes_on & (now(formula.is_tamed) > 0.0)).select(1.0, 0.0)
+        if equation.events:
+            self._pass_on(node, _START, now.state)
+        if self._drift.solves:  # the state stays, as the first guess and for very short delays
+            self._pass_on(node, _KNOWN, result)
+            return
+        if self._drift.corrects:
+            half = (self._time(point.n + 1) - now.time) * 0.5
+            drift = map(now, equation.a.column(equation.dimension))
+            self._pass_on(node, _KNOWN, [y - a * half for y, a in zip(result, drift, strict=True)])
+        self._commit(node, result, reflect=True)
+
+    def _finish_drift(self, node: Trial, start: Point, end: Point) -> None:
+        now, known = self._moment(node, end, from_left=True), self._passed(node, _KNOWN)
+        h = now.time - self._time(start.n)
+        if self._drift.solves:
+            result = solved(now, known, h)
         else:
-            so_far[i] = SHORT_OPERATIONS[statistic.kind](so_far[i], value)
+            drift = map(now, self._equation.a.column(self._equation.dimension))
+            result = [y + a * (h * 0.5) for y, a in zip(known, drift, strict=True)]
+        self._commit(node, result, reflect=True)
+
+    def _commit(self, node: Trial, state: Sequence[Value], reflect: bool = False) -> None:
+        values = dict(enumerate(state))
+        for i, value in (reflected(node, values) if reflect else values).items():
+            if may_fail(self._equation, self._formula.scheme):
+                value = (node["failure"] > 0.0).select(math.nan, value)
+            node[i] = node.goes_on.select(value, node[i]) if self._layout.can_stop else value
+
+    def _keep(self, point: Point, before: bool = False, after: bool = False) -> None:
+        for node in self._trial.nodes():
+            row = self._ring.row(point.slot, node.node)
+            for i, value in enumerate(node.state):
+                for key in [("before", i)] * before + [i] * after:
+                    self._ring.keep(row, key, value)
+        if self._equation.network:
+            self._ring.repeat_first_row(point.slot)
+
+    def _follow(self, start: Point, end: Point, may_jump: bool = False) -> None:
+        span, now = (self._time(start.n), self._time(end.n)), self._moment(self._trial, end)
+        of_nodes: list[PathStatistic] = []
+        for statistic in self._layout.statistics:
+            if self._equation.network and self._layout.is_of_each_node(statistic):
+                of_nodes.append(statistic)
+            else:
+                extend_statistic(now.trial, statistic, now(statistic.followed), span, may_jump)
+        for node in now.across_nodes(x.followed for x in of_nodes) if of_nodes else ():
+            for statistic in of_nodes:
+                extend_statistic(node.trial, statistic, node(statistic.followed), span, may_jump)
+
+    def _arrive(self, start: Point, end: Point) -> None:
+        trial = self._trial
+        self._follow(start, end)
+        if self._layout.can_stop:
+            stops_now = trial.goes_on & (trial["stops"] > 0.0)
+            trial["stopped_at"] = stops_now.select(self._time(end.n), trial["stopped_at"])
+        row = self._kernel.indices("observed_rows")[end.n]
+        with self._kernel.when(row >= 0):
+            self._observe(row)
+
+    def _observe(self, row: Value) -> None:
+        observed = self._kernel.lanes("observed", self._equation.nodes * len(self._record))
+        for node in self._trial.nodes():
+            for column, component in enumerate(self._record):
+                observed[row, node.node * len(self._record) + column] = node[component]

@@ -8,13 +8,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sddecore.arrays import Array, Indices
-from sddecore.expressions.graph import leaves
+from sddecore.arrays import Floats, Indices
+from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import CLOCK, Trapezoid
-from sddecore.jit.kernel import Kernel
-from sddecore.jit.native import Compiled
+from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.native import Arguments, Compiled
 from sddecore.jit.values import Value
+from sddecore.kernels.wiener import noise_column, paths
+from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation, Run
+from sddecore.meshes.grids import Mesh
+from sddecore.meshes.windows import Window
+from sddecore.schemes.lags import Lag, in_order
 
 FAMILIES = ("time", "cross", "delayed")
 
@@ -23,57 +28,93 @@ class RunningSums:
     """Which sums the runs need, and at which nodes of the refined mesh they are kept."""
 
     def __init__(self, meshes: Discretisation, runs: Sequence[Run]) -> None:
-        self._meshes = meshes
-        needed = leaves((x for run in runs for x in run.formula.integrals), Trapezoid)
+        self._meshes, self._equation = meshes, meshes.equation
+        needed = dict.fromkeys(integral for run in runs for integral in run.formula.integrals)
         by_family = {family: [x for x in needed if x.family == family] for family in FAMILIES}
         self.families = {family: members for family, members in by_family.items() if members}
         self._columns = {x: i for members in by_family.values() for i, x in enumerate(members)}
-        self.delays = sorted({0.0} | {integral.fields[0] for integral in needed})
-        is_kept = np.zeros(len(meshes.refined), dtype=bool)
-        for run in runs:
-            is_kept[run.mesh.nodes] |= bool(run.formula.integrals)
-        self.kept = np.flatnonzero(is_kept).astype(np.int32)
+        self.lags = in_order([0.0, *(integral.lag for integral in needed)])
+        self._users = list(dict.fromkeys(run.mesh for run in runs if run.formula.integrals))
+
+    def _width(self, family: str) -> int:
+        return self._equation.nodes * len(self.families[family])
+
+    def carried(self) -> dict[str, int]:
+        return {f"running_{family}": self._width(family) for family in self.families}
 
     def buffers(self) -> dict[str, int]:
-        return {f"sums_{name}": len(self.kept) * len(x) for name, x in self.families.items()}
+        duration = self._meshes.windows.longest
+        rows = sum(user.most_within(duration) for user in self._users)
+        rows = min(rows, self._meshes.refined.most_within(duration))
+        return {f"sums_{family}": rows * self._width(family) for family in self.families}
 
-    def tables(self) -> dict[str, Array]:
+    def tables(self, window: Window) -> tuple[Arguments, dict[Mesh, Indices]]:
+        """The pass's own, and the rows of the sums at the points of each mesh that reads them."""
         if not self.families:
-            return {}
-        times = self._meshes.refined
-        rows = np.column_stack([self._meshes.path_rows(times, delay) for delay in self.delays])
-        return {"kept_nodes": self.kept, "node_times": times, "node_rows": rows}
+            return {}, {}
 
-    def rows(self, run: Run) -> Indices:
-        return np.searchsorted(self.kept, run.mesh.nodes).astype(np.int32)
+        def within(some: Mesh) -> Floats:
+            return some.span(window.start, window.stop)[1]
 
-    def load(self, kernel: Kernel, integral: Trapezoid, row: Value) -> Value:
-        sums = kernel.lanes(f"sums_{integral.family}", len(self.families[integral.family]))
-        return sums[row, self._columns[integral]]
+        times = within(self._meshes.refined)
+        nodes = {user: mesh.locate(times, within(user), window.tolerance) for user in self._users}
+        is_kept = np.zeros(len(times), dtype=bool)
+        for own in nodes.values():
+            is_kept[own] = True
+        kept = np.flatnonzero(is_kept).astype(np.int32)
+        tables = {
+            "kept_nodes": kept,
+            "kept_points": len(kept),
+            "node_rows": np.column_stack([window.rows(times, lag) for lag in self.lags]),
+            "path_times": window.path,
+        }
+        return tables, {x: np.searchsorted(kept, own).astype(np.int32) for x, own in nodes.items()}
 
-    def kernel(self, family: str) -> Compiled:
-        integrals = self.families[family]
-        kernel = Kernel()
-        W = kernel.lanes("wiener", len(self._meshes.equation.noises))
-        times, kept = kernel.table("node_times"), kernel.indices("kept_nodes")
-        rows = kernel.indices("node_rows", len(self.delays))
-        sums, running = kernel.lanes(f"sums_{family}", len(integrals)), kernel.local(len(integrals))
+    def load(self, kernel: Kernel, integral: Trapezoid, row: Value, node: Index) -> Value:
+        sums = kernel.lanes(f"sums_{integral.family}", self._width(integral.family))
+        return sums[row, node * len(self.families[integral.family]) + self._columns[integral]]
 
-        def integrator(index: int, tau: float, node: Value) -> Value:
-            return times[node] if index == CLOCK else W[rows[node, self.delays.index(tau)], index]
+    def kernel(self, family: str, width: int) -> Compiled:
+        kernel = Kernel(width)
+        with kernel.when(kernel.indices("is_active")[kernel.block] > 0):
+            for node in kernel.loop(0, self._equation.nodes):
+                self._add_up(kernel, family, node)
+        return kernel.compile()
+
+    def _add_up(self, kernel: Kernel, family: str, node: Value) -> None:
+        integrals, W = self.families[family], paths(kernel, self._equation)
+        times, kept = kernel.table("path_times"), kernel.indices("kept_nodes")
+        rows = kernel.indices("node_rows", len(self.lags))
+        sums = kernel.lanes(f"sums_{family}", self._width(family))
+        carried = kernel.lanes(f"running_{family}", len(integrals))
+        running = kernel.local(len(integrals))
+
+        def integrator(index: int, lag: Lag, point: Value) -> Value:
+            row = rows[point, self.lags.index(lag)]
+            return (
+                times[row] if index == CLOCK else W[row, noise_column(self._equation, index, node)]
+            )
+
+        def keep(row: Index) -> None:
+            for column in range(len(integrals)):
+                sums[row, node * len(integrals) + column] = running[column] * 0.5
 
         for column in range(len(integrals)):
-            running[column] = 0.0
+            running[column] = carried[node, column]
+        keep(0)
         for row in kernel.loop(1, kernel.integer("kept_points")):
-            for node in kernel.loop(kept[row - 1], kept[row]):
-                for column, (tau, i, j) in enumerate(x.fields for x in integrals):
-                    height = integrator(i, tau, node) + integrator(i, tau, node + 1)
-                    width = integrator(j, 0.0, node + 1) - integrator(j, 0.0, node)
+            for point in kernel.loop(kept[row - 1], kept[row]):
+                for column, integral in enumerate(integrals):
+                    lag, i, j = integral.lag, integral.inner, integral.outer
+                    height = integrator(i, lag, point) + integrator(i, lag, point + 1)
+                    width = integrator(j, 0.0, point + 1) - integrator(j, 0.0, point)
                     twice = height.fma(width, running[column])
-                    if i == j and tau < self._meshes.settings.refined_step:
-                        overlap = times[node + 1] - times[node] - tau
-                        twice -= (overlap > 0.0).select(overlap, 0.0)
+                    if i == j and (
+                        isinstance(lag, Expr) or lag < self._meshes.settings.refined_step
+                    ):
+                        overlap = integrator(CLOCK, lag, point + 1) - integrator(CLOCK, 0.0, point)
+                        twice -= overlap.at_least(0.0)
                     running[column] = twice
-            for column in range(len(integrals)):
-                sums[row, column] = running[column] * 0.5
-        return kernel.compile()
+            keep(row)
+        for column in range(len(integrals)):
+            carried[node, column] = running[column]

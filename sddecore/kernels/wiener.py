@@ -1,77 +1,117 @@
-"""Draws Wiener paths, and the normals behind a model's random variables.
+"""Draws Wiener paths, a window at a time.
 
 W is drawn on the uniform grid of refined_step first, and other times are then filled in by
 Brownian bridges. So on that grid a trial's path is the same for any schemes, delays and
-observation times.
+observation times. The draws are numbered in that order: all of the grid, and then the rest.
 """
 
 import functools
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from sddecore.arrays import Array, Floats
-from sddecore.jit.kernel import Kernel
-from sddecore.jit.native import Compiled, lane_array
-from sddecore.jit.values import LANES
+from sddecore.jit.kernel import Index, Kernel, Memory
+from sddecore.jit.native import Arguments, Compiled
+from sddecore.jit.values import Value
 from sddecore.kernels.normals import normal_pair
-from sddecore.meshes import mesh
+from sddecore.meshes.grids import Grid
+from sddecore.meshes.windows import Window
+from sddecore.models.equation import Equation
 
-# Wiener process j draws on channel j.
-_FIRST_RANDOM_VARIABLE_CHANNEL = 2**31
-
-
-def draw_tables(path: Floats, refined_step: float) -> dict[str, Array]:
-    """The draws in order: W[row] = W[left] + weight (W[right] - W[left]) + scale z."""
-    grid = mesh.locate(path, mesh.fixed(path[-1], refined_step, np.empty(0)))
-    off_grid = np.ones(len(path), dtype=bool)
-    off_grid[grid] = False
-    between = np.flatnonzero(off_grid)
-    next_grid = grid[np.searchsorted(grid, between)]
-    weight = (path[between] - path[between - 1]) / (path[next_grid] - path[between - 1])
-
-    # Draws come in pairs, so a last one that goes to a spare row may be needed.
-    rows = np.zeros((len(path), 3), dtype=np.int32)
-    rows[:, 0] = np.concatenate([grid[1:], between, [len(path)]])
-    rows[:-1, 1] = np.concatenate([grid[:-1], between - 1])
-    rows[:-1, 2] = np.concatenate([grid[:-1], next_grid])
-    factors = np.zeros((len(path), 2))
-    factors[len(grid) - 1 : -1, 0] = weight
-    variances = [np.diff(path[grid]), weight * (path[next_grid] - path[between])]
-    factors[:-1, 1] = np.sqrt(np.concatenate(variances))
-    return {"draw_rows": rows, "draw_factors": factors}
+_IN_FLIGHT = 32  # one counter's rounds wait on each other, so several vectors go side by side
 
 
-@functools.cache
-def wiener_kernel(noises: int) -> Compiled:
-    """Fills `wiener`, which has a row for each point of the path mesh and a spare one."""
-    kernel = Kernel()
-    W = kernel.lanes("wiener", noises)
-    rows, factors = kernel.indices("draw_rows", 3), kernel.table("draw_factors", 2)
-    for pair in kernel.loop(0, kernel.integer("path_points") >> 1):
-        for j in kernel.each(noises):
-            for draw, z in zip((2 * pair, 2 * pair + 1), normal_pair(kernel, j, pair), strict=True):
-                left, right = W[rows[draw, 1], j], W[rows[draw, 2], j]
-                W[rows[draw, 0], j] = factors[draw, 0].fma(
-                    right - left, factors[draw, 1].fma(z, left)
-                )
-    return kernel.compile()
+def noise_column(equation: Equation, noise: int, node: Index) -> Index:
+    """Of `wiener`: the noises in turn, each with a column for every node unless it is shared."""
+    shared = equation.network.shared if equation.network else [True] * (noise + 1)
+    first = sum(1 if is_shared else equation.nodes for is_shared in shared[:noise])
+    return first if shared[noise] else node + first
+
+
+def paths(kernel: Kernel, equation: Equation) -> Memory:
+    return kernel.lanes("wiener", equation.noise_columns)
+
+
+def draw_tables(window: Window, grid: Grid) -> tuple[Arguments, Arguments]:
+    """For the draws on the grid, and for those between its points."""
+    path = window.path
+    rows = window.rows(grid.span(window.start, window.stop)[1])
+    on_grid = {"rows": rows, "scales": np.sqrt(np.diff(path[rows])), "draws": len(rows) - 1}
+    is_between = np.zeros(len(path), dtype=bool)
+    if len(rows) < len(path) - window.behind:
+        is_between[window.behind :] = True
+        is_between[rows] = False
+    between = np.flatnonzero(is_between)
+    ahead = rows[np.searchsorted(rows, between)]
+    weights = (path[between] - path[between - 1]) / (path[ahead] - path[between - 1])
+    return on_grid, {
+        "rows": between.astype(np.int32),
+        "rows_ahead": ahead,
+        "weights": weights,
+        "scales": np.sqrt(weights * (path[ahead] - path[between])),
+        "draws": len(between),
+    }
 
 
 @functools.cache
-def _variables_kernel() -> Compiled:
-    kernel = Kernel()
-    for variable in kernel.loop(0, kernel.integer("variables")):
-        channel = variable + _FIRST_RANDOM_VARIABLE_CHANNEL
-        kernel.lanes("normals")[variable] = normal_pair(kernel, channel, 0)[0]
-    return kernel.compile()
-
-
-def variable_normals(seed: int, first_trial: int, trials: int, variables: int) -> Floats:
-    """One standard normal for each (trial, random variable)."""
-    if not variables:
-        return np.empty((trials, 0))
-    normals = lane_array(-(-trials // LANES), variables)
-    _variables_kernel().bind({"normals": normals})(
-        blocks=len(normals), seed=seed, first_trial=first_trial, variables=variables
+def grid_kernel(columns: int, width: int) -> Compiled:
+    """W(t_k+1) = W(t_k) + scale z"""
+    kernel = Kernel(width)
+    W, rows, scales = (
+        kernel.lanes("wiener", columns),
+        kernel.indices("rows"),
+        kernel.table("scales"),
     )
-    return normals.transpose(0, 2, 1).reshape(-1, variables)[:trials]
+    for draw, column, z in _normals(kernel, columns):
+        W[rows[draw + 1], column] = scales[draw].fma(z, W[rows[draw], column])
+    return kernel.compile()
+
+
+@functools.cache
+def bridge_kernel(columns: int, width: int) -> Compiled:
+    """W = left + weight (right - left) + scale z, from the point before and the grid's next."""
+    kernel = Kernel(width)
+    W, rows, scales = (
+        kernel.lanes("wiener", columns),
+        kernel.indices("rows"),
+        kernel.table("scales"),
+    )
+    for draw, column, z in _normals(kernel, columns):
+        left, right = W[rows[draw] - 1, column], W[kernel.indices("rows_ahead")[draw], column]
+        weight = kernel.table("weights")[draw]
+        W[rows[draw], column] = weight.fma(right - left, scales[draw].fma(z, left))
+    return kernel.compile()
+
+
+def _chunk(columns: int, width: int) -> tuple[int, int]:
+    """The pairs of draws that are made at once, and the entries that each half of them takes."""
+    together = _IN_FLIGHT // width
+    pairs = together // math.gcd(together, columns) if columns < 8 * together else 1
+    return pairs, -(-pairs * columns // together) * together
+
+
+def scratch_size(columns: int, width: int) -> int:
+    return 2 * _chunk(columns, width)[1]
+
+
+def _normals(kernel: Kernel, columns: int) -> Iterator[tuple[Value, Index, Value]]:
+    """A loop over `draws` draws from number `first_draw`, and over the columns."""
+    (pairs, entries), together = _chunk(columns, kernel.width), _IN_FLIGHT // kernel.width
+    scratch, first = kernel.lanes("normals", entries), kernel.integer("first_draw")
+    stop = first + kernel.integer("draws")
+    shift = pairs.bit_length()  # a chunk has 2^shift draws
+    spread = kernel.counting([lane // kernel.width for lane in range(_IN_FLIGHT)])
+    with kernel.when(kernel.indices("is_active")[kernel.block] > 0):
+        for chunk in kernel.loop(first >> shift, (stop + (2 * pairs - 1)) >> shift):
+            for group in kernel.each(entries // together):
+                entry = spread + group * together
+                pair = ((entry.to_float() + 0.5) * (1 / columns)).to_index() * (pairs > 1)
+                halves = normal_pair(kernel, entry - pair * columns, pair + chunk * pairs)
+                for half, normals in enumerate(halves):
+                    scratch[half, group * together] = normals
+            begin = chunk << shift
+            for draw in kernel.loop(begin.at_least(first), (begin + 2 * pairs).at_most(stop)):
+                for column in kernel.each(columns):
+                    z = scratch[draw & 1, ((draw - begin) >> 1) * columns + column]
+                    yield draw - first, column, z

@@ -3,29 +3,37 @@
 import numpy as np
 
 from sddecore.expressions.graph import Expr, evaluate, leaves
-from sddecore.expressions.leaves import Measured, Random, State
+from sddecore.expressions.leaves import Measured, Parameter, Random, State, StateAt, Time
 from sddecore.expressions.smoothness import rough_operations
-from sddecore.meshes import mesh
+from sddecore.meshes.grids import Grid
+from sddecore.meshes.observing import special_times
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
-from sddecore.schemes.steppers import STEPPERS
+from sddecore.schemes.lags import holds_only
 from sddecore.wording import step_text
 
 
 def cautions(equation: Equation, settings: Settings) -> list[str]:
     found = []
-    milstein = [x for x in settings.all_schemes if STEPPERS[x.stepper].has_integrals]
+    milstein = [x for x in settings.all_schemes if x.stepper.has_integrals]
     if milstein and (rough := rough_operations(equation.diffusion_entries)):
         found.append(
             f"The noise may not be differentiable ({', '.join(rough)}). Where it has no "
             f"derivative one is defined, and the order of {milstein[0]} is not assured."
         )
-    bridge = [scheme for scheme in milstein if scheme.lookup == "bridge"]
+    bridge = [scheme for scheme in milstein if scheme.lookup.reads_noise]
     if bridge and (times := _jumps_inside_steps(equation, settings)):
         found.append(
             f"The initial state differs from the history, so the noise jumps inside a step, and "
             f"{bridge[0]} may fall to order 1/2. To keep order 1, add the delays to observe: "
             f"{', '.join(map(repr, times))}."
+        )
+    if milstein and any(
+        not holds_only(x.time, Time, Parameter) for x in leaves(equation.diffusion_entries, StateAt)
+    ):
+        found.append(
+            "A delay in the noise differs from trial to trial, so its Milstein terms are left out, "
+            f"and no order is claimed for {milstein[0]}."
         )
     if settings.wanted_step:
         found.append(
@@ -49,6 +57,8 @@ def _jumps_inside_steps(equation: Equation, settings: Settings) -> list[float]:
         if isinstance(expr, Measured):
             return history.tabulate([expr], np.zeros(1))[0, 0]
         # Any value of a random variable will do that is not special.
+        if isinstance(expr, Parameter):
+            return equation.points[-1, expr.index]
         return 1 / (2.3 + list(equation.random).index(expr.name)) if isinstance(expr, Random) else 0
 
     times = {
@@ -61,5 +71,6 @@ def _jumps_inside_steps(equation: Equation, settings: Settings) -> list[float]:
     }
     if not times:
         return []
-    grids = (mesh.fixed(equation.end_time, step, settings.observe) for step in settings.steps)
-    return sorted({x for grid in grids for x in mesh.absent(grid, np.array([*times])).tolist()})
+    special = special_times(equation, settings.observe)
+    grids = [Grid(equation.end_time, step, 1, special) for step in settings.steps]
+    return sorted(x for x in times if any(not len(grid.span(x, x)[1]) for grid in grids))

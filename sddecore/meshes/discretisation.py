@@ -6,24 +6,26 @@ path mesh (where W is drawn)  >=  refined mesh (the trapezoids' nodes)  >=  each
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from sddecore.arrays import Floats, Indices
 from sddecore.meshes import mesh
+from sddecore.meshes.grids import Grid, ListedMesh, Mesh
+from sddecore.meshes.observing import special_times
+from sddecore.meshes.reaching import Reach
 from sddecore.meshes.settings import Settings
+from sddecore.meshes.windows import Windows
 from sddecore.models.equation import Equation
-from sddecore.schemes.formula import Formula, formula
+from sddecore.schemes.formula import Formula, formula, reads_in
+from sddecore.schemes.integrals import Refined, Simple
+from sddecore.schemes.lags import Lag, is_shared, lag_of
 from sddecore.schemes.names import Scheme
-from sddecore.schemes.steppers import STEPPERS
+from sddecore.schemes.steppers import MILSTEIN
+from sddecore.schemes.support import check_support
 
 _USEFUL_COARSENING = 1.4
-
-
-@dataclass(frozen=True, eq=False)
-class SchemeMesh:
-    nodes: Indices  # in the refined mesh
-    times: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,52 +33,91 @@ class Run:
     """One scheme at one step."""
 
     formula: Formula
-    mesh: SchemeMesh
+    mesh: Mesh
+    substeps: int
 
 
 class Discretisation:
-    def __init__(self, equation: Equation, settings: Settings) -> None:
+    def __init__(self, equation: Equation, settings: Settings, whole: bool = False) -> None:
+        """With `whole`, all of time is one window."""
         self.equation, self.settings = equation, settings
+        for scheme in settings.all_schemes:
+            check_support(equation, scheme, "scheme")
         self.is_augmented = any(scheme.is_augmented for scheme in settings.all_schemes)
-        self._meshes: dict[tuple[bool, int], SchemeMesh] = {}
-        self.refined = self._times(self.is_augmented, 1)
+        self._special = special_times(equation, settings.observe)
+        self._meshes: dict[tuple[bool, int], Mesh] = {}
+        self.refined = self._mesh(self.is_augmented, 1)
+        self.reach = Reach(equation, self.refined)
         self.runs = [
             self._run(scheme, round(step / settings.refined_step))
             for scheme in settings.schemes
             for step in settings.steps
         ]
         self.references = self._references(settings.reference) if settings.reference else []
-        self.path = self.refined if self.is_augmented else self._with_shifted_copies()
+        self.windows = Windows(
+            equation,
+            self.refined,
+            settings.refined_step,
+            substeps=[run.substeps for run in self.runs + self.references],
+            copies=self._copies(),
+            reach=self.reach,
+            whole=whole or self.is_augmented,
+        )
 
-    def path_rows(self, times: Floats, delay: float = 0.0) -> Indices:
-        """Where W(t - delay) is in a drawn path. Before time 0 this is W(0)."""
-        return mesh.locate(self.path, np.maximum(times - delay, 0.0))
+    @property
+    def is_windowed(self) -> bool:
+        return self.windows.count > 1
 
-    def _times(self, is_augmented: bool, substeps: int) -> Floats:
-        step = substeps * self.settings.refined_step
-        if is_augmented:
-            delays = self.equation.delays
-            return mesh.augmented(delays, self.equation.end_time, step, self.settings.observe)
-        return mesh.fixed(self.equation.end_time, step, self.settings.observe)
+    @cached_property
+    def path(self) -> Floats:
+        """All the times at which W is drawn. Only a short run can list them."""
+        return self.windows.whole_path()
 
-    def _mesh(self, is_augmented: bool, substeps: int) -> SchemeMesh:
+    @property
+    def path_points(self) -> int:
+        """Their number. For a long run with shifted copies, which may coincide, it is a bound."""
+        return self.windows.most_points if self.windows.is_long else len(self.path)
+
+    def path_rows(self, times: Floats) -> Indices:
+        return mesh.locate(self.path, times)
+
+    def _mesh(self, is_augmented: bool, substeps: int) -> Mesh:
         key = is_augmented, substeps
-        if key == (self.is_augmented, 1):
-            nodes = np.arange(len(self.refined), dtype=np.int32)
-            return self._meshes.setdefault(key, SchemeMesh(nodes, self.refined))
         if key not in self._meshes:
-            nodes = mesh.locate(self.refined, self._times(*key))
-            nodes = nodes[np.diff(nodes, prepend=-1) > 0]
-            self._meshes[key] = SchemeMesh(nodes, self.refined[nodes])
+            self._meshes[key] = self._new_mesh(is_augmented, substeps)
         return self._meshes[key]
+
+    def _new_mesh(self, is_augmented: bool, substeps: int) -> Mesh:
+        end_time, refined_step = self.equation.end_time, self.settings.refined_step
+        if not self.is_augmented:
+            return Grid(end_time, refined_step, substeps, self._special)
+        delays = self.equation.delays if is_augmented else ()
+        times = mesh.augmented(delays, end_time, substeps * refined_step, self._special)
+        if self._meshes:  # the refined mesh is there, and decides how each time is rounded
+            nodes = mesh.locate(self.refined.times, times)
+            times = self.refined.times[nodes[np.diff(nodes, prepend=-1) > 0]]
+        return ListedMesh(times)
 
     def _run(self, scheme: Scheme, substeps: int, simple: bool = False) -> Run:
         scheme_mesh = self._mesh(scheme.is_augmented, substeps)
         # With no nodes inside a step, the trapezoid rule is the simple rule.
-        undivided = len(scheme_mesh.nodes) == len(self.refined)
-        if (simple or undivided) and STEPPERS[scheme.stepper].has_integrals:
+        if (simple or len(scheme_mesh) == len(self.refined)) and scheme.stepper.has_integrals:
             scheme = replace(scheme, simple=True)
-        return Run(formula(self.equation, scheme), scheme_mesh)
+        return Run(formula(self.equation, scheme), scheme_mesh, substeps)
+
+    def _copies(self) -> list[tuple[Lag, Mesh]]:
+        """Each lag at which some scheme reads W, with the mesh that it shifts."""
+        if self.is_augmented:
+            return []
+        in_noise = set(map(lag_of, reads_in(self.equation.diffusion_entries)))
+        needs = (
+            # For a delay in the noise the whole grid is shifted, whatever the step, so that
+            # runs at different steps see one path.
+            (lag, self.refined if lag in in_noise else run.mesh)
+            for run in self.runs + self.references
+            for lag in run.formula.shifts
+        )
+        return list(dict.fromkeys(needs))
 
     def _references(self, scheme: Scheme) -> list[Run]:
         """The reference, and a coarser one whose distance from it shows its error."""
@@ -91,12 +132,9 @@ class Discretisation:
 
     def _coarsening(self, fine: Run, coarse: Run) -> Floats:
         """The ratio of the sums of squared steps, up to each observation time."""
-        sums = []
-        for times in (fine.mesh.times, coarse.mesh.times):
-            running = np.cumsum((np.diff(times, prepend=0.0) / times[-1]) ** 2)
-            sums.append(running[mesh.locate(times, self.settings.observe)])
+        times = self.settings.observe
         with np.errstate(invalid="ignore"):
-            return np.asarray(sums[1] / sums[0])
+            return np.asarray(coarse.mesh.squared_steps(times) / fine.mesh.squared_steps(times))
 
     def reference_error_scale(self) -> Floats:
         """The reference's error over its distance from the coarser reference, at each time.
@@ -117,37 +155,17 @@ class Discretisation:
     @property
     def reference_order(self) -> float:
         """How the reference's error falls with refined_step: 1/2 if it misses noise terms."""
-        equation, scheme = self.equation, self.references[0].formula.scheme
-        if formula(equation, Scheme("milstein")).integrals:
+        equation, stepper = self.equation, self.references[0].formula.scheme.stepper
+        is_rough = equation.bounds or any(event.times is None for event in equation.events)
+        is_rough = is_rough or not all(is_shared(x.time) for x in equation.look_backs)
+        if (is_rough and equation.g) or formula(equation, Scheme(MILSTEIN)).integrals:
             return 0.5
-        if STEPPERS[scheme.stepper].has_integrals:
+        if stepper.has_integrals:
             return 1.0
-        complete = replace(scheme, stepper={"em": "milstein", "mem": "mm"}[scheme.stepper])
-        return (
-            1.0 if formula(equation, complete).vector == formula(equation, scheme).vector else 0.5
+        if stepper.completed_by is None:
+            return 0.5
+        own, complete = (
+            step(equation, rule, equation.a).vector.entries
+            for step, rule in ((stepper.formula, Simple()), (stepper.completed_by, Refined()))
         )
-
-    def _with_shifted_copies(self) -> Floats:
-        """The refined grid, with the times t - tau at which some scheme reads W."""
-        needs = {
-            # For a delay in the noise the whole grid is shifted, whatever the step, so that
-            # runs at different steps see one path.
-            (delay, None if delay in self.equation.noise_delays else run.mesh)
-            for run in self.runs + self.references
-            for delay in run.formula.shifts
-        }
-        too_large = mesh.MeshTooLarge(
-            f"the Wiener path is needed at more than {mesh.MAX_POINTS:,} times: the refined grid "
-            "and a shifted copy for each delay. Use a longer refined_step, or fewer delays."
-        )
-        copies, count = [np.empty(0)], len(self.refined)
-        for delay, scheme_mesh in needs:
-            times = self.refined if scheme_mesh is None else scheme_mesh.times
-            copies.append(mesh.absent(self.refined, mesh.shifted(times, delay)))
-            count += len(copies[-1])
-            if count > 3 * mesh.MAX_POINTS:  # copies may coincide, so merging has the last word
-                raise too_large
-        try:
-            return mesh.merged(self.refined, np.sort(np.concatenate(copies)))
-        except mesh.MeshTooLarge:
-            raise too_large from None
+        return 1.0 if own == complete else 0.5

@@ -1,12 +1,16 @@
-"""Time meshes: sorted arrays from 0 to end_time, in which times that differ by rounding are one."""
+"""Time meshes: sorted arrays from 0 to end_time, in which times that differ by rounding are one.
 
+A part of a mesh does not end at end_time, so functions on parts are given their `tolerance`.
+"""
+
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
-from sddecore.arrays import Floats, Indices
+from sddecore.arrays import Array, Floats, Indices
 from sddecore.errors import InputError, shown
 from sddecore.expressions.scope import Scope
 from sddecore.reading.checks import as_list
@@ -21,6 +25,11 @@ class MeshTooLarge(InputError):
 def resolution(end_time: float) -> float:
     """Times this close are the same time: 128 roundings of the largest one."""
     return end_time * 2.0**-45
+
+
+def slack(end_time: float) -> float:
+    """A look-up this near a mesh point reads that point."""
+    return 4 * resolution(end_time)
 
 
 def augmented_mesh(
@@ -59,18 +68,32 @@ def observation_times(values: object, key: str, scope: Scope, end_time: float) -
     return _distinct(np.sort(times), tolerance)
 
 
+def last_multiple(step: float, end_time: float) -> int:
+    return math.floor(end_time / step * (1 + 2.0**-46))
+
+
+def times_step(counts: Floats, step: float) -> Floats:
+    numerator, denominator = _as_fraction(step)
+    return counts * step if denominator == 1 else counts * numerator / denominator
+
+
+@functools.lru_cache(maxsize=256)
+def _as_fraction(step: float) -> tuple[float, int]:
+    """So that three steps of 0.1 are 0.3."""
+    ratio = Fraction(step).limit_denominator(10**6)
+    if math.isclose(ratio, step, rel_tol=2.0**-51) and ratio != step:
+        return float(ratio.numerator), ratio.denominator
+    return step, 1
+
+
 def multiples(step: float, end_time: float) -> Floats:
     """0, step, 2 step, ... as far as end_time."""
-    reach = end_time / step * (1 + 2.0**-46)
-    if reach >= MAX_POINTS:
+    if end_time / step * (1 + 2.0**-46) >= MAX_POINTS:
         raise MeshTooLarge(
             f"a step of {step:g} up to end_time = {end_time:g} gives more than {MAX_POINTS:,} "
             "mesh points. Use a longer step, or a longer refined_step."
         )
-    counts, ratio = np.arange(math.floor(reach) + 1.0), Fraction(step).limit_denominator(10**6)
-    if math.isclose(ratio, step, rel_tol=2.0**-51):  # so that three steps of 0.1 are 0.3
-        return np.minimum(counts * float(ratio.numerator) / ratio.denominator, end_time)
-    return np.minimum(counts * step, end_time)
+    return np.minimum(times_step(np.arange(last_multiple(step, end_time) + 1.0), step), end_time)
 
 
 def fixed(end_time: float, step: float, observe: Floats) -> Floats:
@@ -103,18 +126,18 @@ def shifted(times: Floats, delay: float) -> Floats:
     return times[np.searchsorted(times, delay) :] - delay
 
 
-def merged(mesh: Floats, times: Floats) -> Floats:
+def merged(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Floats:
     """The mesh with these sorted times. Where two differ only by rounding, the mesh's stays."""
-    new = _distinct(absent(mesh, times), resolution(mesh[-1]))
+    new = _distinct(absent(mesh, times, tolerance), tolerance or resolution(mesh[-1]))
     if len(mesh) + len(new) > MAX_POINTS:
         raise MeshTooLarge(f"a mesh has more than {MAX_POINTS:,} points. Use a longer step.")
     # A stable sort merges two sorted runs in linear time.
     return np.sort(np.concatenate([mesh, new]), kind="stable") if len(new) else mesh
 
 
-def absent(mesh: Floats, times: Floats) -> Floats:
+def absent(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Floats:
     """The times that the mesh does not have."""
-    return times[np.abs(mesh[nearest(mesh, times)] - times) > resolution(mesh[-1])]
+    return times[np.abs(mesh[nearest(mesh, times)] - times) > (tolerance or resolution(mesh[-1]))]
 
 
 def nearest(mesh: Floats, times: Floats) -> Indices:
@@ -122,10 +145,17 @@ def nearest(mesh: Floats, times: Floats) -> Indices:
     return np.rint(np.interp(times, mesh, np.arange(len(mesh), dtype=float))).astype(np.int32)
 
 
-def locate(mesh: Floats, times: Floats) -> Indices:
+def at_or_before(mesh: Floats, times: Floats) -> Array:
+    """The index of the last mesh point that is not after each time. The first must not be."""
+    # As in `nearest`, but rounding can reach the next point.
+    found = np.interp(times, mesh, np.arange(len(mesh), dtype=float)).astype(np.int64)
+    return found - (mesh[found] > times)
+
+
+def locate(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Indices:
     """The index of each time, all of which must be mesh points."""
     found = nearest(mesh, times)
-    if len(times) and np.abs(mesh[found] - times).max() > 64 * resolution(mesh[-1]):
+    if len(times) and np.abs(mesh[found] - times).max() > 64 * (tolerance or resolution(mesh[-1])):
         raise RuntimeError("a time is missing from its mesh; please report this")
     return found
 

@@ -5,27 +5,37 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
-
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
+from sddecore.expressions.operations import on_constants
 from sddecore.expressions.scope import Scope
 from sddecore.meshes import mesh
+from sddecore.meshes.observing import read_observe, read_record, special_times
+from sddecore.meshes.windows import MAX_DRAWS
 from sddecore.models.equation import Equation
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_list, as_table
-from sddecore.schemes.formula import formula
+from sddecore.schemes.formula import formula, may_fail, reads_in
+from sddecore.schemes.lags import lag_of
 from sddecore.schemes.names import Scheme, read_scheme
+from sddecore.schemes.support import check_support
 
 MAX_SUBSTEPS = 256
 MAX_DEFAULT_POINTS = 4_000_000
 MAX_STEPS = 100
-MAX_OBSERVATIONS = 1_000_000
-SIMULATION_KEYS = ("schemes", "steps", "refined_step", "reference", "observe", "save_wiener")
+SIMULATION_KEYS = (
+    "schemes",
+    "steps",
+    "refined_step",
+    "reference",
+    "observe",
+    "record",
+    "save_wiener",
+)
 _SAME_STEP = 1e-12
 
 
@@ -36,8 +46,10 @@ class Settings:
     refined_step: float
     reference: Scheme | None
     observe: Floats
+    record: tuple[int, ...]  # components
     save_wiener: bool = False
     wanted_step: float | None = None  # what order 1 needs, where the default refined_step is capped
+    spelling: dict[str, Any] = field(default_factory=dict)  # canonical, where it is not a list
 
     @property
     def all_schemes(self) -> tuple[Scheme, ...]:
@@ -49,9 +61,13 @@ class Settings:
             "steps": list(self.steps),
             "refined_step": self.refined_step,
             "reference": self.reference and str(self.reference),
-            "observe": self.observe.tolist(),
+            "observe": None if "observe" in self.spelling else self.observe.tolist(),
             "save_wiener": self.save_wiener,
-        }
+        } | self.spelling
+
+
+def can_fail(equation: Equation, settings: Settings) -> bool:
+    return any(may_fail(equation, scheme) for scheme in settings.all_schemes)
 
 
 def read_settings(source: object, model: ReadModel, prefix: str = "simulation.") -> Settings:
@@ -72,18 +88,17 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
         raise InputError(f"{key[name]} = {shown(table[name])}: two are the same. List each once.")
     reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
 
-    observe = as_list(table.get("observe", equation.end_time), key["observe"])
-    if not observe:
-        raise InputError(f'{key["observe"]} = []: list some times, or write "grid".')
-    if len(observe) == 1 and isinstance(observe[0], str) and observe[0].strip().lower() == "grid":
-        if equation.end_time / max(steps) > MAX_OBSERVATIONS:
-            raise InputError(
-                f"{key['observe']} = 'grid': that is more than {MAX_OBSERVATIONS:,} times. "
-                "List fewer times, or add a longer step."
-            )
-        times = mesh.fixed(equation.end_time, max(steps), np.empty(0))
-    else:
-        times = mesh.observation_times(observe, key["observe"], scope, equation.end_time)
+    examples = _examples(equation)
+    for name, group in (("schemes", schemes), ("reference", [reference] if reference else [])):
+        for scheme, example in itertools.product(group, examples):
+            check_support(example, scheme, key[name])
+
+    observe = table.get("observe", equation.end_time)
+    times, schedule = read_observe(observe, key["observe"], scope, equation.end_time, max(steps))
+    record = read_record(table.get("record", equation.names), key["record"], equation.names)
+    spelling: dict[str, Any] = {"observe": schedule} if schedule else {}
+    if len(record) < equation.dimension:
+        spelling["record"] = list(record)
 
     wanted_step = None
     if "refined_step" in table:
@@ -96,9 +111,9 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
                 )
     else:
         refined_step = _common_divisor(steps, key["steps"])
-        if reference or any(formula(equation, x).integrals for x in schemes):
+        if reference or any(formula(example, x).integrals for x in schemes for example in examples):
             is_augmented = any(x.is_augmented for x in (*schemes, reference) if x)
-            points = _path_points(equation, refined_step, times, is_augmented)
+            points = max(_path_points(x, refined_step, times, is_augmented) for x in examples)
             refined_step, wanted_step = _refined(
                 refined_step, min(steps), equation.end_time, points
             )
@@ -107,16 +122,32 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
     if not isinstance(save_wiener, bool):
         raise InputError(f"{key['save_wiener']} = {shown(save_wiener)}: write true or false.")
     return Settings(
-        tuple(schemes), tuple(steps), refined_step, reference, times, save_wiener, wanted_step
+        tuple(schemes),
+        tuple(steps),
+        refined_step,
+        reference,
+        times,
+        record,
+        save_wiener,
+        wanted_step,
+        spelling,
     )
+
+
+def _examples(equation: Equation) -> list[Equation]:
+    """It has fixed delays at each point of a sweep. A few points stand for them all."""
+    if not equation.delay_parameters:
+        return [equation]
+    points = equation.points
+    return [equation.with_fixed_delays(points[i]) for i in {0, len(points) // 2, len(points) - 1}]
 
 
 def _step(value: object, key: str, scope: Scope, end_time: float) -> float:
     step = scope.positive(value, key)
-    if end_time / step >= mesh.MAX_POINTS:
+    if end_time / step >= MAX_DRAWS:
         raise mesh.MeshTooLarge(
             f"{key} = {shown(value)}: up to end_time = {end_time:g}, this gives more than "
-            f"{mesh.MAX_POINTS:,} mesh points. Use a longer step."
+            f"{MAX_DRAWS:,} mesh points. Use a longer step."
         )
     if step / end_time > mesh.MAX_POINTS:
         raise InputError(
@@ -146,18 +177,20 @@ def _common_divisor(steps: Sequence[float], key: str) -> float:
 def _path_points(equation: Equation, step: float, observe: Floats, is_augmented: bool) -> float:
     """About how many points a Wiener path has at this step. Halving it at most doubles them."""
     if is_augmented:
-        return len(mesh.augmented(equation.delays, equation.end_time, step, observe))
-    return equation.end_time / step * (1 + len(equation.noise_delays))
+        special = special_times(equation, observe)
+        return len(mesh.augmented(equation.delays, equation.end_time, step, special))
+    lags = set(map(lag_of, reads_in(equation.diffusion_entries)))
+    return equation.end_time / step * len(lags | {0.0})
 
 
 def _refined(
     divisor: float, finest: float, end_time: float, points: float
 ) -> tuple[float, float | None]:
     """The divisor halved towards h^2/T, as order 1 needs. If a cap stops it, also that goal."""
-    wanted = round(math.log2(end_time / finest * divisor / finest))
+    wanted = round(on_constants("log2", end_time / finest * divisor / finest))
     allowed = min(
-        round(math.log2(MAX_SUBSTEPS * divisor / finest)),
-        math.floor(math.log2(MAX_DEFAULT_POINTS / points)),
+        round(on_constants("log2", MAX_SUBSTEPS * divisor / finest)),
+        math.floor(on_constants("log2", MAX_DEFAULT_POINTS / points)),
     )
     halvings = max(0, min(wanted, allowed))
     return divisor / 2**halvings, divisor / 2**wanted if wanted > halvings else None

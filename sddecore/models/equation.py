@@ -57,6 +57,13 @@ class Equation:
         return self.network.nodes if self.network else 1
 
     @property
+    def noise_columns(self) -> int:
+        """The Wiener processes in all: a noise has one for each node, unless it is shared."""
+        if not self.network:
+            return len(self.g)
+        return sum(1 if is_shared else self.nodes for is_shared in self.network.shared)
+
+    @property
     def couplings(self) -> tuple[Coupling, ...]:
         return self.network.couplings if self.network else ()
 

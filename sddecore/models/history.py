@@ -9,7 +9,7 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr, Fold, Number, leaves, walk
+from sddecore.expressions.graph import Expr, largest_parts, leaves
 from sddecore.expressions.leaves import TIME, Measured, Steady
 from sddecore.expressions.printer import to_text
 from sddecore.jit.evaluate import evaluate_exactly, interpolate_exactly
@@ -30,13 +30,7 @@ class History:
     def shared_parts(self, components: Sequence[int]) -> list[Expr]:
         """The largest subexpressions that change with time but are the same in every trial."""
         roots = [self.expressions[component] for component in components]
-        differs: Fold[bool] = Fold(lambda expr, args: isinstance(expr, Steady) or any(args))
-        candidates = roots + [arg for expr in walk(roots) if differs(expr) for arg in expr.args]
-        return [
-            part
-            for part in dict.fromkeys(candidates)
-            if not (differs(part) or isinstance(part, Number))
-        ]
+        return largest_parts(roots, without=lambda leaf: isinstance(leaf, Steady))
 
     def tabulate(self, parts: Sequence[Expr], times: Floats) -> Floats:
         """The shared parts at these times, as (time, part)."""

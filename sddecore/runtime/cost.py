@@ -3,34 +3,57 @@
 import functools
 
 from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import walk
+from sddecore.expressions.graph import Expr, leaves, walk
+from sddecore.expressions.leaves import Input
 from sddecore.kernels.lags import lags_of, recomputes_diffusion
 from sddecore.runtime.program import Program
 from sddecore.schemes.formula import Formula
+from sddecore.schemes.lags import is_shared
 
 # Nanoseconds for each trial, as seen on one AVX-512 core.
 _NORMAL, _TRAPEZOID, _OPERATION = 3.0, 0.4, 0.04
 _OPERATIONS_IN_FUNCTION, _OPERATIONS_IN_LOOK_UP, _OPERATIONS_IN_LOOP = 25, 8, 25
+_OPERATIONS_IN_SEARCH, _OPERATIONS_IN_EVENT, _NEWTON_EVALUATIONS = 100, 60, 6
+
+
+def _size(roots: list[Expr]) -> int:
+    return sum(1 if is_short(x) else _OPERATIONS_IN_FUNCTION for x in walk(roots))
 
 
 @functools.lru_cache(maxsize=64)
 def _operations(formula: Formula) -> int:
-    count = sum(
-        1 if is_short(x) else _OPERATIONS_IN_FUNCTION
-        for x in walk([*formula.vector, *formula.reused])
+    equation, count = formula.equation, _size([*formula.vector, *formula.reused])
+    searches = len(leaves(formula.vector, Input)) + sum(
+        not is_shared(x.time) for x in equation.look_backs
     )
     if recomputes_diffusion(formula) and formula.past_diffusions:
         count *= 2
     look_ups = sum(len(components) for _, components in lags_of(formula).reads)
-    return count + _OPERATIONS_IN_LOOK_UP * look_ups + _OPERATIONS_IN_LOOP
+    count += _OPERATIONS_IN_LOOK_UP * look_ups + _OPERATIONS_IN_SEARCH * searches
+    edges = sum(
+        len(x.source) * (_OPERATIONS_IN_LOOK_UP + _size([x.term])) for x in equation.couplings
+    )
+    drift, events = (
+        formula.scheme.drift,
+        [x for event in equation.events for x in event.expressions],
+    )
+    evaluations = _NEWTON_EVALUATIONS if drift.solves else 1 + drift.corrects
+    count += _size(equation.a.column(equation.dimension)) * drift.solves
+    of_events = _size(events) + _OPERATIONS_IN_EVENT * len(equation.events)
+    return (
+        evaluations * (count * equation.nodes + edges)
+        + of_events * equation.nodes
+        + _OPERATIONS_IN_LOOP
+    )
 
 
 def trial_seconds(program: Program) -> float:
     meshes = program.meshes
-    nanoseconds = _NORMAL * len(meshes.path) * len(meshes.equation.noises)
-    nanoseconds += _TRAPEZOID * len(meshes.refined) * sum(map(len, program.sums.families.values()))
+    equation, integrals = meshes.equation, sum(map(len, program.sums.families.values()))
+    nanoseconds = _NORMAL * meshes.path_points * equation.noise_columns
+    nanoseconds += _TRAPEZOID * len(meshes.refined) * integrals * equation.nodes
     for stage in program.stages:
         operations = _operations(stage.run.formula)
         operations += stage.exponential.operations if stage.exponential else 0
-        nanoseconds += _OPERATION * operations * len(stage.run.mesh.times)
+        nanoseconds += _OPERATION * operations * len(stage.run.mesh)
     return nanoseconds * 1e-9

@@ -1,52 +1,70 @@
-"""What a batch of trials runs: each pass's tables and buffers and, once compiled, its code."""
+"""What a batch of trials runs: the tables of each window, the buffers and the code."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sddecore.arrays import Array, Floats
+from sddecore.arrays import Floats
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr
-from sddecore.jit.native import Compiled
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import PathStatistic
+from sddecore.jit.native import Arguments, Compiled
 from sddecore.jit.values import LANES
-from sddecore.kernels.lags import lags_of
-from sddecore.kernels.magnus import Exponential
-from sddecore.kernels.past import kept_diffusions
-from sddecore.kernels.stepping import stepping_kernel
+from sddecore.kernels import wiener
+from sddecore.kernels.edges import network_tables
+from sddecore.kernels.ends import random_kernel, results_kernel
+from sddecore.kernels.events import channels_of_an_event
+from sddecore.kernels.normals import EVENT_CHANNELS
+from sddecore.kernels.searching import series_tables
+from sddecore.kernels.stepping import Stepping
 from sddecore.kernels.trapezoid import RunningSums
-from sddecore.kernels.wiener import draw_tables, wiener_kernel
-from sddecore.meshes import mesh
+from sddecore.kernels.trial import Layout
 from sddecore.meshes.discretisation import Discretisation, Run
-from sddecore.models.payoffs import path_statistics
+from sddecore.meshes.grids import most_within
+from sddecore.meshes.windows import Window
+from sddecore.models.equation import Equation
+from sddecore.runtime.stages import Stage
+from sddecore.schemes.newton import iteration
 
 MAX_TABLE_ENTRIES = 500_000_000
 MAX_BLOCK_BYTES = 64 * 2**30
 _CACHED_BYTES = 2**19  # a batch of short trials should stay in a core's own cache
+_KEPT_TABLE_ENTRIES = 2**23  # a longer run makes each window's tables as it comes to it
+
+
+def lanes_for(equation: Equation, pairs: int) -> int:
+    """A network reads eight times less memory in one lane, where the others would be idle."""
+    return 1 if equation.network and pairs <= 2 else LANES
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """One run with its tables."""
+class Tables:
+    """All that the passes over one window read."""
 
-    run: Run
-    tables: dict[str, Array]
-    exponential: Exponential | None
+    window: Window
+    observed: range  # indices into the program's times
+    on_grid: Arguments
+    between: Arguments
+    sums: Arguments
+    stages: list[Arguments]
 
 
 @dataclass(frozen=True)
 class Code:
-    wiener: Compiled
+    random: Compiled | None
+    draws: list[Compiled]  # on the grid, and between its points
     sums: dict[str, Compiled]
     steppers: list[Compiled]
     exponentials: list[Compiled | None]
+    results: Compiled
 
 
 class Program:
-    """Runs that share a Wiener path. Each records the state at `times`, and at end_time."""
+    """Runs that share a Wiener path. Each records the components `record` at `times`."""
 
     def __init__(
         self,
@@ -54,104 +72,155 @@ class Program:
         runs: Sequence[Run],
         times: Floats,
         payoffs: Sequence[Expr] = (),
+        record: Sequence[int] | None = None,
+        lanes: int = LANES,
     ) -> None:
-        self.meshes, self.equation = meshes, meshes.equation
+        self.meshes, self.equation, self.lanes = meshes, meshes.equation, lanes
         self.times, self.payoffs = times, payoffs
-        self.recorded = np.union1d(times, [self.equation.end_time])
-        self.statistics = path_statistics(payoffs)
+        self.record = range(self.equation.dimension) if record is None else record
+        self.statistics = leaves(payoffs, PathStatistic, inside=True)
+        self.layout = Layout(self.equation, self.statistics)
         self.sums = RunningSums(meshes, runs)
-        self._check_table_sizes(runs)
-        self.tables = draw_tables(meshes.path, meshes.settings.refined_step) | self.sums.tables()
-        self._shared: dict[object, dict[str, Array]] = {}
-        self.stages = [self._stage(run) for run in runs]
-        self.buffers = self._buffers()
-        self.block_bytes = 8 * LANES * sum(self.buffers.values())
-        if self.block_bytes > MAX_BLOCK_BYTES:
-            raise InputError(
-                f"{LANES} trials would need {self.block_bytes / 2**30:,.0f} GiB, and the limit is "
-                f"{MAX_BLOCK_BYTES // 2**30}. Use a longer refined_step, or -bridge schemes."
-            )
+        self.stages = [Stage(meshes, run) for run in runs]
+        self.keeps_tables = not meshes.is_windowed or self._entries(np.inf) <= _KEPT_TABLE_ENTRIES
+        self.carried, self.scratch = self._carried(), self._scratch()
+        rings = sum(self.layout.size + stage.ring_size for stage in self.stages)
+        self.carry_bytes = 8 * (sum(self.carried.values()) + rings)
+        self.block_bytes = lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
         self.blocks = max(1, _CACHED_BYTES // self.block_bytes)
+        self._check()
+        self._kept: dict[int, Tables] = {}
+        # Making the tables checks the history at the very times that are read.
+        reach = np.inf if self.keeps_tables else max(stage.reach for stage in self.stages)
+        tables = self.tables(0)
+        while tables.window.following is not None and tables.window.stop <= reach:
+            tables = self.tables(tables.window.following)
 
-    def _check_table_sizes(self, runs: Sequence[Run]) -> None:
-        shapes = {(run.mesh, lags_of(run.formula)) for run in runs}
-        entries = sum(
-            len(scheme_mesh.times) * sum(2 + len(components) for _, components in lags.reads)
-            for scheme_mesh, lags in shapes
+    def _entries(self, duration: float) -> int:
+        """Of the tables for a stretch of time, roughly."""
+        shapes = {(x.run.mesh, x.entries_for_each_point()) for x in self.stages}
+        entries = sum(points.most_within(duration) * each for points, each in shapes)
+        per_node = len(self.sums.lags) + 3 * self.meshes.windows.most_points // len(
+            self.meshes.refined
         )
-        if entries + len(self.meshes.refined) * len(self.sums.delays) > MAX_TABLE_ENTRIES:
+        return entries + self.meshes.refined.most_within(duration) * per_node
+
+    def _check(self) -> None:
+        equation = self.equation
+        if self._entries(self.meshes.windows.longest) > MAX_TABLE_ENTRIES:
             raise InputError(
                 f"the tables of delayed values would pass {MAX_TABLE_ENTRIES:,} entries. "
                 "Use longer steps, a longer refined_step, or -bridge schemes."
             )
+        if self.block_bytes > MAX_BLOCK_BYTES:
+            raise InputError(
+                f"{self.lanes} trials would need {self.block_bytes / 2**30:,.0f} GiB, and the "
+                f"limit is {MAX_BLOCK_BYTES // 2**30}. Use a longer refined_step, or -bridge schemes."
+            )
+        streams = len(equation.events) * channels_of_an_event(equation), len(equation.random)
+        if max(*streams, len(equation.noises)) * equation.nodes > EVENT_CHANNELS:
+            raise InputError("the network has more than 2^30 sources of randomness. Use fewer.")
+        if any(stage.run.formula.scheme.drift.solves for stage in self.stages):
+            iteration(equation)  # refuses a drift that is too large to solve for
 
-    def _stage(self, run: Run) -> Stage:
-        times, lags, shifts = run.mesh.times, lags_of(run.formula), run.formula.shifts
-        if (run.mesh, lags) not in self._shared:
-            self._shared[run.mesh, lags] = lags.tables(times)
-        if (run.mesh, shifts) not in self._shared:
-            observed_rows = np.full(len(times), -1, dtype=np.int32)
-            observed_rows[mesh.locate(times, self.recorded)] = np.arange(len(self.recorded))
-            rows = [self.meshes.path_rows(times, delay) for delay in (0.0, *shifts)]
-            self._shared[run.mesh, shifts] = {
-                "times": times,
-                "observed_rows": observed_rows,
-                "path_rows": np.column_stack(rows),
-                "sum_rows": self.sums.rows(run),
-            }
-        tables = self._shared[run.mesh, lags] | self._shared[run.mesh, shifts]
-        return Stage(run, tables, Exponential(run) if run.formula.exponent else None)
+    def _carried(self) -> dict[str, int]:
+        """The floats of a trial that last from window to window, beside each stage's own."""
+        equation = self.equation
+        return self.sums.carried() | {
+            "trials": 1,
+            "parameters": len(equation.swept),
+            "random": equation.nodes * len(equation.random),
+            "recent_wiener": self.meshes.windows.most_carried * equation.noise_columns,
+        }
 
-    def _buffers(self) -> dict[str, int]:
-        """The floats that each trial needs in each buffer. The stages take turns to use them."""
-        d = self.equation.dimension
+    def _scratch(self) -> dict[str, int]:
+        """The floats of a trial that last one window. The stages take turns to use them."""
+        equation, windows = self.equation, self.meshes.windows
+        observations = most_within(self.times, windows.longest)
         sizes = self.sums.buffers() | {
-            "wiener": (len(self.meshes.path) + 1) * len(self.equation.noises),
-            "random": len(self.equation.random),
-            "observed": len(self.recorded) * d,
-            "statistics": len(self.statistics),
-            "followed": len(self.statistics),
-            "tamed_steps": 1,
+            "wiener": windows.most_rows * equation.noise_columns,
+            "normals": wiener.scratch_size(equation.noise_columns, self.lanes),
+            "observed": observations * equation.nodes * len(self.record),
+            "results": 1 + len(self.payoffs),
         }
         for stage in self.stages:
-            ring = int(stage.tables["slots"].max()) + 1
-            needs = {
-                "states": ring * (d + len(stage.run.formula.reused)),
-                "diffusions": ring * len(kept_diffusions(stage.run.formula)),
-            }
-            needs |= stage.exponential.buffers() if stage.exponential else {}
-            sizes |= {name: max(size, sizes.get(name, 0)) for name, size in needs.items()}
+            sizes |= {name: max(size, sizes.get(name, 0)) for name, size in stage.scratch().items()}
         return sizes
+
+    @cached_property
+    def constants(self) -> Arguments:
+        """The tables that all windows and stages share."""
+        equation, history = self.equation, self.equation.history
+        tables = network_tables(equation) | {"end_time": np.array([equation.end_time])}
+        for index, series in enumerate(equation.inputs):
+            tables |= series_tables(f"input{index}", series.times, series.values)
+        if history.times is not None and history.values is not None:
+            tables |= series_tables("measured", history.times, history.values)
+        return tables
+
+    def observed_by(self, first: int) -> int:
+        """How many of the times have been recorded after this many refined steps."""
+        time = self.meshes.windows.time(first) + self.meshes.windows.tolerance
+        return int(self.times.searchsorted(time, "right")) if first else 0
+
+    def tables(self, first: int) -> Tables:
+        """Of the window that begins after this many refined steps."""
+        if first in self._kept:
+            return self._kept[first]
+        window = self.meshes.windows.at(first)
+        observed = range(self.observed_by(first), self.observed_by(window.last))
+        times = self.times[observed.start : observed.stop]
+        made: dict[object, Arguments] = {}
+        sums, sum_rows = self.sums.tables(window)
+        stages = [stage.tables(window, times, made) for stage in self.stages]
+        for stage, own in zip(self.stages, stages, strict=True):
+            if stage.run.mesh in sum_rows:
+                own["sum_rows"] = sum_rows[stage.run.mesh]
+        draws = wiener.draw_tables(window, self.meshes.windows.grid)
+        tables = Tables(window, observed, *draws, sums, stages)
+        if self.keeps_tables:
+            self._kept[first] = tables
+        return tables
 
     @property
     def memory_bytes(self) -> int:
         """The tables, and the buffers of one batch."""
-        tables = [self.tables, *self._shared.values()]
-        return (
-            sum(array.nbytes for table in tables for array in table.values())
-            + sum(stage.exponential.table_bytes for stage in self.stages if stage.exponential)
-            + self.meshes.path.nbytes
-            + self.blocks * self.block_bytes
-        )
+        windows = self._kept.values() or [self.tables(0)]
+        tables = [x for one in windows for x in (one.on_grid, one.between, one.sums, *one.stages)]
+        tables += [self.constants, *(stage.constants for stage in self.stages)]
+        return _bytes_of(tables) + self.times.nbytes + self.blocks * self.block_bytes
 
     @cached_property
     def code(self) -> Code:
         compiled: dict[object, tuple[Compiled, Compiled | None]] = {}
-        pairs = []
+        pairs, lanes, columns = [], self.lanes, self.equation.noise_columns
         for stage in self.stages:
             formula, exponential = stage.run.formula, stage.exponential
             key = formula, exponential and exponential.form
             if key not in compiled:
-                compiled[key] = (
-                    stepping_kernel(formula, self.sums, exponential, self.statistics),
-                    exponential.kernel(self.sums) if exponential else None,
+                stepping = Stepping(
+                    formula, self.layout, self.sums, exponential, self.record, lanes
                 )
-            if exponential:
-                stage.tables.update(exponential.tables())
+                compiled[key] = (
+                    stepping.compile(),
+                    exponential.kernel(self.layout, self.sums, lanes) if exponential else None,
+                )
             pairs.append(compiled[key])
+        draws = [wiener.grid_kernel] if columns else []
+        if columns and self.meshes.windows.most_points > len(self.meshes.windows.grid):
+            draws.append(wiener.bridge_kernel)
         return Code(
-            wiener=wiener_kernel(len(self.equation.noises)),
-            sums={family: self.sums.kernel(family) for family in self.sums.families},
+            random=random_kernel(self.layout, lanes) if self.equation.random else None,
+            draws=[kernel(columns, lanes) for kernel in draws],
+            sums={family: self.sums.kernel(family, lanes) for family in self.sums.families},
             steppers=[stepper for stepper, _ in pairs],
             exponentials=[exponential for _, exponential in pairs],
+            results=results_kernel(self.layout, self.payoffs, lanes),
         )
+
+
+def _bytes_of(tables: Iterable[Arguments]) -> int:
+    arrays = {
+        id(x): x.nbytes for table in tables for x in table.values() if isinstance(x, np.ndarray)
+    }
+    return sum(arrays.values())

@@ -2,63 +2,53 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from time import perf_counter
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.expressions.graph import Expr, evaluate
-from sddecore.expressions.leaves import TIME, Random, State
 from sddecore.jit.native import lane_array
-from sddecore.jit.values import LANES
-from sddecore.kernels.wiener import variable_normals
-from sddecore.models.payoffs import payoff_values
+from sddecore.runtime.batch import Batch, PathUse, Position, Steer
+from sddecore.runtime.outcome import Outcome, Seconds
+from sddecore.runtime.passage import Passage
 from sddecore.runtime.program import Program
 
-
-@dataclass
-class Seconds:
-    """Where the time went. `stepping` and `exponential` have an entry for each run."""
-
-    stepping: list[float]
-    exponential: list[float]
-    sums: dict[str, float]
-    paths: float = 0.0
-    output: float = 0.0
-
-
-@dataclass
-class Outcome:
-    state: Floats  # trial, run, time, component
-    diverged: Array  # trial, run
-    tamed_steps: Array  # trial, run: how many steps taming changed
-    payoff: Floats  # trial, option, run
-    random: Floats  # trial, variable
-    wiener: Floats | None  # trial, point of the path mesh, noise
-    seconds: Seconds = field(repr=False)
+_CARRIED_TOGETHER_BYTES = 2**26
 
 
 class Simulator:
     """Compiles a program and owns its buffers. Use each simulator on one thread at a time."""
 
     def __init__(self, program: Program) -> None:
-        self._program, code = program, program.code
-        self._buffers = {
-            name: lane_array(program.blocks, size) for name, size in program.buffers.items()
+        self._program = program
+        self._scratch = {
+            name: lane_array(program.blocks, size, lanes=program.lanes)
+            for name, size in program.scratch.items()
         }
-        shared = program.tables | self._buffers
-        self._draw = code.wiener.bind(shared)
-        self._sums = {family: kernel.bind(shared) for family, kernel in code.sums.items()}
-        self._stages = [
-            (
-                stepper.bind(shared | stage.tables),
-                exponential and exponential.bind(shared | stage.tables),
-            )
-            for stage, stepper, exponential in zip(
-                program.stages, code.steppers, code.exponentials, strict=True
-            )
-        ]
+        program.code  # noqa: B018 (compiled now, and not inside a timed pass)
+
+    @cached_property
+    def _batch(self) -> Batch:
+        return Batch(self._program, self._scratch, self._program.blocks)
+
+    def _pairs(self, first_trial: int, trials: int, points: Floats | None) -> tuple[Array, Floats]:
+        points = self._program.equation.points if points is None else points
+        numbers = np.arange(first_trial, first_trial + trials, dtype=np.int64)
+        return np.repeat(numbers, len(points)), np.tile(points, (trials, 1))
+
+    def begin(
+        self,
+        seed: int,
+        first_trial: int,
+        trials: int,
+        *,
+        points: Floats | None = None,
+        carry: Mapping[str, Array] | None = None,
+    ) -> Passage:
+        """These trials at time 0, or where a carry left them, to be advanced window by window."""
+        pairs = self._pairs(first_trial, trials, points)
+        return Passage(self._program, self._scratch, seed, *pairs, carry)
 
     def run(
         self,
@@ -66,104 +56,57 @@ class Simulator:
         first_trial: int,
         trials: int,
         *,
+        points: Floats | None = None,
         wiener: Floats | None = None,
         keep_wiener: bool = False,
+        steer: Steer | None = None,
     ) -> Outcome:
-        """`wiener`, as (trial, point of the path mesh, noise), takes the place of drawn paths."""
-        started = perf_counter()
-        program, equation = self._program, self._program.equation
-        runs = len(program.stages)
-        seconds = Seconds([0.0] * runs, [0.0] * runs, dict.fromkeys(self._sums, 0.0))
-        random = variable_normals(seed, first_trial, trials, len(equation.random))
-        for draws, (name, law) in zip(random.T, equation.random.items(), strict=True):
-            draws[:] = evaluate(law.of(Random(name)), dict[Expr, Floats]({Random(name): draws}).get)
-        padded = -(-trials // LANES) * LANES
-        observed = np.empty((padded, runs, len(program.recorded) * equation.dimension))
-        statistics = np.empty((padded, runs, len(program.statistics)))
-        tamed_steps = np.empty((padded, runs, 1))
-        path_shape = len(program.meshes.path), len(equation.noises)
-        paths = np.empty((padded, path_shape[0] * path_shape[1] * keep_wiener))
-        seconds.paths += perf_counter() - started
+        """Each trial at each of the sweep's `points`, or at all of them.
 
-        for start in range(0, padded, program.blocks * LANES):
-            started = perf_counter()
-            batch = slice(start, min(start + program.blocks * LANES, padded))
-            blocks = (batch.stop - start) // LANES
-            self._put("random", random[batch])
-            if wiener is None:
-                self._draw(
-                    blocks=blocks,
-                    seed=seed,
-                    first_trial=first_trial + start,
-                    path_points=path_shape[0],
-                )
-            else:
-                self._put("wiener", wiener[batch])
-            self._take("wiener", paths[batch])
-            seconds.paths += perf_counter() - started
-            for family, add_up in self._sums.items():
-                started = perf_counter()
-                add_up(blocks=blocks, kept_points=len(program.sums.kept))
-                seconds.sums[family] += perf_counter() - started
-            for run in range(runs):
-                self._take_steps(run, blocks, seconds)
-                started = perf_counter()
-                self._take("observed", observed[batch, run])
-                self._take("statistics", statistics[batch, run])
-                self._take("tamed_steps", tamed_steps[batch, run])
-                seconds.output += perf_counter() - started
-
-        started = perf_counter()
-        states = observed[:trials].reshape(trials, runs, len(program.recorded), equation.dimension)
-        # Each step adds to the state or multiplies it, so what is once not finite stays so.
-        diverged = np.asarray(~np.isfinite(states[:, :, -1]).all(axis=-1))
-        outcome = Outcome(
-            state=states[:, :, : len(program.times)],
-            diverged=diverged,
-            tamed_steps=tamed_steps[:trials, :, 0].astype(np.int64),
-            payoff=self._payoffs(states[:, :, -1], statistics[:trials], random, diverged),
-            random=random,
-            wiener=paths[:trials].reshape(trials, *path_shape) if keep_wiener else None,
-            seconds=seconds,
+        `wiener`, as (pair, point of the path mesh, noise), takes the place of drawn paths.
+        `steer` may change the drawn paths in place, where all of time is one window.
+        """
+        program = self._program
+        assert not (steer and program.meshes.is_windowed)
+        numbers, parameters = self._pairs(first_trial, trials, points)
+        outcome = Outcome.empty(program, len(numbers), len(program.times), Seconds.none(program))
+        if keep_wiener:
+            shape = len(numbers), len(program.meshes.path), program.equation.noise_columns
+            outcome.wiener = np.empty(shape)
+        size = program.blocks * program.lanes
+        # Where each window's tables are made afresh, many batches go through it together.
+        together = (
+            1 if program.keeps_tables else _CARRIED_TOGETHER_BYTES // program.carry_bytes // size
         )
-        seconds.output += perf_counter() - started
+        slices = [slice(start, start + size) for start in range(0, len(numbers), size)]
+        batches = [self._batch]
+        batches += [Batch(program, self._scratch, program.blocks) for _ in slices[1:together][:63]]
+        for first in range(0, len(slices), len(batches)):
+            group = list(zip(batches, slices[first : first + len(batches)], strict=False))
+            for batch, pairs in group:
+                batch.start(seed, numbers[pairs], parameters[pairs])
+            self._advance_to_the_end(group, outcome, PathUse(wiener, outcome.wiener, steer))
         return outcome
 
-    def _take_steps(self, run: int, blocks: int, seconds: Seconds) -> None:
-        stage, (step, exponentiate) = self._program.stages[run], self._stages[run]
-        steps = len(stage.run.mesh.times) - 1
-        per_pass = stage.exponential.steps_per_pass if stage.exponential else steps
-        for first in range(0, steps, per_pass):
-            last = min(first + per_pass, steps)
-            if exponentiate:
-                started = perf_counter()
-                exponentiate(blocks=blocks, first=first, last=last)
-                seconds.exponential[run] += perf_counter() - started
-            started = perf_counter()
-            step(blocks=blocks, first=first, last=last)
-            seconds.stepping[run] += perf_counter() - started
-
-    def _put(self, name: str, by_trial: Floats) -> None:
-        if by_trial.size:
-            rows = by_trial.reshape(len(by_trial), -1)
-            block, lane = np.divmod(np.arange(len(rows)), LANES)
-            self._buffers[name][block, : rows.shape[1], lane] = rows
-
-    def _take(self, name: str, by_trial: Floats) -> None:
-        if by_trial.size:
-            blocks, width = len(by_trial) // LANES, by_trial.shape[1]
-            lanes = self._buffers[name][:blocks, :width]
-            by_trial.reshape(blocks, LANES, width)[:] = lanes.transpose(0, 2, 1)
-
-    def _payoffs(
-        self, final: Floats, statistics: Floats, random: Floats, diverged: Array
-    ) -> Floats:
-        program, equation = self._program, self._program.equation
-        known: dict[Expr, Floats | float] = {TIME: equation.end_time}
-        known |= {State(i): final[:, :, i] for i in range(equation.dimension)}
-        known |= {x: statistics[:, :, i] for i, x in enumerate(program.statistics)}
-        known |= {Random(x): random[:, i, None] for i, x in enumerate(equation.random)}
-        values = np.empty((len(final), len(program.payoffs), len(program.stages)))
-        for option, payoff in enumerate(program.payoffs):
-            values[:, option] = payoff_values(payoff, known, diverged)
-        return values
+    def _advance_to_the_end(
+        self, group: list[tuple[Batch, slice]], outcome: Outcome, use: PathUse
+    ) -> None:
+        position, going = Position(), group
+        while going:
+            tables = self._program.tables(position.steps)
+            times = slice(tables.observed.start, tables.observed.stop)
+            for batch, pairs in going:
+                given, kept = (x if x is None else x[pairs] for x in (use.given, use.kept))
+                states = outcome.state[pairs, :, times]
+                batch.advance(
+                    tables, position, states, PathUse(given, kept, use.steer), outcome.seconds
+                )
+            if tables.window.following is None:
+                break
+            position = position.after(tables)
+            stopped = [x for x in going if use.kept is None and x[0].has_stopped()]
+            for batch, pairs in stopped:
+                batch.repeat_states(outcome.state[pairs, :, times.stop :])
+            going = [x for x in going if x not in stopped]
+        for batch, pairs in group:
+            batch.finish(outcome, pairs)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from sddecore.expressions.graph import ZERO, Expr, apply, leaves
-from sddecore.expressions.leaves import PastDiffusion, State, Trapezoid
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import PastDiffusion, State, StateAt, Trapezoid
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
 from sddecore.schemes.integrals import Refined, Simple
+from sddecore.schemes.lags import Lag, in_order, lag_of
 from sddecore.schemes.names import Scheme
 from sddecore.schemes.reuse import reusing
-from sddecore.schemes.steppers import STEPPERS, drift_move
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,38 +23,62 @@ class Formula:
     exponent: Matrix
     b: dict[tuple[int, int], Expr]  # by noise and component
     reused: tuple[Expr, ...]  # further components of the state; see `reuse`
-    integrals: list[Trapezoid]
-    past_diffusions: list[tuple[float, int, int]]  # delay, noise, component
-    shifts: tuple[float, ...]  # the delays tau for which W(t_n - tau) is read
-    is_tamed: Expr  # 1 in a step that taming changes, and otherwise 0
+    is_tamed: Expr | None  # 1 in a step that taming changes
+
+    @functools.cached_property
+    def integrals(self) -> list[Trapezoid]:
+        return leaves([*self.vector, *self.exponent.entries.values()], Trapezoid)
+
+    @functools.cached_property
+    def past_diffusions(self) -> list[PastDiffusion]:
+        return leaves(self.vector, PastDiffusion)
+
+    @functools.cached_property
+    def look_ups(self) -> list[State | StateAt]:
+        """The delayed states that it reads, in the step itself or beside it."""
+        equation = self.equation
+        roots = equation.dynamics if _is_elaborate(equation, self.scheme) else self.vector
+        return [x for x in reads_in(roots) if lag_of(x)]
+
+    @functools.cached_property
+    def shifts(self) -> tuple[Lag, ...]:
+        """The lags at which it reads W."""
+        lags = [x.lag for x in self.past_diffusions]
+        if self.scheme.lookup.reads_noise:
+            noisy = {row for _, row in self.b}
+            lags += [lag_of(x) for x in self.look_ups if x.component in noisy]
+        return in_order(lags)
+
+    @property
+    def reads_ahead(self) -> bool:
+        """Whether it evaluates anything at the end of the step."""
+        return _is_elaborate(self.equation, self.scheme)
+
+
+def reads_in(roots: list[Expr]) -> list[State | StateAt]:
+    return [*leaves(roots, State, inside=True), *leaves(roots, StateAt, inside=True)]
+
+
+def _is_elaborate(equation: Equation, scheme: Scheme) -> bool:
+    return bool(scheme.drift.reads_ahead or equation.events or equation.network)
+
+
+def may_fail(equation: Equation, scheme: Scheme) -> bool:
+    """Whether a trial can be given up for another reason than overflow."""
+    has_own_delays = equation.max_delay is not None
+    return has_own_delays or scheme.drift.solves or any(x.times is None for x in equation.events)
 
 
 @functools.lru_cache(maxsize=64)
 def formula(equation: Equation, scheme: Scheme) -> Formula:
     rule = Simple() if scheme.simple else Refined()
-    step = STEPPERS[scheme.stepper].formula(equation, rule, scheme.tamed)
+    step = scheme.stepper.formula(equation, rule, scheme.drift.at_start(equation.a))
     vector = step.vector.column(equation.dimension)
     b = {(j, row): x for j in equation.noises for (row, _), x in equation.b[j].entries.items()}
-    is_tamed = apply(">", drift_move(equation.a), 1) if scheme.tamed else ZERO
+    is_tamed = scheme.drift.is_changed(equation.a) if scheme.drift.is_changed else None
     reused: tuple[Expr, ...] = ()
-    if scheme.lookup in ("augmented", "left"):
+    if not (scheme.lookup.interpolates or equation.look_backs or _is_elaborate(equation, scheme)):
         reused, rewritten = reusing(vector, equation.dimension)
         vector, b = list(map(rewritten, vector)), {at: rewritten(x) for at, x in b.items()}
-        is_tamed = rewritten(is_tamed)
-    past_diffusions = [x.fields for x in leaves(vector, PastDiffusion)]
-    shifts = {delay for delay, _, _ in past_diffusions}
-    if scheme.lookup == "bridge":
-        noisy = {row for _, row in b}
-        shifts |= {x.delay for x in leaves(vector, State) if x.delay and x.component in noisy}
-    return Formula(
-        equation=equation,
-        scheme=scheme,
-        vector=vector,
-        exponent=step.exponent,
-        b=b,
-        reused=reused,
-        integrals=leaves([*vector, *step.exponent.entries.values()], Trapezoid),
-        past_diffusions=past_diffusions,
-        shifts=tuple(sorted(shifts)),
-        is_tamed=is_tamed,
-    )
+        is_tamed = is_tamed and rewritten(is_tamed)
+    return Formula(equation, scheme, vector, step.exponent, b, reused, is_tamed)

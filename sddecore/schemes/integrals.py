@@ -5,29 +5,30 @@ I(i, j, tau) = integral over s of (W_i(s - tau) - W_i(t_n - tau)) dW_j(s)
 
 from abc import ABC, abstractmethod
 
-from sddecore.expressions.graph import ZERO, Expr, apply
-from sddecore.expressions.leaves import CLOCK, Increment, StepLength, Trapezoid
+from sddecore.expressions.graph import ZERO, Expr
+from sddecore.expressions.leaves import CLOCK, Increment, Overlap, StepLength, Trapezoid
+from sddecore.schemes.lags import Lag
 
 h = StepLength()
 
 
-def dW(j: int, tau: float = 0.0) -> Expr:
+def dW(j: int, tau: Lag = 0.0) -> Expr:
     """The increment of W_j(t - tau) over the step."""
     return Increment(j, tau)
 
 
-def one_trapezoid(i: int, j: int, tau: float) -> Expr:
+def one_trapezoid(i: int, j: int, tau: Lag) -> Expr:
     """The integral over a step that is not subdivided."""
     product = dW(i, tau) * dW(j) if tau else dW(min(i, j)) * dW(max(i, j))
     if i != j:
         return product * 0.5
     # Ito's correction, for the time that the two increments share.
-    return (product - (apply("max", h - tau, 0) if tau else h)) * 0.5
+    return (product - (Overlap(tau) if tau else h)) * 0.5
 
 
 class IntegralRule(ABC):
     @abstractmethod
-    def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr: ...
+    def __call__(self, i: int, j: int, tau: Lag = 0.0) -> Expr: ...
 
     @abstractmethod
     def area(self, i: int, j: int) -> Expr:
@@ -41,7 +42,7 @@ class IntegralRule(ABC):
 class Simple(IntegralRule):
     """From the step's own increments, which gives order 1/2 where areas matter."""
 
-    def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr:
+    def __call__(self, i: int, j: int, tau: Lag = 0.0) -> Expr:
         return one_trapezoid(i, j, tau)
 
     def area(self, i: int, j: int) -> Expr:
@@ -54,7 +55,7 @@ class Simple(IntegralRule):
 class Refined(IntegralRule):
     """Trapezoids over the refined mesh. I_ij + I_ji = dW_i dW_j halves the work."""
 
-    def __call__(self, i: int, j: int, tau: float = 0.0) -> Expr:
+    def __call__(self, i: int, j: int, tau: Lag = 0.0) -> Expr:
         if tau or i < j:
             return Trapezoid(tau, i, j)
         return one_trapezoid(j, j, 0.0) if i == j else dW(j) * dW(i) - self(j, i)

@@ -2,6 +2,7 @@
 
 `X` is the state at t_n, `dW(j)` a Wiener increment, and `I(i, j, tau)` the iterated integral whose
 inner integrator is W_i delayed by tau. Indices count from 0, so the paper's A_j is `A[j - 1]`.
+`a` is the drift as the scheme's drift rule takes it.
 The formulas are expression graphs: a term that is zero for a model is never computed.
 """
 
@@ -9,11 +10,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from sddecore.expressions.graph import ZERO, Expr, apply
 from sddecore.expressions.leaves import PastDiffusion
 from sddecore.expressions.matrix import Matrix, commutator, total
 from sddecore.models.equation import Equation
 from sddecore.schemes.integrals import IntegralRule, dW, h
+from sddecore.schemes.lags import Lag, is_shared
 
 
 class Step(NamedTuple):
@@ -23,19 +24,18 @@ class Step(NamedTuple):
     exponent: Matrix = Matrix()
 
 
-def euler_maruyama(eq: Equation, I: IntegralRule, tamed: bool) -> Step:
+def euler_maruyama(eq: Equation, I: IntegralRule, a: Matrix) -> Step:
     """X + a h + sum_j b_j dW_j"""
-    drift = _tame(eq.a) if tamed else eq.a
-    return Step(eq.X + total([drift * h, *(eq.b[j] * dW(j) for j in eq.noises)]))
+    return Step(eq.X + total([a * h, *(eq.b[j] * dW(j) for j in eq.noises)]))
 
 
-def milstein(eq: Equation, I: IntegralRule, tamed: bool) -> Step:
+def milstein(eq: Equation, I: IntegralRule, a: Matrix) -> Step:
     """Euler-Maruyama + sum_ij (A_j + grad g_j) b_i I_ij + the delayed terms"""
     present = total(_along_noise(eq.A[j] + eq.jacobians[j][0], eq.b, I, j) for j in eq.noises)
-    return Step(euler_maruyama(eq, I, tamed).vector + (present + _delayed_terms(eq, I)))
+    return Step(euler_maruyama(eq, I, a).vector + (present + _delayed_terms(eq, I)))
 
 
-def magnus_euler_maruyama(eq: Equation, I: IntegralRule, tamed: bool) -> Step:
+def magnus_euler_maruyama(eq: Equation, I: IntegralRule, a: Matrix) -> Step:
     """exp(Omega_1) {X + (f - sum_j A_j g_j) h + sum_j g_j dW_j}
 
     Omega_1 = (A_0 - sum_j A_j^2 / 2) h + sum_j A_j dW_j
@@ -47,12 +47,12 @@ def magnus_euler_maruyama(eq: Equation, I: IntegralRule, tamed: bool) -> Step:
     )
 
 
-def magnus_milstein(eq: Equation, I: IntegralRule, tamed: bool) -> Step:
+def magnus_milstein(eq: Equation, I: IntegralRule, a: Matrix) -> Step:
     """exp(Omega_2) {MEM's bracket + sum_ij (grad g_j b_i - A_i g_j) I_ij + the delayed terms}
 
     Omega_2 = Omega_1 + sum_{i<j} [A_i, A_j] (I_ji - I_ij) / 2, where i also takes time, with A_0
     """
-    first_order = magnus_euler_maruyama(eq, I, tamed)
+    first_order = magnus_euler_maruyama(eq, I, a)
     linear = [i for i in eq.noises if eq.A[i]]
     present = total(_along_noise(eq.jacobians[j][0], eq.b, I, j) for j in eq.noises) - total(
         eq.A[i] @ eq.g[j] * I(i, j) for i in linear for j in eq.noises if eq.g[j]
@@ -72,22 +72,22 @@ def magnus_drift(eq: Equation) -> Matrix:
 
 def _delayed_terms(eq: Equation, I: IntegralRule) -> Matrix:
     """sum_k sum_ij (grad_{tau_k} g_j) b_i(t_n - tau_k) I_ij^{tau_k}"""
-    past = {tau: [_past_diffusion(eq, i, tau) for i in eq.noises] for tau in eq.noise_delays}
+    past = functools.cache(lambda tau: [_past_diffusion(eq, i, tau) for i in eq.noises])
     return total(
-        _along_noise(jacobian, past[tau], I, j, tau)
+        _along_noise(jacobian, past(tau), I, j, tau)
         for j in eq.noises
         for tau, jacobian in eq.jacobians[j].items()
-        if tau and not isinstance(tau, Expr)
+        if tau and is_shared(tau)  # where trials look back to different times, no order is claimed
     )
 
 
-def _past_diffusion(eq: Equation, i: int, tau: float) -> Matrix:
+def _past_diffusion(eq: Equation, i: int, tau: Lag) -> Matrix:
     """b_i(t_n - tau). The look-up rule supplies it, and makes it zero while t_n < tau."""
     return Matrix({at: PastDiffusion(tau, i, at[0]) for at in eq.b[i].entries})
 
 
 def _along_noise(
-    jacobian: Matrix, b: Sequence[Matrix], I: IntegralRule, j: int, tau: float = 0.0
+    jacobian: Matrix, b: Sequence[Matrix], I: IntegralRule, j: int, tau: Lag = 0.0
 ) -> Matrix:
     """jacobian @ sum_i b_i I_ij"""
     read = {(column, 0) for _, column in jacobian.entries}
@@ -96,33 +96,22 @@ def _along_noise(
     )
 
 
-def _tame(drift: Matrix) -> Matrix:
-    """a / max(1, h |a|), which moves the state by at most 1 in a step.
-
-    Unlike a / (1 + h |a|), it adds no error to a step that needs no taming.
-    """
-    return drift * (1 / apply("max", 1, drift_move(drift)))
-
-
-def drift_move(drift: Matrix) -> Expr:
-    """h |a|"""
-    sizes = [apply("abs", entry) for entry in drift.entries.values()]
-    norm = functools.reduce(functools.partial(apply, "max"), sizes or [ZERO])
-    if len(sizes) > 1:  # scaled by the largest entry, so that no square overflows
-        scale = 1 / apply("max", norm, 1e-300)
-        norm *= apply("sqrt", sum(((size * scale) ** 2 for size in sizes), ZERO))
-    return h * norm
+StepFormula = Callable[[Equation, IntegralRule, Matrix], Step]
 
 
 class Stepper(NamedTuple):
-    formula: Callable[[Equation, IntegralRule, bool], Step]
-    has_integrals: bool
-    has_exponential: bool
+    name: str
+    formula: StepFormula
+    has_integrals: bool = False  # the iterated ones, which give order 1
+    has_exponential: bool = False  # then it takes the drift in its own way, and ignores `a`
+    completed_by: StepFormula | None = None  # it has order 1 for a model where this adds nothing
 
 
-STEPPERS = {
-    "em": Stepper(euler_maruyama, has_integrals=False, has_exponential=False),
-    "milstein": Stepper(milstein, has_integrals=True, has_exponential=False),
-    "mem": Stepper(magnus_euler_maruyama, has_integrals=False, has_exponential=True),
-    "mm": Stepper(magnus_milstein, has_integrals=True, has_exponential=True),
-}
+EULER_MARUYAMA = Stepper("em", euler_maruyama, completed_by=milstein)
+MILSTEIN = Stepper("milstein", milstein, has_integrals=True)
+STEPPERS = [
+    EULER_MARUYAMA,
+    MILSTEIN,
+    Stepper("mem", magnus_euler_maruyama, has_exponential=True, completed_by=magnus_milstein),
+    Stepper("mm", magnus_milstein, has_integrals=True, has_exponential=True),
+]

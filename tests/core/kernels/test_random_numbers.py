@@ -6,7 +6,7 @@ from sddecore import Model, solve
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import philox
-from sddecore.kernels.wiener import variable_normals
+from tests.core.engine_support import simulate
 from tests.support import scalar_model
 
 WORD = 0xFFFFFFFF
@@ -74,7 +74,9 @@ def test_the_stream_is_the_documented_function_of_seed_trial_noise_and_step(seed
 def test_trials_past_32_bits_have_streams_of_their_own():
     first = 2**32 - 2
     expected = [plain_normals(7, first + i, 2**31, 0)[0] for i in range(5)]
-    np.testing.assert_allclose(variable_normals(7, first, 5, 1)[:, 0], expected, atol=1e-14)
+    model = scalar_model(history="z", random={"z": "normal(0, 1)"})
+    drawn = simulate(model, "em", 1, trials=5, seed=7, first=first).random
+    np.testing.assert_allclose(drawn[:, 0], expected, atol=1e-14)
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from sddecore import AccuracyWarning, InputError, Model, solve
 from sddecore.expressions.leaves import Trapezoid
 from sddecore.models.model import contents
 from sddecore.schemes.formula import formula
-from sddecore.schemes.names import SCHEMES
+from sddecore.schemes.names import read_scheme
 from tests.core.sampling import brownian, errors, final, rms, slope
 from tests.support import paper_model, scalar_model
 
@@ -197,7 +197,7 @@ def oscillators(count=20, links=5):
 def test_a_network_with_a_hundred_delays_converges_with_no_integrals():
     model = Model.from_dict(oscillators())
     assert (len(model.delays), model.noises) == (100, 20)
-    assert formula(contents(model).equation, SCHEMES["milstein-bridge"]).integrals == []
+    assert formula(contents(model).equation, read_scheme("milstein-bridge")).integrals == []
     steps = [2**-3, 2**-6]
     found = errors(oscillators(), "milstein-bridge", steps, "milstein-bridge", 2**-9, 32)
     assert slope(steps, found) == pytest.approx(1, abs=0.15)
@@ -211,6 +211,6 @@ def test_only_the_integrals_of_non_zero_derivatives_are_computed():
         "drift": {"f": ["y(t - 0.3)", "x(t - 0.9)"]},
         "noise": [{"g": ["x", 0]}, {"g": [0, "x(t - 0.7)"]}, {"g": [0, 1]}],
     }
-    needs = formula(contents(Model.from_dict(table)).equation, SCHEMES["milstein"])
+    needs = formula(contents(Model.from_dict(table)).equation, read_scheme("milstein"))
     assert needs.integrals == [Trapezoid(0.7, inner=0, outer=1)]
     assert needs.shifts == (0.7,)

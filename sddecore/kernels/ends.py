@@ -1,0 +1,44 @@
+"""The kernels before and after the steps: random variables, and payoffs."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+
+from sddecore.expressions.graph import Expr
+from sddecore.expressions.leaves import Random
+from sddecore.jit.emit import emitter
+from sddecore.jit.kernel import Kernel
+from sddecore.jit.native import Compiled
+from sddecore.kernels.moment import Moment
+from sddecore.kernels.normals import RANDOM_VARIABLE_CHANNELS, normal_pair
+from sddecore.kernels.trial import Layout, Trial
+
+
+def random_kernel(layout: Layout, width: int) -> Compiled:
+    """Fills `random`. Each variable of each node is a function of one normal."""
+    kernel, equation = Kernel(width), layout.equation
+    values = kernel.lanes("random", len(equation.random))
+    for trial in Trial(kernel, layout).nodes():
+        for variable in kernel.loop(0, len(equation.random)):
+            channel = variable * equation.nodes + trial.node + RANDOM_VARIABLE_CHANNELS
+            values[trial.node, variable] = normal_pair(kernel, channel, 0)[0]
+        value = emitter(kernel, trial.steady_only)
+        for column, (name, law) in enumerate(equation.random.items()):
+            values[trial.node, column] = value(law.of(Random(name)))
+    return kernel.compile()
+
+
+def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compiled:
+    """Fills `results`: whether the trial diverged, and then each payoff, which is NaN if so."""
+    kernel = Kernel(width)
+    trial, results = Trial(kernel, layout), kernel.lanes("results")
+    # Each step adds to the state or multiplies it, so what is once not finite stays so.
+    is_sound = kernel.variable(trial["failure"] < 1.0)
+    for node in trial.nodes():
+        is_sound.value &= functools.reduce(operator.and_, (x.is_finite() for x in node.state))
+    results[0] = is_sound.value.select(0.0, 1.0)
+    at_end = Moment(trial, kernel.table("end_time")[0], trial.state)
+    for column, payoff in enumerate(payoffs, 1):
+        results[column] = is_sound.value.select(at_end(payoff), math.nan)
+    return kernel.compile()

@@ -1,0 +1,148 @@
+"""Evaluates expressions inside a kernel, for one node at one time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import assert_never
+
+from sddecore.expressions import leaves as leaf_kinds
+from sddecore.expressions.graph import Expr, largest_parts, leaves
+from sddecore.expressions.leaves import (
+    Coupled,
+    EdgeLength,
+    EventCount,
+    EventFirst,
+    Input,
+    Measured,
+    NodeSum,
+    PastDiffusion,
+    PathStatistic,
+    Size,
+    Source,
+    State,
+    StateAt,
+    Steady,
+    Time,
+)
+from sddecore.jit.emit import emitter
+from sddecore.jit.values import Value
+from sddecore.kernels.edges import coupled
+from sddecore.kernels.lags import JUST_BEFORE, Look
+from sddecore.kernels.noise import NoiseLeaf
+from sddecore.kernels.past import Past
+from sddecore.kernels.ring import Point
+from sddecore.kernels.searching import series_at
+from sddecore.kernels.statistics import statistic_value
+from sddecore.kernels.trial import Failure, Trial
+from sddecore.schemes.lags import Lag, holds_only, is_shared, lag_of, swept_delay
+
+Leaf = leaf_kinds.ModelLeaf | leaf_kinds.StepLeaf | leaf_kinds.PayoffLeaf
+
+
+@dataclass
+class Moment:
+    """Call it with an expression. It remembers results, so one made in a branch must stay there."""
+
+    trial: Trial
+    time: Value
+    state: Sequence[Value]
+    place: tuple[Past, Point] | None = None  # from which it looks back; a payoff has none
+    from_left: bool = False  # at the end of a step, before any jump there
+    lanes: Value | None = None  # those that count, if not all: only they can fail
+    has_own_times: bool = False  # `time` differs between the lanes
+    known: Mapping[Expr, Value] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._value = emitter(self.trial.kernel, self._leaf, self.known)
+        self._looks = functools.cache(self._tabulated)
+        self._diffusions = functools.cache(self._diffusion)
+
+    def __call__(self, expr: Expr) -> Value:
+        return self._value(expr)
+
+    def across_nodes(self, roots: Iterable[Expr]) -> Iterator[Moment]:
+        """A loop over the nodes, outside which the sums in these expressions are taken."""
+        sums: dict[Expr, Value] = {x: self(x) for x in leaves(roots, NodeSum)}
+        for trial in self.trial.nodes():
+            yield replace(self, trial=trial, state=trial.state, known=sums)
+
+    def _leaf(self, leaf: Expr) -> Value:
+        assert isinstance(leaf, Leaf)
+        trial = self.trial
+        if isinstance(leaf, Steady):
+            return trial.steady(leaf)
+        if isinstance(leaf, NoiseLeaf):
+            past, point = self._place
+            return past.noise.of_step(leaf, point.n, trial.node)
+        match leaf:
+            case Time():
+                return self.time
+            case State() | StateAt():
+                return self._read(leaf)
+            case PastDiffusion():
+                return self._diffusions(leaf.lag)[leaf]
+            case Input():
+                return self._input(leaf)
+            case Coupled():
+                term = trial.equation.couplings[leaf.index].term
+                parts = largest_parts([term], lambda x: isinstance(x, Source | EdgeLength))
+                past, point = self._place
+                known = {part: self(part) for part in parts}
+                return coupled(past, trial, point, leaf.index, self.from_left, known)
+            case NodeSum():
+                total = trial.kernel.variable(0.0)
+                for moment in self.across_nodes([leaf.body]):
+                    total.value = moment(leaf.body) + total.value
+                return total.value
+            case PathStatistic():
+                return statistic_value(trial, leaf)
+            case EventCount():
+                return trial["count", leaf.event]
+            case EventFirst():
+                return trial["first", leaf.event].at_most(self.time)
+            case Measured() | Size() | Source() | EdgeLength():
+                raise TypeError(f"{leaf} has no value outside its history, event or coupling")
+        assert_never(leaf)
+
+    @property
+    def _place(self) -> tuple[Past, Point]:
+        assert self.place
+        return self.place
+
+    def _tabulated(self, lag: Lag) -> dict[int, Value]:
+        past, point = self._place
+        return past.tabulated(self.trial, point, Look(lag, self.from_left))
+
+    def _diffusion(self, lag: Lag) -> dict[PastDiffusion, Value]:
+        past, point = self._place
+        return past.diffusion(self.trial, point, lag, self._looks(lag))
+
+    def _read(self, read: State | StateAt) -> Value:
+        if not (lag := lag_of(read)):
+            return self.state[read.component]
+        if is_shared(lag):
+            return self._looks(lag)[read.component]
+        assert isinstance(lag, Expr)
+        (past, point), trial = self._place, self.trial
+        now = past.noise.time(point.n)
+        if swept_delay(lag):
+            return past.searched(trial, point, self(lag), read.component, False, self.from_left)
+        time = replace(self, time=now * JUST_BEFORE if self.from_left else now)(lag)
+        faults = {
+            Failure.ADVANCED: time > now + past.slack,
+            Failure.TOO_FAR_BACK: time < now - (trial.equation.max_delay or 0.0) - past.slack,
+        }
+        for cause, is_at_fault in faults.items():
+            trial.fail(is_at_fault if self.lanes is None else is_at_fault & self.lanes, cause)
+        return past.searched(trial, point, time, read.component, False, False)
+
+    def _input(self, leaf: Input) -> Value:
+        trial = self.trial
+        columns = trial.equation.inputs[leaf.index].values.shape[1]
+        shared = holds_only(leaf.time, Time) and not self.has_own_times
+        column = trial.node if columns > 1 else 0
+        return series_at(
+            trial.kernel, f"input{leaf.index}", columns, column, self(leaf.time), shared
+        )

@@ -1,0 +1,152 @@
+"""What a trial holds from step to step, other than its past, and what is fixed for it."""
+
+from __future__ import annotations
+
+import copy
+import enum
+from collections.abc import Hashable, Iterator, Sequence
+from typing import assert_never
+
+from sddecore.expressions.graph import Expr, walk
+from sddecore.expressions.leaves import (
+    Coupled,
+    Input,
+    Node,
+    NodeSum,
+    NodeValue,
+    Parameter,
+    PathStatistic,
+    Random,
+    State,
+    Steady,
+    Time,
+)
+from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.values import Value
+from sddecore.models.equation import Equation
+
+_HELD_IN_REGISTERS = 64
+
+
+class Failure(enum.IntEnum):
+    """Why a trial was given up. Stores hold these numbers."""
+
+    NONE = 0
+    ADVANCED = 1
+    TOO_FAR_BACK = 2
+    NOT_CONVERGED = 3
+    NEGATIVE_RATE = 4
+    ENDLESS_EVENTS = 5
+
+
+FAILURES = (
+    "none",
+    "a look-up was advanced",
+    "a look-up went further back than max_delay",
+    "the implicit step did not converge",
+    "an event's rate was negative",
+    "events fired without end",
+)
+
+
+class Layout:
+    """The columns of the buffer `held`: those of the trial, and then those of each node."""
+
+    def __init__(self, equation: Equation, statistics: Sequence[PathStatistic]) -> None:
+        self.equation, self.statistics = equation, statistics
+        self.can_stop = any(event.stops for event in equation.events)
+        followed = walk((statistic.followed for statistic in statistics), inside=True)
+        # Then nothing about a stopped trial changes, and its steps can be left out.
+        self.freezes = self.can_stop and not any(isinstance(x, Time | Coupled) for x in followed)
+        events = range(len(equation.events))
+        of_trial: list[Hashable] = ["failure", "tamed", "stopped_at", "stops"]
+        of_node: list[Hashable] = [*range(equation.dimension)]
+        of_node += [(name, event) for name in ("count", "first", "clock") for event in events]
+        for statistic in statistics:
+            columns = of_node if self.is_of_each_node(statistic) else of_trial
+            columns += [statistic, ("followed", statistic)]
+        self.of_trial = {key: column for column, key in enumerate(of_trial)}
+        self.of_node = {key: column for column, key in enumerate(of_node)}
+        self.size = len(of_trial) + equation.nodes * len(of_node)
+
+    def is_of_each_node(self, statistic: PathStatistic) -> bool:
+        return any(
+            not (x.args or isinstance(x, NodeSum | Time | Parameter))
+            and isinstance(x, State | Steady | Coupled | Input)
+            and not (isinstance(x, Input) and self.equation.inputs[x.index].values.shape[1] == 1)
+            for x in walk([statistic.followed])
+        )
+
+    def column(self, key: Hashable, node: Index) -> Index:
+        if key in self.of_trial:
+            return self.of_trial[key]
+        return node * len(self.of_node) + (len(self.of_trial) + self.of_node[key])
+
+
+class Trial:
+    """A block's trials inside a kernel, as one node sees them. `trial[i]` is a component."""
+
+    def __init__(self, kernel: Kernel, layout: Layout) -> None:
+        self.kernel, self.layout, self.equation = kernel, layout, layout.equation
+        self.node: Index = 0
+        self._buffer = self._held = kernel.lanes("held")
+        if not self.equation.network and layout.size <= _HELD_IN_REGISTERS:
+            self._held = kernel.local(layout.size)
+            for column in range(layout.size):
+                self._held[column] = self._buffer[column]
+        # Loaded before any loop, so that the compiler can move what follows from them out of it.
+        self._parameters = [kernel.lanes("parameters")[i] for i in range(len(self.equation.swept))]
+
+    def save(self) -> None:
+        if self._held is not self._buffer:
+            for column in range(self.layout.size):
+                self._buffer[column] = self._held[column]
+
+    def at(self, node: Index) -> Trial:
+        other = copy.copy(self)
+        other.node = node
+        return other
+
+    def nodes(self) -> Iterator[Trial]:
+        """A loop over the nodes, where there is a network."""
+        count = self.equation.nodes
+        yield from map(self.at, self.kernel.loop(0, count)) if self.equation.network else [self]
+
+    def __getitem__(self, key: Hashable) -> Value:
+        return self._held[self.layout.column(key, self.node)]
+
+    def __setitem__(self, key: Hashable, value: Value | float) -> None:
+        self._held[self.layout.column(key, self.node)] = value
+
+    @property
+    def state(self) -> list[Value]:
+        return [self[component] for component in range(self.equation.dimension)]
+
+    @property
+    def goes_on(self) -> Value:
+        """Whether no event had stopped it before this step."""
+        return self["stopped_at"].is_nan()
+
+    def fail(self, lanes: Value, cause: Failure) -> None:
+        is_first = lanes & self.goes_on & self["failure"].compare("==", 0.0)
+        self["failure"] = is_first.select(float(cause), self["failure"])
+
+    def steady(self, leaf: Steady) -> Value:
+        kernel, equation = self.kernel, self.equation
+        match leaf:
+            case Random():
+                column = list(equation.random).index(leaf.name)
+                return kernel.lanes("random", len(equation.random))[self.node, column]
+            case Parameter():
+                return self._parameters[leaf.index]
+            case Node():
+                return kernel.index(self.node).to_float()
+            case NodeValue():
+                assert equation.network
+                columns = equation.network.values.shape[1]
+                return kernel.table("node_values", columns)[self.node, leaf.column]
+        assert_never(leaf)
+
+    def steady_only(self, leaf: Expr) -> Value:
+        assert isinstance(leaf, Steady)
+        return self.steady(leaf)

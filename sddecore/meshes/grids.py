@@ -1,0 +1,142 @@
+"""Meshes that can be read a stretch at a time. A fixed grid never holds all its points."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.meshes import mesh
+
+_CHUNK = 2**18
+
+
+class Mesh(ABC):
+    end_time: float
+    longest_step: float
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def span(self, start: float, stop: float) -> tuple[int, Floats]:
+        """The points from `start` to `stop`, to rounding, and the index of the first."""
+
+    @abstractmethod
+    def most_within(self, duration: float) -> int:
+        """No stretch of time of this length has more points."""
+
+    @abstractmethod
+    def squared_steps(self, times: Floats) -> Floats:
+        """The sum of (step / end_time)^2 up to each of these points."""
+
+    @property
+    def times(self) -> Floats:
+        if len(self) > mesh.MAX_POINTS:
+            raise mesh.MeshTooLarge(
+                f"the whole path has {len(self):,} points, and at most {mesh.MAX_POINTS:,} can be "
+                "held at once. Observe fewer times, or use a longer step."
+            )
+        return self.span(0.0, self.end_time)[1]
+
+    def same_as(self, other: Mesh) -> bool:
+        return len(self) == len(other) and all(
+            np.array_equal(self.span(start, stop)[1], other.span(start, stop)[1])
+            for start, stop in self.stretches()
+        )
+
+    def stretches(self) -> list[tuple[float, float]]:
+        """Spans of a moderate size that cover the mesh."""
+        ends = np.linspace(0, self.end_time, len(self) // _CHUNK + 2).tolist()
+        return list(zip(ends, ends[1:], strict=False))  # noqa: RUF007 (a list is wanted)
+
+
+class ListedMesh(Mesh):
+    def __init__(self, times: Floats) -> None:
+        self._times, self.end_time = times, float(times[-1])
+        self.longest_step = float(np.diff(times).max())
+
+    def __len__(self) -> int:
+        return len(self._times)
+
+    def span(self, start: float, stop: float) -> tuple[int, Floats]:
+        found = within(self._times, start, stop, mesh.resolution(self.end_time))
+        return found.start, self._times[found]
+
+    def most_within(self, duration: float) -> int:
+        return most_within(self._times, duration)
+
+    def squared_steps(self, times: Floats) -> Floats:
+        running = np.cumsum((np.diff(self._times, prepend=0.0) / self.end_time) ** 2)
+        return running[mesh.locate(self._times, times)]
+
+
+class Grid(Mesh):
+    """Every `stride`th multiple of a step, with 0, end_time and some special times."""
+
+    def __init__(self, end_time: float, step: float, stride: int, special: Floats) -> None:
+        self.end_time, self.longest_step = end_time, step * stride
+        self._step, self._stride, self._tolerance = step, stride, mesh.resolution(end_time)
+        self._last = mesh.last_multiple(self.longest_step, end_time)
+        extras, moved = [], []
+        for times in np.split(special, range(_CHUNK, len(special), _CHUNK)):
+            nearest = self.multiples(np.minimum(np.rint(times / self.longest_step), self._last))
+            is_extra = np.abs(nearest - times) > self._tolerance
+            extras.append(times[is_extra])
+            moved.append(times[~is_extra & (nearest != times)])
+        # A special time that differs from a multiple only by rounding takes its place.
+        self.extras, self._moved = np.concatenate(extras), np.concatenate(moved)
+
+    def multiples(self, counts: Floats) -> Floats:
+        return np.minimum(mesh.times_step(counts * self._stride, self._step), self.end_time)
+
+    def __len__(self) -> int:
+        return self._last + 1 + len(self.extras)
+
+    def span(self, start: float, stop: float) -> tuple[int, Floats]:
+        width, tolerance = self.longest_step, self._tolerance
+        first = min(max(math.ceil((start - tolerance) / width), 0), self._last + 1)
+        last = min(math.floor((stop + tolerance) / width), self._last)
+        times = self.multiples(np.arange(first, last + 1.0))
+        if len(times) and len(
+            moved := self._moved[within(self._moved, times[0], times[-1], tolerance)]
+        ):
+            times[np.rint(moved / width).astype(np.int64) - first] = moved
+        found = within(self.extras, start, stop, tolerance)
+        if len(extras := self.extras[found]):
+            times = np.insert(times, np.searchsorted(times, extras), extras)
+        return first + found.start, times
+
+    def most_within(self, duration: float) -> int:
+        steps = math.ceil(min(duration, self.end_time) / self.longest_step)
+        return min(steps + 2 + most_within(self.extras, duration), len(self))
+
+    def squared_steps(self, times: Floats) -> Floats:
+        # Between these points there are only whole steps, or a single shorter one.
+        below = np.floor(self.extras / self.longest_step)
+        near = self.multiples(np.concatenate([below, below + 1]))
+        points = np.unique(np.concatenate([times, self.extras, near]))
+        gaps = np.diff(points, prepend=0.0) / self.end_time
+        running = np.cumsum(gaps * np.minimum(gaps, self.longest_step / self.end_time))
+        return running[np.searchsorted(points, times)]
+
+    @cached_property
+    def ends_on_a_multiple(self) -> bool:
+        return not (len(self.extras) and self.extras[-1] == self.end_time)
+
+
+def within(times: Floats, start: float, stop: float, tolerance: float) -> slice:
+    first = int(times.searchsorted(start - tolerance))
+    return slice(first, int(times.searchsorted(stop + tolerance, "right")))
+
+
+def most_within(times: Floats, duration: float) -> int:
+    most = 0
+    for first in range(0, len(times), _CHUNK):
+        starts = times[first : first + _CHUNK]
+        stops = np.searchsorted(times, starts + duration * (1 + 2.0**-40), "right")
+        most = max(most, int((stops - np.arange(first, first + len(starts))).max()))
+    return most

@@ -1,0 +1,89 @@
+"""Reads `observe` and `record`: when the state is stored, and which of its components."""
+
+import math
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError, shown, suggestion
+from sddecore.expressions.names import spelt_out
+from sddecore.expressions.scope import Scope
+from sddecore.meshes import mesh
+from sddecore.models.equation import Equation
+from sddecore.reading.checks import as_list, as_table
+
+MAX_GRID_OBSERVATIONS = 1_000_000
+MAX_OBSERVATIONS = 10_000_000
+
+Schedule = dict[str, float]
+
+
+def read_observe(
+    value: object, key: str, scope: Scope, end_time: float, longest_step: float
+) -> tuple[Floats, Schedule | None]:
+    """The times and, if they were given as a range, that range."""
+    if isinstance(value, dict):
+        return _range(value, key, scope, end_time)
+    listed = as_list(value, key)
+    if not listed:
+        raise InputError(f'{key} = []: list some times, or write "grid".')
+    if len(listed) == 1 and isinstance(listed[0], str) and listed[0].strip().lower() == "grid":
+        if end_time / longest_step > MAX_GRID_OBSERVATIONS:
+            raise InputError(
+                f"{key} = 'grid': that is more than {MAX_GRID_OBSERVATIONS:,} times. "
+                "Give a range, as in { every = 10 }, or add a longer step."
+            )
+        return mesh.fixed(end_time, longest_step, np.empty(0)), None
+    return mesh.observation_times(listed, key, scope, end_time), None
+
+
+def _range(value: object, key: str, scope: Scope, end_time: float) -> tuple[Floats, Schedule]:
+    table = {"from": 0, "to": end_time} | as_table(value, key, ("from", "to", "every"), ("every",))
+    start, stop = (
+        float(mesh.observation_times([table[x]], f"{key}.{x}", scope, end_time)[0])
+        for x in ("from", "to")
+    )
+    every, tolerance = scope.positive(table["every"], f"{key}.every"), mesh.resolution(end_time)
+    if stop < start:
+        raise InputError(f"{key} = {shown(value)}: this range is empty. Put `from` before `to`.")
+    gaps = (stop - start + tolerance / 2) / every
+    if gaps >= MAX_OBSERVATIONS + 1:
+        raise InputError(
+            f"{key} = {shown(value)}: that is more than {MAX_OBSERVATIONS:,} times. "
+            "Observe less often, or over a shorter range."
+        )
+    if gaps >= 1 and every < 1000 * tolerance:
+        raise InputError(f"{key}.every = {every:g}: this is lost in rounding. Use a longer one.")
+    times = mesh.times_step(np.arange(math.floor(gaps) + 1.0), every)
+    times += start
+    if times[-1] >= stop - tolerance:
+        times[-1] = stop
+    # Without its default, so that the range of a longer run is spelt the same.
+    return times, {"from": start, "every": every} | ({"to": stop} if stop < end_time else {})
+
+
+def read_record(value: object, key: str, names: tuple[str, ...]) -> tuple[int, ...]:
+    """The components, in the model's order."""
+    components = {spelt_out(name): component for component, name in enumerate(names)}
+    listed = as_list(value, key)
+    for name in listed:
+        if not isinstance(name, str) or spelt_out(name) not in components:
+            raise InputError(
+                f"{key} = {shown(name)}: this is not a state. {suggestion(name, names)}"
+            )
+    chosen = sorted({components[spelt_out(name)] for name in listed})
+    if not chosen or len(chosen) < len(listed):
+        raise InputError(f"{key} = {shown(value)}: name at least one state, and each only once.")
+    return tuple(chosen)
+
+
+def special_times(equation: Equation, observe: Floats) -> Floats:
+    """The times that every mesh has: the ends, the observations and the events' given times."""
+    end_time = equation.end_time
+    times = np.concatenate(
+        [[0.0] * bool(observe[0]), observe, [end_time] * bool(observe[-1] < end_time)]
+    )
+    for event in equation.events:
+        if event.times is not None:
+            times = np.sort(np.concatenate([times, mesh.absent(times, event.times)]), kind="stable")
+    return times

@@ -1,0 +1,66 @@
+"""When each look-up reads, and how far back that is at most."""
+
+import functools
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError, shown
+from sddecore.expressions.graph import Expr
+from sddecore.expressions.leaves import TIME, EdgeLength, Parameter
+from sddecore.expressions.printer import to_text
+from sddecore.jit.evaluate import evaluate_exactly
+from sddecore.meshes import mesh
+from sddecore.meshes.grids import Mesh
+from sddecore.models.equation import Equation
+from sddecore.models.parts import Coupling
+from sddecore.schemes.lags import Lag, is_shared, swept_delay
+
+
+def looked_at(lag: Lag, times: Floats) -> Floats:
+    """The times that a shared lag reads from these."""
+    if not isinstance(lag, Expr):
+        return times - lag
+    return np.array(np.broadcast_to(evaluate_exactly([lag], {TIME: times})[0], times.shape))
+
+
+def edge_delays(coupling: Coupling) -> Floats:
+    delays = evaluate_exactly([coupling.delay], {EdgeLength(): coupling.length})[0]
+    return np.array(np.broadcast_to(delays, coupling.source.shape))
+
+
+class Reach:
+    """The longest delay of each lag over a mesh."""
+
+    def __init__(self, equation: Equation, refined: Mesh) -> None:
+        self._equation, self._refined = equation, refined
+        self.of = functools.cache(self._of)
+
+    @functools.cached_property
+    def of_edges(self) -> float:
+        return max((edge_delays(x).max(initial=0.0) for x in self._equation.couplings), default=0.0)
+
+    def _of(self, lag: Lag) -> float:
+        equation = self._equation
+        if not isinstance(lag, Expr):
+            return lag
+        if is_shared(lag):
+            return max(self._longest(lag, *stretch) for stretch in self._refined.stretches())
+        if delay := swept_delay(lag):
+            values: dict[Expr, Floats] = {Parameter(i): x for i, x in enumerate(equation.points.T)}
+            return float(evaluate_exactly([delay], values)[0].max())
+        if equation.max_delay is None:
+            raise InputError("model.max_delay is missing. Give the longest that a delay may be.")
+        return equation.max_delay
+
+    def _longest(self, time: Expr, start: float, stop: float) -> float:
+        times = self._refined.span(start, stop)[1]
+        delays = times - looked_at(time, times)
+        is_right = np.isfinite(delays) & (delays >= -mesh.slack(self._equation.end_time))
+        for point in np.flatnonzero(~is_right)[:1]:
+            fault = "advanced" if np.isfinite(delays[point]) else "not finite"
+            raise InputError(
+                f"model: the look-back to {shown(to_text(time))} is {fault} at t = "
+                f"{times[point]:g}. Make it a time no later than t."
+            )
+        return float(delays.max(initial=0.0))

@@ -1,0 +1,177 @@
+"""Cuts a run into windows of time, and gives the times at which each needs the Wiener path.
+
+Windows meet at points that every mesh has. No result depends on where they meet.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sddecore.arrays import Floats, Indices
+from sddecore.expressions.graph import Expr
+from sddecore.meshes import mesh
+from sddecore.meshes.grids import Grid, Mesh
+from sddecore.meshes.reaching import Reach, looked_at
+from sddecore.models.equation import Equation
+from sddecore.schemes.lags import Lag, is_shared
+
+MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws with 32 bits
+_VALUES = 2**15  # of W in a window, for each trial: they stay in the cache
+_FIRST_STEPS_IF_STOPPING = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    first: int  # the refined steps before it
+    last: int  # the refined steps before its end
+    following: int | None  # the same, if a window follows
+    start: float
+    stop: float
+    path: Floats  # the times of W, from as far back as a look-up reads it
+    behind: int  # the rows of `path` before `start`
+    tolerance: float
+
+    def rows(self, times: Floats, lag: Lag = 0.0) -> Indices:
+        """Where W is for these times, or one lag before them. Before time 0 this is W(0)."""
+        if not lag and len(times) == len(self.path) - self.behind and times[0] == self.start:
+            return np.arange(self.behind, len(self.path), dtype=np.int32)
+        earlier = looked_at(lag, times)
+        return mesh.locate(self.path, np.clip(earlier, self.path[0], self.path[-1]), self.tolerance)
+
+
+class Windows:
+    def __init__(
+        self,
+        equation: Equation,
+        refined: Mesh,
+        step: float,
+        substeps: Sequence[int],
+        copies: Sequence[tuple[Lag, Mesh]],
+        reach: Reach,
+        whole: bool,
+    ) -> None:
+        """`copies` are the meshes that a lag shifts, to give further times of W."""
+        self._refined, self._copies, self._reach, self._step = refined, copies, reach, step
+        self.tolerance = mesh.resolution(equation.end_time)
+        self.grid = Grid(equation.end_time, step, 1, np.array([0.0, equation.end_time]))
+        self._steps = len(self.grid) - 1
+        self.unit = math.lcm(*substeps)
+        self.most_points = len(refined) + sum(len(shifted) for _, shifted in copies)
+        self.is_long = self.most_points > mesh.MAX_POINTS
+        if self.most_points > MAX_DRAWS:
+            raise mesh.MeshTooLarge(
+                f"the Wiener path is needed at more than {MAX_DRAWS:,} times. Use a longer step "
+                "or refined_step, or a shorter end_time."
+            )
+        longest = max((reach.of(lag) for lag, _ in copies), default=None)
+        self._memory = 0 if longest is None else self._whole_units(longest / step + max(substeps))
+        self._length = self._steps if whole else self._usual_length(equation, len(substeps))
+        stops_early = not whole and any(event.stops for event in equation.events)
+        self._shortest = (
+            max(self._memory, _FIRST_STEPS_IF_STOPPING) if stops_early else self._length
+        )
+        self.count = -(-self._steps // self._length) + (self.following(0) is not None) * stops_early
+        self.longest = min(self._length, self._steps) * step
+        self.most_rows = self._most_rows()
+        self.most_carried = self.most_rows if self._memory else 1
+
+    def _whole_units(self, steps: float) -> int:
+        return self.unit * max(math.ceil(min(steps, self._steps) / self.unit), 1)
+
+    def _usual_length(self, equation: Equation, runs: int) -> int:
+        width = max(equation.noise_columns * (1 + len(self._copies)), equation.nodes, 1)
+        width = max(width, equation.nodes * equation.dimension // 8)
+        # Work that follows the delay, and not the window, must be spread over enough steps.
+        searched = [self._reach.of(x.time) for x in equation.look_backs if not is_shared(x.time)]
+        least = max(self._memory, max(searched, default=0.0) / self._step / 8, 2)
+        return self._whole_units(max(_VALUES * max(runs // 4, 1) // width, least))
+
+    def _most_rows(self) -> int:
+        """No window's path is longer."""
+        duration = (self._memory + self._length) * self._step
+        if self.count == 1 and len(self._refined) <= mesh.MAX_POINTS:
+            return len(self.at(0).path)
+        rows = self._refined.most_within(duration)
+        if rows > mesh.MAX_POINTS:
+            raise _too_large()
+        for lag, shifted in self._copies:
+            spread = self._reach.of(lag) if isinstance(lag, Expr) else 0.0
+            rows += shifted.most_within(duration + spread)
+        if rows > mesh.MAX_POINTS:  # copies may coincide, so merging has the last word
+            return max(len(window.path) for window in self)
+        return rows
+
+    def following(self, first: int) -> int | None:
+        # Where trials may stop, the first windows are short, so that little noise goes unused.
+        length = min(self._whole_units(max(self._shortest, first // 2)), self._length)
+        return first + length if first + length < self._steps else None
+
+    def time(self, first: int | None) -> float:
+        if first is None or first >= self._steps:
+            return self.grid.end_time
+        return float(self.grid.multiples(np.array([first]))[0])
+
+    def at(self, first: int) -> Window:
+        """The window that begins after this many refined steps."""
+        following = self.following(first)
+        since, start, stop = map(self.time, (max(first - self._memory, 0), first, following))
+        path = self._path(since, stop)
+        behind = int(path.searchsorted(start - self.tolerance))
+        return Window(
+            first,
+            following or self._steps,
+            following,
+            path[behind],
+            path[-1],
+            path,
+            behind,
+            self.tolerance,
+        )
+
+    def __iter__(self) -> Iterator[Window]:
+        first: int | None = 0
+        while first is not None:
+            yield (window := self.at(first))
+            first = window.following
+
+    def whole_path(self) -> Floats:
+        pieces = [np.zeros(1)]
+        for window in self:
+            pieces.append(window.path[window.behind + 1 :])
+            if sum(map(len, pieces)) > mesh.MAX_POINTS:
+                raise mesh.MeshTooLarge(
+                    f"the whole Wiener path has more than {mesh.MAX_POINTS:,} points, which is "
+                    "too many to hold at once. Use a longer step, or do without the path."
+                )
+        return np.concatenate(pieces)
+
+    def _path(self, start: float, stop: float) -> Floats:
+        """The refined mesh, with the earlier times at which some scheme reads W."""
+        refined = self._refined.span(start, stop)[1]
+        further, count = [np.empty(0)], len(refined)
+        for lag, shifted in self._copies:
+            reach = self._reach.of(lag)
+            least = 0.0 if isinstance(lag, Expr) else reach
+            times = looked_at(lag, shifted.span(start + least, stop + reach)[1])
+            inside = times[(times > refined[0]) & (times < refined[-1])]
+            further.append(mesh.absent(refined, inside, self.tolerance))
+            if (count := count + len(further[-1])) > 3 * mesh.MAX_POINTS:
+                raise _too_large()
+        if count == len(refined):
+            return refined
+        try:
+            return mesh.merged(refined, np.sort(np.concatenate(further)), self.tolerance)
+        except mesh.MeshTooLarge:
+            raise _too_large() from None
+
+
+def _too_large() -> mesh.MeshTooLarge:
+    return mesh.MeshTooLarge(
+        f"the Wiener path is needed at more than {mesh.MAX_POINTS:,} times at once: the refined "
+        "grid over the longest step or delay, and a shifted copy for each delay. Use a longer "
+        "refined_step, or fewer delays."
+    )

@@ -1,0 +1,203 @@
+"""A few blocks of pairs, with their carry, on their way through the windows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+from sddecore.jit.native import lane_array
+from sddecore.runtime.outcome import Outcome, Seconds
+from sddecore.runtime.program import Program, Tables
+from sddecore.schemes.formula import may_fail
+
+Steer = Callable[[Floats, Array], None]
+
+
+@dataclass(frozen=True)
+class Position:
+    """How far a run has come."""
+
+    steps: int = 0  # refined ones
+    rows: int = 0  # of the whole Wiener path, before this time's
+
+    def after(self, tables: Tables) -> Position:
+        window = tables.window
+        return Position(window.last, self.rows + len(window.path) - 1 - window.behind)
+
+
+@dataclass(frozen=True)
+class PathUse:
+    """What the caller does with the Wiener path. The arrays are (pair, point, noise)."""
+
+    given: Floats | None = None
+    kept: Floats | None = None
+    steer: Steer | None = None
+
+
+def put(buffer: Floats, by_pair: Array) -> None:
+    """Lanes beyond the last pair repeat it, so that they stop when it does."""
+    if by_pair.size:
+        lanes, rows = buffer.shape[-1], by_pair.reshape(len(by_pair), -1)
+        if spare := -len(rows) % lanes:
+            rows = np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)])
+        blocks = rows.reshape(-1, lanes, rows.shape[1]).transpose(0, 2, 1)
+        buffer[: len(blocks), : rows.shape[1]] = blocks
+
+
+def take(buffer: Floats, by_pair: Array) -> None:
+    if by_pair.size:
+        lanes, shape = buffer.shape[-1], by_pair.shape[1:]
+        whole, rest = divmod(len(by_pair), lanes)
+        values = buffer[: whole + bool(rest), : by_pair[0].size].transpose(0, 2, 1)
+        by_pair[: whole * lanes].reshape(whole, lanes, *shape)[...] = values[:whole].reshape(
+            whole, lanes, *shape
+        )
+        if rest:
+            by_pair[-rest:] = values[whole, :rest].reshape(rest, *shape)
+
+
+class Batch:
+    def __init__(self, program: Program, scratch: Mapping[str, Floats], blocks: int) -> None:
+        def buffer(size: int) -> Floats:
+            return lane_array(blocks, size, lanes=program.lanes)
+
+        self._program, self._scratch, code = program, scratch, program.code
+        self.carried = {name: buffer(size) for name, size in program.carried.items()}
+        self.held = [buffer(program.layout.size) for _ in program.stages]
+        self.rings = [buffer(stage.ring_size) for stage in program.stages]
+        self._is_active = np.ones(blocks, dtype=np.int32)
+        shared = {**program.constants, **scratch, **self.carried, "is_active": self._is_active}
+        own = [
+            shared | stage.constants | {"held": held, "ring": ring}
+            for stage, held, ring in zip(program.stages, self.held, self.rings, strict=True)
+        ]
+        self._random = code.random and code.random.bind(own[0])
+        self._draws = [kernel.bind(shared) for kernel in code.draws]
+        self._sums = {family: kernel.bind(shared) for family, kernel in code.sums.items()}
+        self._steppers = [kernel.bind(x) for kernel, x in zip(code.steppers, own, strict=True)]
+        self._exponentials = [
+            k.bind(x) if k else None for k, x in zip(code.exponentials, own, strict=True)
+        ]
+        self._results = [code.results.bind(x) for x in own]
+        self._bound: Tables | None = None
+        self._seed = self._blocks = 0
+
+    def start(self, seed: int, trials: Array, parameters: Floats) -> None:
+        self._seed, self._blocks = seed, -(-len(trials) // self._program.lanes)
+        put(self.carried["trials"].view(np.int64), trials)
+        put(self.carried["parameters"], parameters)
+        for name in (*self._program.sums.carried(), "recent_wiener"):
+            self.carried[name][...] = 0.0
+        self._is_active[...] = 1
+        if self._random:
+            self._random(blocks=self._blocks, seed=seed)
+
+    def has_stopped(self) -> bool:
+        """Whether no step can change anything. It also marks the blocks that need no more noise."""
+        layout = self._program.layout
+        if not layout.freezes:
+            return False
+        column = layout.of_trial["stopped_at"]
+        goes_on = np.isnan([held[: self._blocks, column] for held in self.held])
+        self._is_active[: self._blocks] = goes_on.any(axis=(0, 2))
+        return not goes_on.any()
+
+    def repeat_states(self, states: Floats) -> None:
+        """Fills observations, as (pair, run, time, ...), with the states as they are."""
+        for run in range(len(self.held) if states.size else 0):
+            final = self._of_nodes(run, len(states), list(self._program.record))
+            states[:, run] = final.reshape(len(states), 1, *states.shape[3:])
+
+    def _of_nodes(self, run: int, pairs: int, keys: list[object]) -> Floats:
+        layout = self._program.layout
+        values = np.empty((pairs, layout.equation.nodes, len(layout.of_node)))
+        take(self.held[run][:, len(layout.of_trial) :], values)
+        return values[:, :, [layout.of_node[key] for key in keys]]
+
+    def advance(
+        self, tables: Tables, position: Position, states: Floats, use: PathUse, seconds: Seconds
+    ) -> None:
+        """Through one window, whose observations go into `states`."""
+        started = perf_counter()
+        self._bind(tables)
+        self._draw(tables, position, use)
+        seconds.paths += perf_counter() - started
+        for family, add_up in self._sums.items():
+            started = perf_counter()
+            add_up(blocks=self._blocks)
+            seconds.sums[family] += perf_counter() - started
+        for run, own in enumerate(tables.stages):
+            self._take_steps(run, int(own["steps"]), not position.steps, seconds)
+            started = perf_counter()
+            take(self._scratch["observed"], states[:, run])
+            seconds.output += perf_counter() - started
+
+    def _bind(self, tables: Tables) -> None:
+        if tables is not self._bound:
+            self._bound = tables
+            kernels = [*self._draws, *self._sums.values(), *self._steppers, *self._exponentials]
+            arguments = [tables.on_grid, tables.between][: len(self._draws)]
+            arguments += [tables.sums] * len(self._sums) + tables.stages * 2
+            for kernel, own in zip(kernels, arguments, strict=True):
+                if kernel:
+                    kernel.update(own)
+
+    def _draw(self, tables: Tables, position: Position, use: PathUse) -> None:
+        program, window, blocks = self._program, tables.window, self._blocks
+        columns, recent = program.equation.noise_columns, self.carried["recent_wiener"]
+        path = self._scratch["wiener"][:blocks, : len(window.path) * columns]
+        known = (window.behind + 1) * columns
+        path[:, :known] = recent[:blocks, recent.shape[1] - known :]
+        own = slice(position.rows, position.after(tables).rows + 1)
+        if use.given is not None:
+            put(path[:, window.behind * columns :], use.given[:, own])
+        else:
+            if use.kept is not None:
+                self._is_active[...] = 1
+            grid_draws = len(program.meshes.windows.grid) - 1
+            firsts = position.steps, grid_draws + position.rows - position.steps
+            for draw, first in zip(self._draws, firsts, strict=False):
+                draw(blocks=blocks, seed=self._seed, first_draw=first)
+        if use.steer:
+            rows = path.reshape(blocks, len(window.path), columns, program.lanes)
+            use.steer(rows, self.carried["trials"][:blocks, 0].view(np.int64))
+        if use.kept is not None:
+            take(path[:, window.behind * columns :], use.kept[:, own])
+        kept = min(recent.shape[1], path.shape[1])
+        recent[:blocks, recent.shape[1] - kept :] = path[:, path.shape[1] - kept :]
+
+    def _take_steps(self, run: int, steps: int, begins: bool, seconds: Seconds) -> None:
+        exponential, exponentiate = self._program.stages[run].exponential, self._exponentials[run]
+        per_pass = exponential.steps_per_pass if exponential else steps
+        for first in range(0, steps, per_pass):
+            span = {"blocks": self._blocks, "first": first, "last": min(first + per_pass, steps)}
+            if exponentiate:
+                started = perf_counter()
+                exponentiate(**span)
+                seconds.exponential[run] += perf_counter() - started
+            started = perf_counter()
+            self._steppers[run](**span, seed=self._seed, begins=begins and not first)
+            seconds.stepping[run] += perf_counter() - started
+
+    def finish(self, outcome: Outcome, pairs: slice) -> None:
+        started, program = perf_counter(), self._program
+        layout, results = program.layout, self._scratch["results"]
+        take(self.carried["random"], outcome.random[pairs])
+        for run, (stage, held) in enumerate(zip(program.stages, self.held, strict=True)):
+            self._results[run](blocks=self._blocks)
+            take(results, outcome.diverged[pairs, run])
+            take(results[:, 1:], outcome.payoff[pairs, :, run])
+            if may_fail(program.equation, stage.run.formula.scheme):
+                take(held[:, layout.of_trial["failure"] :], outcome.failure[pairs, run])
+            if stage.run.formula.is_tamed:
+                take(held[:, layout.of_trial["tamed"] :], outcome.tamed_steps[pairs, run])
+            events = range(len(program.equation.events))
+            for name, values in (("count", outcome.event_count), ("first", outcome.event_time)):
+                if (own := values[pairs, run]).size:
+                    keys: list[object] = [(name, event) for event in events]
+                    own[...] = self._of_nodes(run, len(own), keys).reshape(own.shape)
+        outcome.seconds.output += perf_counter() - started

@@ -1,0 +1,117 @@
+"""Trials that go through a long run together, and can be put down and taken up between windows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+from sddecore.runtime.batch import Batch, PathUse, Position, put, take
+from sddecore.runtime.outcome import Outcome, Seconds, empty_states
+from sddecore.runtime.program import Program
+
+
+class Passage:
+    def __init__(
+        self,
+        program: Program,
+        scratch: Mapping[str, Floats],
+        seed: int,
+        trials: Array,
+        parameters: Floats,
+        carry: Mapping[str, Array] | None,
+    ) -> None:
+        self._program, self._pairs = program, len(trials)
+        self._steps = len(program.meshes.windows.grid) - 1
+        self.seconds, self._batches = Seconds.none(program), []
+        for start in range(0, len(trials), program.blocks * program.lanes):
+            pairs = slice(start, min(start + program.blocks * program.lanes, len(trials)))
+            batch = Batch(program, scratch, -(-(pairs.stop - start) // program.lanes))
+            batch.start(seed, trials[pairs], parameters[pairs])
+            self._batches.append((batch, pairs))
+        self._position = Position(*map(int, carry["position"])) if carry else Position()
+        if carry:
+            self._restore(carry)
+
+    @property
+    def finished(self) -> bool:
+        return self._position.steps >= self._steps
+
+    @property
+    def fraction(self) -> float:
+        return self._position.steps / self._steps
+
+    @property
+    def observed(self) -> int:
+        """How many of the program's times it has passed."""
+        return self._program.observed_by(self._position.steps)
+
+    def advance(self) -> tuple[int, Floats]:
+        """One more window's states, as (pair, run, time, ...), and the index of its first time."""
+        program, position, first = self._program, self._position, self.observed
+        has_stopped = [position.steps and batch.has_stopped() for batch, _ in self._batches]
+        if all(has_stopped):
+            self._position = self._skipped()
+            tables = None
+        else:
+            tables = program.tables(position.steps)
+            self._position = position.after(tables)
+        states = empty_states(program, self._pairs, self.observed - first)
+        for (batch, pairs), is_done in zip(self._batches, has_stopped, strict=True):
+            if tables is None or is_done:
+                batch.repeat_states(states[pairs])
+            else:
+                batch.advance(tables, position, states[pairs], PathUse(), self.seconds)
+        return first, states
+
+    def _skipped(self) -> Position:
+        """The end of the next window. No noise is drawn again, so its rows need no counting."""
+        steps = self._program.meshes.windows.following(self._position.steps) or self._steps
+        return Position(steps, steps)
+
+    def outcome(self) -> Outcome:
+        """Of a finished passage. Its states are those that `advance` gave."""
+        outcome = Outcome.empty(self._program, self._pairs, 0, self.seconds)
+        for batch, pairs in self._batches:
+            batch.finish(outcome, pairs)
+        return outcome
+
+    def _parts(self, batch: Batch) -> Iterator[tuple[str, Floats]]:
+        """The buffers that steps change. Those of the past end with its latest values."""
+        for name in (*self._program.sums.carried(), "recent_wiener"):
+            yield name, batch.carried[name]
+        for run, stage in enumerate(self._program.stages):
+            yield f"held_{run}", batch.held[run]
+            yield f"ring_{run}", batch.rings[run][:, : stage.ring_length * stage.ring_width]
+
+    def _turns(self) -> dict[str, int]:
+        """How far each ring is turned from having its latest row last."""
+        time = self._program.meshes.windows.time(self._position.steps)
+        return {
+            f"ring_{run}": (x.run.mesh.span(time, time)[0] + 1) % x.ring_length * x.ring_width
+            for run, x in enumerate(self._program.stages)
+        }
+
+    def carry(self) -> dict[str, Array]:
+        """All that is needed to go on from here, whatever the lanes and the rings' lengths."""
+        carry: dict[str, Array] = {}
+        for batch, pairs in self._batches:
+            for name, buffer in self._parts(batch):
+                take(
+                    buffer, carry.setdefault(name, np.empty((self._pairs, buffer.shape[1])))[pairs]
+                )
+        for name, turn in self._turns().items():
+            carry[name] = np.roll(carry[name], -turn, axis=1)
+        return carry | {"position": np.array([self._position.steps, self._position.rows])}
+
+    def _restore(self, carry: Mapping[str, Array]) -> None:
+        turns, saved = self._turns(), dict(carry)
+        for batch, pairs in self._batches:
+            for name, buffer in self._parts(batch):
+                values = np.zeros((pairs.stop - pairs.start, buffer.shape[1]))
+                if kept := min(saved[name].shape[1], buffer.shape[1]):
+                    values[:, -kept:] = saved[name][pairs, -kept:]
+                put(buffer, np.roll(values, turns.get(name, 0), axis=1))
+            for ring, stage in zip(batch.rings, self._program.stages, strict=True):
+                ring[:, stage.ring_size - stage.ring_width :] = ring[:, : stage.ring_width]

@@ -1,0 +1,99 @@
+"""One run's part of a program: its ring, and its tables for each window."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.errors import InputError
+from sddecore.jit.native import Arguments
+from sddecore.kernels.edges import edge_tables, evenly_spaced
+from sddecore.kernels.events import due_table
+from sddecore.kernels.lags import lags_of
+from sddecore.kernels.magnus import Exponential
+from sddecore.kernels.ring import ring_columns
+from sddecore.kernels.searching import axis_tables
+from sddecore.kernels.stepping import passing_size
+from sddecore.meshes import mesh
+from sddecore.meshes.discretisation import Discretisation, Run
+from sddecore.meshes.windows import Window
+from sddecore.schemes.lags import is_shared, lag_of
+
+
+class Stage:
+    def __init__(self, meshes: Discretisation, run: Run) -> None:
+        self.run, self._meshes = run, meshes
+        formula, reach = run.formula, meshes.reach
+        self._lags = lags_of(formula)
+        own = [lag_of(x) for x in formula.look_ups if not is_shared(lag_of(x))]
+        self.searches = bool(own or formula.equation.couplings)
+        shared = (reach.of(look.lag) + look.further for look, _ in self._lags.reads)
+        self.reach = max(reach.of_edges, *map(reach.of, own), *shared, 0.0)
+        self.ring_length = run.mesh.most_within(self.reach) + 3
+        self.ring_width = formula.equation.nodes * len(ring_columns(formula))
+        if formula.equation.couplings and self.ring_length * self.ring_width >= 2**31:
+            raise InputError(
+                "the network's past has more than 2^31 numbers for each trial. Use a longer step."
+            )
+        self.constants = edge_tables(run, self.ring_length) | {"ring_length": self.ring_length}
+        self.exponential = Exponential(run, meshes.windows) if formula.exponent else None
+
+    @property
+    def ring_size(self) -> int:
+        return (self.ring_length + 1) * self.ring_width
+
+    def scratch(self) -> dict[str, int]:
+        sizes = {"passing": passing_size(self.run.formula)}
+        return sizes | (self.exponential.buffers() if self.exponential else {})
+
+    def entries_for_each_point(self) -> int:
+        """Of its tables, roughly."""
+        return 3 + sum(2 + len(components) for _, components in self._lags.reads)
+
+    def tables(self, window: Window, observed: Floats, made: dict[object, Arguments]) -> Arguments:
+        """`made` has those that other stages of the window could share."""
+        points, formula = self.run.mesh, self.run.formula
+        if points not in made:
+            made[points] = self._mesh_tables(window, observed)
+        first, times = points.span(window.start, window.stop)
+        if (points, self._lags) not in made:
+            made[points, self._lags] = self._lags.tables(points, first, times)
+        if (points, formula.shifts) not in made:
+            rows = [window.rows(times, lag) for lag in (0.0, *formula.shifts)]
+            made[points, formula.shifts] = {"path_rows": np.column_stack(rows)}
+        return {
+            **made[points],
+            **made[points, self._lags],
+            **made[points, formula.shifts],
+            **self._recent_tables(window, times),
+            **(self.exponential.tables(times) if self.exponential else {}),
+            "first_slot": first % self.ring_length,
+        }
+
+    def _mesh_tables(self, window: Window, observed: Floats) -> Arguments:
+        times = self.run.mesh.span(window.start, window.stop)[1]
+        rows = np.full(len(times), -1, dtype=np.int32)
+        rows[mesh.locate(times, observed, window.tolerance)] = np.arange(len(observed))
+        tables: Arguments = {"times": times, "path_times": window.path, "observed_rows": rows}
+        tables |= {"steps": len(times) - 1, "observations": len(observed)}
+        if self._meshes.equation.events:
+            tables["due"] = due_table(self._meshes.equation, times)
+            tables["observed_up_to"] = np.cumsum(rows >= 0, dtype=np.int32)
+        return tables
+
+    def _recent_tables(self, window: Window, times: Floats) -> Arguments:
+        """For look-ups that need the mesh points of the past themselves."""
+        formula, step = self.run.formula, self.run.mesh.longest_step
+        reads_noise = formula.scheme.lookup.reads_noise and formula.shifts
+        if not (self.searches or reads_noise):
+            return {}
+        recent = self.run.mesh.span(window.start - self.reach - 2 * step, window.stop)[1]
+        tables: Arguments = {"behind": len(recent) - len(times)}
+        if reads_noise:
+            tables["recent_rows"] = np.pad(window.rows(recent), (0, 1), "edge")
+        if self.searches:  # a further point gives the last one a step of its own
+            tables |= axis_tables("recent", np.append(recent, recent[-1] + step))
+        if formula.equation.couplings:
+            reach = self._meshes.reach.of_edges
+            tables["evenly_spaced"] = evenly_spaced(self.run, recent, times, reach)
+        return tables

@@ -1,0 +1,46 @@
+"""The look-up rules: how a scheme reads the state Y(s) at a time between two mesh points."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from sddecore.jit.values import Value
+
+
+class Bracket(NamedTuple):
+    """What is known around s = t_p + theta (t_p+1 - t_p)."""
+
+    start: Value  # Y_p
+    end: Value  # Y_p+1, before any jump there
+    theta: Value
+    # For each noise, b_j(t_p) [W_j(s) - W_j(t_p) - theta (W_j(t_p+1) - W_j(t_p))]
+    bridges: Sequence[Value] = ()
+
+
+def left(y: Bracket) -> Value:
+    """Y_p"""
+    return y.start
+
+
+def linear(y: Bracket) -> Value:
+    """Y_p + theta (Y_p+1 - Y_p)"""
+    return y.start + y.theta * (y.end - y.start)
+
+
+def bridge(y: Bracket) -> Value:
+    """The straight line, and the noise that it leaves out."""
+    return sum(y.bridges, linear(y))
+
+
+class Lookup(NamedTuple):
+    suffix: str
+    formula: Callable[[Bracket], Value]
+    is_augmented: bool = False  # the mesh has every t_n - tau, so theta is always 0
+    interpolates: bool = False  # it reads more than `start`
+    reads_noise: bool = False  # it reads `bridges`
+    recomputes_diffusion: bool = False  # b(s) comes from looked-up states, and is not b(t_p)
+
+
+AUGMENTED = Lookup("", left, is_augmented=True)
+LINEAR = Lookup("li", linear, interpolates=True, recomputes_diffusion=True)
+BRIDGE = Lookup("bridge", bridge, interpolates=True, reads_noise=True)
+LOOKUPS = [AUGMENTED, LINEAR, Lookup("left", left, recomputes_diffusion=True), BRIDGE]

@@ -1,0 +1,69 @@
+"""One iteration of Newton's method for Y = Z + a(Y) h, as expressions.
+
+The elimination takes its pivots from the diagonal. That keeps a sparse matrix sparse, and unlike
+a search for the largest pivot it does not depend on the units of the states.
+"""
+
+import functools
+from collections import defaultdict
+from typing import NamedTuple
+
+from sddecore.errors import InputError
+from sddecore.expressions.derivative import gradient, rounding_size
+from sddecore.expressions.graph import ONE, ZERO, Expr, apply
+from sddecore.expressions.leaves import State
+from sddecore.models.equation import Equation
+from sddecore.schemes.integrals import h
+
+MAX_ELIMINATIONS = 50_000
+_RELATIVE, _ROUNDINGS = 2.0**-30, 2.0**-48
+
+
+class Iteration(NamedTuple):
+    residual: list[Expr]  # Y - Z - a(Y) h
+    size: list[Expr]  # of each component
+    tolerance: list[Expr]  # for the residual
+    correction: list[Expr]  # to take from Y
+    orientation: Expr  # the sign of det(1 - h grad a); -1 where a mode outgrows the step
+
+
+@functools.lru_cache(maxsize=16)
+def iteration(equation: Equation) -> Iteration:
+    """Y is the present state, and Z stands as the further components after the model's own."""
+    d = equation.dimension
+    drift = equation.a.column(d)
+    residual = [State(i) - State(d + i) - drift[i] * h for i in range(d)]
+    size = [apply("abs", State(i)) + apply("abs", State(d + i)) for i in range(d)]
+    tolerance = [_RELATIVE * size[i] + _ROUNDINGS * h * rounding_size(drift[i]) for i in range(d)]
+    rows = []
+    for i, entry in enumerate(drift):
+        row = defaultdict(lambda: ZERO, {i: ONE})
+        for read, slope in gradient(entry).items():
+            if isinstance(read, State) and not read.delay:
+                row[read.component] -= slope * h
+        rows.append(dict(row))
+    correction = _solved(rows, list(residual))
+    signs = (apply("sign", row[i]) for i, row in enumerate(rows))
+    return Iteration(residual, size, tolerance, correction, functools.reduce(Expr.__mul__, signs))
+
+
+def _solved(rows: list[dict[int, Expr]], right: list[Expr]) -> list[Expr]:
+    """Gaussian elimination, which leaves the upper triangle in `rows`."""
+    inverses: list[Expr] = []
+    work = 0
+    for i, row in enumerate(rows):
+        while (k := min(row)) < i:
+            factor = row.pop(k) * inverses[k]
+            right[i] -= factor * right[k]
+            for column in sorted(rows[k].keys() - {k}):
+                row[column] = row.get(column, ZERO) - factor * rows[k][column]
+            if (work := work + len(rows[k])) > MAX_ELIMINATIONS:
+                raise InputError(
+                    f"-implicit would need over {MAX_ELIMINATIONS:,} operations to solve for this "
+                    "drift. Give its stiff part as drift.A, and use mem-li."
+                )
+        inverses.append(1 / row[i])
+    for i in reversed(range(len(rows))):
+        known = sum((rows[i][k] * right[k] for k in sorted(rows[i].keys() - {i})), ZERO)
+        right[i] = (right[i] - known) * inverses[i]
+    return right

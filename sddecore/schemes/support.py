@@ -1,0 +1,50 @@
+"""Which schemes can run which equations."""
+
+from dataclasses import replace
+
+from sddecore.errors import InputError, shown
+from sddecore.expressions.graph import walk
+from sddecore.expressions.leaves import Coupled, State, StateAt
+from sddecore.models.equation import Equation
+from sddecore.schemes.drifts import EXPLICIT
+from sddecore.schemes.lags import is_shared, lag_of
+from sddecore.schemes.lookups import BRIDGE, LINEAR
+from sddecore.schemes.names import Scheme
+from sddecore.schemes.steppers import EULER_MARUYAMA
+
+
+def check_support(equation: Equation, scheme: Scheme, key: str) -> None:
+    """Refuse a scheme that cannot run this equation, whose swept delays must be fixed."""
+    if fault := _fault(equation, scheme):
+        lookups = (BRIDGE, LINEAR) if scheme.stepper.has_integrals else (LINEAR,)
+        nearest = [replace(scheme, lookup=lookup) for lookup in lookups]
+        nearest += [Scheme(EULER_MARUYAMA, False, LINEAR, x) for x in (scheme.drift, EXPLICIT)]
+        working = next(other for other in nearest if not _fault(equation, other))
+        raise InputError(f"{key} = {shown(str(scheme))}: {fault}. Use {working}.")
+
+
+def _fault(equation: Equation, scheme: Scheme) -> str | None:
+    if equation.network and (fault := _fault_in_network(equation, scheme)):
+        return fault
+    if equation.look_backs and scheme.is_augmented:
+        return "an augmented mesh needs constant delays, and this model's vary"
+    if scheme.lookup.reads_noise and not all(is_shared(x.time) for x in equation.look_backs):
+        return f"-{scheme.lookup.suffix} cannot follow a delay that differs from trial to trial"
+    return None
+
+
+def _fault_in_network(equation: Equation, scheme: Scheme) -> str | None:
+    if scheme.is_augmented:
+        return "a network has no augmented mesh"
+    if scheme.lookup.reads_noise:
+        return f"a network cannot use -{scheme.lookup.suffix}"
+    if scheme.stepper.has_exponential:
+        return f"a network cannot use the matrix exponential of {scheme.stepper.name}"
+    if scheme.drift.solves or scheme.tamed:
+        return f"a network cannot use -{scheme.drift.suffix}"
+    if scheme.stepper.has_integrals and any(
+        isinstance(x, Coupled) or (isinstance(x, State | StateAt) and lag_of(x))
+        for x in walk(equation.diffusion_entries)
+    ):
+        return f"in a network, {scheme.stepper.name} needs noise with no coupling and no delay"
+    return None
