@@ -115,7 +115,7 @@ class Program:
         if self.block_bytes > MAX_BLOCK_BYTES:
             raise InputError(
                 f"{self.lanes} trials would need {self.block_bytes / 2**30:,.0f} GiB, and the "
-                f"limit is {MAX_BLOCK_BYTES // 2**30}. Use a longer refined_step, or -bridge schemes."
+                f"limit is {MAX_BLOCK_BYTES // 2**30}. Use a longer step or refined_step."
             )
         streams = len(equation.events) * channels_of_an_event(equation), len(equation.random)
         if max(*streams, len(equation.noises)) * equation.nodes > EVENT_CHANNELS:
