@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from typing import TYPE_CHECKING
 
@@ -40,6 +41,8 @@ def print_results(tree: xarray.DataTree) -> None:
     from pipeline.results.opening import case_summaries
     from pipeline.results.tables import result_tables
 
+    if title := json.loads(tree.attrs["study"]).get("title"):
+        print(f"\n{printable(title)}")
     for name, summary in case_summaries(tree):
         if name:
             print(f"\n== Case {name} ==")

@@ -52,7 +52,7 @@ def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
     # The name alone: a published page should not show where its author keeps their files.
     name = re.split(r"[/\\]", store.files.location.rstrip("/"))[-1].removesuffix(".zarr")
     files[INDEX] = render(
-        title=store.study.table.get("title") or name,
+        title=store.study.title or name,
         scope=_scope(store, next(iter(summaries.values()))),
         warnings=_warnings(summaries),
         sections=sections,

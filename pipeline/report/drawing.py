@@ -9,8 +9,9 @@ from typing import Any
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-MOST_PANELS = 4
+MOST_PANELS, DPI = 4, 200
 _STYLE: list[Any] = ["default", {"pdf.fonttype": 42}]  # journals refuse Type 3 fonts
 
 
@@ -26,16 +27,18 @@ class Drawing:
         """By file extension. The caller's backend and settings are as before afterwards."""
         with matplotlib.style.context(_STYLE):
             figure = self.figure()
+            # With an engine attached, each file would take a rehearsal as well as a drawing.
+            ConstrainedLayoutEngine().execute(figure)
             png, pdf = io.BytesIO(), io.BytesIO()
-            figure.savefig(png, format="png", dpi=200)
-            figure.set_layout_engine("none")  # laying out is most of the work
+            figure.set_layout_engine(None)
+            figure.savefig(png, format="png")
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
     def figure(self) -> Figure:
         columns = min(len(self.panels), 2)
         rows = math.ceil(len(self.panels) / columns)
-        figure = Figure(figsize=(8.4, 4.6 if rows == 1 else 6.2), layout="constrained")
+        figure = Figure(figsize=(8.4, 4.6 if rows == 1 else 6.2), dpi=DPI, layout="constrained")
         entries: dict[str, Any] = {}
         for i, draw in enumerate(self.panels):
             shared = figure.axes[0] if i and self.same_scale else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import xarray as xr
 
 from pipeline.results import sweeps, taming
@@ -47,13 +48,14 @@ def _divergence_notes(summary: xr.Dataset) -> Iterator[str]:
             f"A reference diverged in {int(counts.sum()):,} of {_trials(summary):,} trials, so its "
             f"errors are NaN.{sweeps.affected_points(summary, counts)}"
         )
-    for index in range(summary.sizes.get("option", 0)):
-        values = summary["option_value"].isel(option=index)
-        if (undefined := values.isnull() & (diverged == 0)).any():
-            yield (
-                f"The payoff {values['option'].item()} is not finite in some trials, so its value "
-                f"is NaN.{sweeps.affected_points(summary, undefined)}"
-            )
+    if "option_value" in summary and np.isnan(summary["option_value"].values).any():
+        undefined = summary["option_value"].isnull() & (diverged == 0)
+        for index, option in enumerate(summary["option"].values):
+            if (counts := undefined.isel(option=index)).any():
+                yield (
+                    f"The payoff {option} is not finite in some trials, so its value is NaN."
+                    + sweeps.affected_points(summary, counts)
+                )
 
 
 def _taming_notes(summary: xr.Dataset) -> Iterator[str]:

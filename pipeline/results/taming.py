@@ -26,8 +26,11 @@ def tamed_trials(summary: xr.Dataset) -> xr.DataArray:
     """For each scheme and step. It is NaN where a store of format 1 cannot tell."""
     if RUNS in summary:
         return summary[RUNS]
-    unknown = [np.nan if tames(scheme) else 0.0 for scheme in summary["scheme"].values]
-    return xr.zeros_like(summary["diverged"]) + xr.DataArray(unknown, dims="scheme")
+    unknown = np.array([np.nan if tames(x) else 0.0 for x in summary["scheme"].values])
+    runs = summary["diverged"]
+    if "step" in runs.dims:
+        unknown = unknown[:, None]
+    return runs.copy(data=np.broadcast_to(unknown, runs.shape))
 
 
 def tamed_references(summary: xr.Dataset, name: str = REFERENCES) -> xr.DataArray:

@@ -20,22 +20,22 @@ def unit_notes(summary: xr.Dataset) -> Iterator[str]:
     at = summary.isel(
         time=slice(shown_times(summary).start, None), step=int(summary["step"].values.argmin())
     )
-    states = _sizes(at, at["state_mean"], at["state_variance"] ** 0.5, "component")
+    states = _sizes(at, at["state_mean"], np.sqrt(at["state_variance"].values), "component")
     limit = _FOR_FOURTH_POWERS if "rmse" in at else _FOR_SQUARES
     yield from _extreme_notes("state", at["component"], states, limit)
     if "option" in at.dims:
-        payoffs = _sizes(at, at["option_value"], at["option_stderr"], "option")
+        payoffs = _sizes(at, at["option_value"], at["option_stderr"].values, "option")
         yield from _extreme_notes("payoff", at["option"], payoffs, _FOR_SQUARES)
-    if "rmse" in at and (at["rmse"] > 0).any():
+    if "rmse" in at and (at["rmse"].values > 0).any():
         yield from _unlike_notes(at["component"], states)
 
 
-def _sizes(at: xr.Dataset, mean: xr.DataArray, spread: xr.DataArray, along: str) -> Floats:
+def _sizes(at: xr.Dataset, mean: xr.DataArray, spread: Floats, along: str) -> Floats:
     """As (point, state or payoff). It is NaN for one that is zero, or diverged in all schemes."""
-    size = mean.copy(data=np.fmax(abs(mean.values), spread.where(spread < np.inf).values))
-    largest = size.reduce(np.fmax.reduce, [x for x in ("time", "node") if x in size.dims])
-    sizes = sweeps.by_point(at, largest.reduce(np.fmin.reduce, "scheme").transpose(..., along))
-    return np.where(sizes > 0, sizes, np.nan)
+    size = mean.copy(data=np.fmax(abs(mean.values), np.where(spread < np.inf, spread, 0.0)))
+    sizes = sweeps.by_point(at, size.transpose(..., "scheme", along))
+    by_scheme = np.fmax.reduce(sizes.reshape(len(sizes), -1, *sizes.shape[-2:]), axis=1)
+    return np.fmin.reduce(np.where(by_scheme > 0, by_scheme, np.nan), axis=1)
 
 
 def _extreme_notes(kind: str, names: xr.DataArray, sizes: Floats, limit: float) -> Iterator[str]:

@@ -4,9 +4,7 @@ import re
 import shutil
 import subprocess
 
-import matplotlib
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
@@ -14,16 +12,13 @@ import pipeline
 from pipeline.plots import trials
 from pipeline.report.building import write_report
 from pipeline.report.drawing import Drawing
-from pipeline.report.equations import Equations
 from pipeline.report.latex import latex_table, latex_text
-from pipeline.report.mathml import Typesetter
-from pipeline.report.page import Note
 from pipeline.results.tables import Table
 from pipeline.store.snapshot import Snapshot
-from pipeline.study.checking import check_study
-from sddecore.expressions.parser import parse
+from tests.pipeline.report.reading import linear, page_of, table_of
 from tests.support import scalar_model, small_study
 
+pytestmark = pytest.mark.usefixtures("cheap_figures")
 PAYOFF = "=1+1 <script>$\\nosuch{$ 5% é τ 速"
 CASES = ["@a & <b>$_{", "@a & <b>$_["]
 
@@ -66,37 +61,6 @@ def plain_store(client, tmp_path_factory):
     """Its report has no figure, and so takes no time."""
     study = {"trials": 4, "model": scalar_model(1), "simulation": {"schemes": "em", "steps": 1}}
     return run(client, study, tmp_path_factory.mktemp("plain") / "plain.zarr")
-
-
-def page_of(report):
-    return (report / "index.html").read_text("utf-8")
-
-
-def cell_value(text):
-    try:
-        return float(text)
-    except ValueError:
-        return {"True": True, "False": False}.get(text, text)
-
-
-def table_of(report, name):
-    # Python's own parser, which is exact in every release of pandas.
-    path = report / "tables" / f"{name}.csv"
-    return pd.read_csv(path, dtype=str).map(cell_value, na_action="ignore")
-
-
-def linear(markup):
-    """MathML as one line of text, with its two-dimensional parts spelt out."""
-    markup = str(markup.text if isinstance(markup, Note) else markup)
-    markup = markup.replace("</mrow><mrow><m", ";<m")
-    for tag, word in (("mfrac", "frac"), ("msup", "pow"), ("msqrt", "root")):
-        markup = markup.replace(f"<{tag}>", f"{word}{{").replace(f"</{tag}>", "}")
-    return html.unescape(re.sub("<[^>]*>", "", markup)).replace("−", "-").replace("\xa0", " ")
-
-
-def equations_of(model):
-    study = {"model": model, "simulation": {"schemes": "em-li", "steps": 0.5}}
-    return Equations(check_study(study).cases[""])
 
 
 @pytest.mark.parametrize(
@@ -219,68 +183,6 @@ def test_latex_tables_compile(report, hostile, tmp_path):
     assert done.returncode == 0, done.stdout[-2000:]
 
 
-@pytest.mark.parametrize(
-    ("text", "typeset"),
-    [
-        ("a - (b - c)", "a-(b-c)"),
-        ("a + -b*c", "a-bc"),
-        ("a - -b", "a-(-b)"),
-        ("-(a + b)", "-(a+b)"),
-        ("(a + b)*-c", "(a+b)⋅(-c)"),
-        ("x*(t - 1) + x(t - 1)", "x⋅(t-1)+x(t-1)"),
-        ("2*3*(1/2)", "2⋅3⋅frac{1;2}"),
-        ("-x^2 + (-x)^2", "-pow{x;2}+pow{(-x);2}"),
-        ("(a^b)^c + a^b^c", "pow{(pow{a;b});c}+pow{a;pow{b;c}}"),
-        ("pow(a/b, 2)", "pow{(frac{a;b});2}"),
-        ("sigma*sqrt(abs(tau1))", "σroot{|τ1|}"),
-        ("1 < x <= 2", "1[1<x]⋅1[x≤2]"),
-        ("x > 1 and y", "1[(x>1)∧(y≠0)]"),
-        ("2*integral(x(t + s) + 1, s, -1, 0, 8)", "2⋅(∫-1;0(x(t+s)+1)ds[8 nodes])"),
-    ],
-)
-def test_typesetting_keeps_the_meaning(text, typeset):
-    assert linear(Typesetter([])(parse(text)).markup) == typeset
-
-
-def test_names_that_would_look_alike_stay_as_written():
-    typeset = Typesetter(["x1", "x_1", "x2"])
-    assert [typeset.name(x) for x in ("x1", "x_1")] == ["<mi>x1</mi>", "<mi>x_1</mi>"]
-    assert typeset.name("x2") == "<msub><mi>x</mi><mn>2</mn></msub>"
-
-
-def test_equations_are_those_written_and_not_their_ito_form():
-    equations = equations_of(
-        {
-            "state": ["ξ", "y"],
-            "end_time": "2*tau",
-            "calculus": "stratonovich",
-            "history": {"time": [-1, 0], "values": [[1, 2], [3, 4]]},
-            "initial": ["eta", 0],
-            "random": {"eta": "normal(0, 1)"},
-            "parameters": {"tau": 1},
-            "drift": {"A": [[-1, "tau + 1"], [0, 0]], "f": ["-y(t - tau) - 2", 0]},
-            "noise": [{"g": [0, "y"]}, {"A": [[0, 0], [1, -0.5]]}],
-        }
-    )
-    first, second, note = (linear(x).replace(";", "") for x in equations.dynamics())
-    assert first == "dξ=(-ξ+(τ+1)y-y(t-τ)-2)dt"
-    assert second == "dy=y∘dW1+(ξ-0.5y)∘dW2"
-    assert "Stratonovich" in note
-    conditions = linear("".join(map("".join, equations.conditions([]).items())))
-    for part in ("2 measurements from t = -1 to 0", "ξ(0)=η", "time2τ", "τ=1", "normal(0,1)"):
-        assert part in conditions
-
-
-def test_a_large_model_is_cut_short_and_says_so():
-    delayed = "+".join(f"u0(t - {k}/101)" for k in range(1, 101))
-    model = {"state": [f"u{i}" for i in range(50)], "end_time": 1, "history": [1] * 50}
-    model["drift"] = {"f": [delayed, f"sin({delayed})", *[0] * 48]}
-    lines = [linear(x) for x in equations_of(model).dynamics()]
-    assert lines[0].count("u0(") == 16 and "84 more terms" in lines[0]
-    assert "(shortened)" in lines[1]
-    assert lines[7:] == ["du7=0", "The first 8 of 50 states are shown.", "The model has no noise."]
-
-
 def test_a_report_with_nothing_to_draw_explains_why(client, cli, tmp_path):
     study = {
         "trials": 3,
@@ -294,15 +196,6 @@ def test_a_report_with_nothing_to_draw_explains_why(client, cli, tmp_path):
     assert (result.status, result.out) == (0, f"{tmp_path / 'new/report/index.html'}\n")
     assert "trials diverged: 3 at step 2^-2" in page_of(tmp_path / "new/report")
     assert ",NaN," in (tmp_path / "new/report/tables/errors.csv").read_text()
-
-
-def test_drawing_neither_follows_nor_changes_the_callers_settings():
-    drawing = Drawing("line", "", "", [lambda ax: ax.legend(ax.plot([1, 2], label="a"), "a")])
-    usual = drawing.render()
-    with matplotlib.rc_context({"text.usetex": True, "lines.linewidth": 9, "pdf.fonttype": 3}):
-        before = dict.copy(matplotlib.rcParams)  # a plain look-up would choose a backend
-        assert drawing.render() == usual
-        assert dict.copy(matplotlib.rcParams) == before
 
 
 def test_a_new_report_replaces_an_old_one_and_spares_other_files(report, plain_store, tmp_path):
@@ -353,16 +246,17 @@ def test_many_cases_and_payoffs_are_cut_from_the_page_but_not_the_csv(
     client, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(Drawing, "render", lambda _: {"png": b""})
+    monkeypatch.setattr("pipeline.report.building._MOST_CASES", 2)
     study = {
         "trials": 2,
         "model": scalar_model(1, history="k", parameters={"k": 0}),
         "simulation": {"schemes": "em", "steps": 1},
         "payoffs": {f"p{i}": f"{i}*x" for i in range(7)},
-        "cases": {f"k{k}": {"k": k} for k in range(13)},
+        "cases": {f"k{k}": {"k": k} for k in range(3)},
     }
     out = write_report(run(client, study, tmp_path / "s.zarr"), tmp_path / "out").parent
     page = page_of(out)
-    assert "Case k11" in page and "Case k12" not in page and "first 12 cases are shown" in page
+    assert "Case k1" in page and "Case k2" not in page and "first 2 cases are shown" in page
     assert "Value of p5" in page and "Value of p6" not in page and "first 6 of 7 payoffs" in page
     values = table_of(out, "options")["option_value"].tolist()
-    assert values == [i * (k + 1) for k in range(13) for i in range(7)]
+    assert values == [i * (k + 1) for k in range(3) for i in range(7)]
