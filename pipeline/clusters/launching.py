@@ -13,7 +13,6 @@ from typing import IO
 
 from pipeline.clusters.orders import Orders
 from pipeline.clusters.signals import uninterrupted
-from sddecore.wording import shortened
 
 WORKER_GROUP = "pipeline.clusters.worker_group"
 _RESTARTS = 10
@@ -86,7 +85,7 @@ def ending(status: int) -> str:
 def last_lines(text: str) -> str:
     """Indented, to follow a message."""
     lines = text.strip().splitlines()[-_LAST_LINES:] or ["(nothing)"]
-    return "".join(f"\n  {shortened(line, _LONGEST_LINE)}" for line in lines)
+    return "".join(f"\n  {line[:_LONGEST_LINE]}" for line in lines)
 
 
 def _search_path() -> str:

@@ -139,7 +139,7 @@ def test_a_file_that_turns_tls_off_still_runs_with_it(slurm, tmp_path):
         ({"queue": "absent"}, "sbatch did not accept a worker job: .*invalid partition"),
         ({"queue": "short"}, r"can never start: PENDING \(PartitionTimeLimit\)"),
         (
-            {"python": sys._base_executable},
+            {"python": sys._base_executable, "job_script_prologue": ["unset PYTHONPATH"]},
             "3 worker jobs in a row.*No module named 'pipeline'",
         ),
     ],

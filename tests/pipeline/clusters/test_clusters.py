@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -140,6 +141,11 @@ def test_local_workers_are_single_threaded_and_survive_all_but_a_deadly_task(tmp
         assert len(list(tmp_path.iterdir())) == too_many_for_dask
         with pytest.raises(pipeline.RunError, match="12 workers in a row died on the same task"):
             list(results(pool, die_at_first, [(1000,)]))
+
+
+def test_workers_load_numpy_only_after_its_threads_are_limited():
+    script = "import sys, pipeline.clusters.worker_group; sys.exit('numpy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_local_workers_that_cannot_start_end_the_run(monkeypatch):

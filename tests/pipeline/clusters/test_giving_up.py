@@ -42,7 +42,8 @@ def test_a_worker_that_dies_at_start_is_tried_a_few_times(tmp_path, monkeypatch,
     starts = tmp_path / "starts"
     (tmp_path / "preload.py").write_text(
         "import os, sys, threading, time\n"
-        f"print(os.getpid(), time.monotonic(), file=open({str(starts)!r}, 'a'), flush=True)\n{death}\n"
+        f"print(os.getpid(), time.monotonic(), file=open({str(starts)!r}, 'a'), flush=True)\n"
+        f"{death}\n"
     )
     monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", repr([str(tmp_path / "preload.py")]))
     with local_pool(1) as pool, pytest.raises(pipeline.RunError, match=f"(?s){message}"):
