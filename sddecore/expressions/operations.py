@@ -102,7 +102,9 @@ def on_constants(operation: str, *values: float) -> float:
     except (KeyError, ArithmeticError, ValueError):
         with np.errstate(all="ignore"):
             return float(ON_ARRAYS[operation](*values))
-    # The C standard fixes the value at 0, at an infinity and at NaN.
     if operation in APPROXIMATED and all(0 < abs(x) < math.inf for x in values):
         return correctly_rounded(operation, *values)
+    # At 0 and the infinities a value is exact, unless it is a multiple of pi/4.
+    if operation in ("acos", "atan", "atan2") and abs(result) > 0:
+        return round(result / (math.pi / 4)) * (math.pi / 4)
     return result

@@ -12,10 +12,10 @@ import math
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.jit.evaluate import interpolate_exactly
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
 from sddecore.kernels.sobol import DIMENSIONS, directions, draw_sobol
-from sddecore.meshes import mesh
 
 _FEW_DIMENSIONS = 32
 
@@ -48,7 +48,7 @@ class Skeleton:
             "knot_order": np.array(rows, np.int32),
             "knot_factors": np.array(factors),
             "knot_rows": np.array(placed, np.int32),
-            "knot_weights": np.interp(times, times[placed], np.arange(len(placed))) % 1,
+            "knot_weights": _positions(times[placed], times) % 1,
         }
 
     def __call__(self, wiener: Floats, trials: Array) -> None:
@@ -65,7 +65,8 @@ class Skeleton:
 def _knots(times: Floats, most: int) -> list[int]:
     """The rows nearest to T, T/2, T/4, 3T/4 and so on, and then any others that fit."""
     fractions = [k / 2**n for n in range(most.bit_length()) for k in range(1, 2**n + 1, 2)]
-    rows = [*mesh.nearest(times, times[-1] * np.array(fractions)).tolist(), *range(1, most + 1)]
+    nearest = np.rint(_positions(times, times[-1] * np.array(fractions))).astype(int)
+    rows = [*nearest.tolist(), *range(1, most + 1)]
     return [row for row in dict.fromkeys(rows) if 0 < row < len(times)][:most]
 
 
@@ -92,3 +93,8 @@ def _kernel(columns: int, pinned: int, lanes: int) -> Compiled:
                 W[row, j] = W[row, j] + weights[row].fma(rise, left)
         W[rows[knots], j] = W[rows[knots], j] + skeleton[knots]
     return kernel.compile()
+
+
+def _positions(points: Floats, times: Floats) -> Floats:
+    """Where each time lies among the points, as an index with a fraction."""
+    return interpolate_exactly(times, points, np.arange(len(points), dtype=float))
