@@ -18,7 +18,7 @@ from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 
 _SIDES = {"<": 1.0, "<=": 1.0, ">": -1.0, ">=": -1.0}  # the sign of left - right while false
-_PROJECTIONS = 4
+_PROJECTIONS = 5
 _PAST_THE_BOUNDARY = 2.0**-46  # of the compared values, so that rounding cannot undo a crossing
 
 
@@ -119,10 +119,11 @@ class Watch:
         return state
 
     def _projected(self, comparison: Expr, lanes: Value, otherwise: list[Value]) -> list[Value]:
-        """From the straight line, along the noise that must have carried it to the boundary."""
+        """By Newton's method from the straight line, along the noise that carried it across."""
         kernel, side = self._start.trial.kernel, _SIDES[comparison.op]
         start, end = (replace(moment, lanes=lanes) for moment in (self._start, self._end))
         variance, covariances = self._noise(comparison)
+        gradients = gradient(comparison.args[0] - comparison.args[1])
         change = self._margin(comparison, end) - self._margin(comparison, start)
         state, directions = kernel.local(len(otherwise)), []
         for i, (first, last) in enumerate(zip(start.state, end.state, strict=True)):
@@ -136,6 +137,9 @@ class Watch:
             size = abs(moment(comparison.args[0])) + abs(moment(comparison.args[1])) + abs(change)
             # The last move overshoots, so that a curved boundary is passed too.
             margin = (count < _PROJECTIONS - 1).select(margin, 2.0 * margin.at_least(0.0))
+            slopes = (moment(gradients.get(State(i), ZERO)) * x for i, x in enumerate(directions))
+            slope = side * sum(slopes, kernel.floats(0.0))
+            move = (slope > 0.0).select((margin + size * _PAST_THE_BOUNDARY) / slope, 0.0)
             for i, direction in enumerate(directions):
-                state[i] = now[i] - direction * (margin + size * _PAST_THE_BOUNDARY)
+                state[i] = now[i] - direction * move
         return [(lanes & state[i].is_finite()).select(state[i], x) for i, x in enumerate(otherwise)]

@@ -85,6 +85,8 @@ class Windows:
     def _usual_length(self, equation: Equation, runs: int) -> int:
         width = max(equation.noise_columns * (1 + len(self._copies)), equation.nodes, 1)
         width = max(width, equation.nodes * equation.dimension // 8)
+        if any(event.stops for event in equation.events):
+            width *= 8  # so that many blocks fit in a batch, and share the cost of a short window
         # Work that follows the delay, and not the window, must be spread over enough steps.
         searched = [self._reach.of(x.time) for x in equation.look_backs if not is_shared(x.time)]
         least = max(self._memory, max(searched, default=0.0) / self._step / 8, 2)

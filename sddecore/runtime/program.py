@@ -33,6 +33,8 @@ from sddecore.schemes.newton import iteration
 MAX_TABLE_ENTRIES = 500_000_000
 MAX_BLOCK_BYTES = 64 * 2**30
 _CACHED_BYTES = 2**19  # a batch of short trials should stay in a core's own cache
+_STOPPING_BYTES = 2**24  # trials that stop early touch little of their buffers
+_KEPT_WINDOWS_IF_STOPPING = 24
 _KEPT_TABLE_ENTRIES = 2**23  # a longer run makes each window's tables as it comes to it
 
 
@@ -87,7 +89,10 @@ class Program:
         rings = sum(self.layout.size + stage.ring_size for stage in self.stages)
         self.carry_bytes = 8 * (sum(self.carried.values()) + rings)
         self.block_bytes = lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
-        self.blocks = max(1, _CACHED_BYTES // self.block_bytes)
+        stops_early = self.layout.freezes and meshes.is_windowed
+        self.blocks = max(
+            1, (_STOPPING_BYTES if stops_early else _CACHED_BYTES) // self.block_bytes
+        )
         self._check()
         self._kept: dict[int, Tables] = {}
         # Making the tables checks the history at the very times that are read.
@@ -178,7 +183,9 @@ class Program:
                 own["sum_rows"] = sum_rows[stage.run.mesh]
         draws = wiener.draw_tables(window, self.meshes.windows.grid)
         tables = Tables(window, observed, *draws, sums, stages)
-        if self.keeps_tables:
+        if self.keeps_tables or (
+            self.layout.freezes and len(self._kept) < _KEPT_WINDOWS_IF_STOPPING
+        ):
             self._kept[first] = tables
         return tables
 
