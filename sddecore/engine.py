@@ -11,11 +11,11 @@ from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.grouping import PointGroup, point_groups
 from sddecore.meshes.settings import SIMULATION_KEYS, Settings, can_fail, read_settings
+from sddecore.runtime.advice import divergence_advice, failure_advice, taming_advice
 from sddecore.runtime.cost import trial_seconds
 from sddecore.runtime.outcome import Outcome, Seconds
 from sddecore.runtime.passage import Passage
 from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.simulator import Simulator
-from sddecore.schemes.advice import divergence_advice, taming_advice
 from sddecore.schemes.formula import formula
 from sddecore.schemes.names import Scheme, known_schemes, read_scheme

@@ -17,10 +17,10 @@ from sddecore.models.equation import Equation
 from sddecore.models.model import Model, contents
 from sddecore.paths import Paths
 from sddecore.reading.checks import as_whole_number
+from sddecore.runtime.advice import divergence_advice, failure_advice, taming_advice
 from sddecore.runtime.outcome import Outcome
 from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.simulator import Simulator
-from sddecore.schemes.advice import divergence_advice, taming_advice
 from sddecore.schemes.names import Scheme, read_scheme
 from sddecore.schemes.support import check_support
 from sddecore.wording import counted
@@ -101,21 +101,24 @@ def solve(
             f"{needed / 2**30:,.1f} GiB. Use fewer trials, name fewer times in `observe`, or let "
             "pipeline.run write them to a store."
         ) from None
-    for doubt in _doubts(outcome, chosen):
+    for doubt in _doubts(outcome, chosen, equation):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return _paths(equation, times, outcome)
 
 
-def _doubts(outcome: Outcome, scheme: Scheme) -> Iterator[str]:
+def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[str]:
     trials, tamed = len(outcome.diverged), outcome.tamed_steps
     if overflowed := np.count_nonzero(outcome.diverged & (outcome.failure == 0)):
         yield (
             f"{overflowed} of {trials} trials did not stay finite; see Paths.diverged. "
-            + divergence_advice(scheme)
+            + divergence_advice(scheme, in_network=bool(equation.network))
         )
     for cause in np.unique(outcome.failure[outcome.failure > 0]):
         count = np.count_nonzero(outcome.failure == cause)
-        yield f"{count} of {trials} trials were given up, as {FAILURES[cause]}; see Paths.failure."
+        yield (
+            f"{count} of {trials} trials were given up, as {FAILURES[cause]}; see Paths.failure. "
+            + failure_advice(cause)
+        )
     if tamed.any():
         yield (
             f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "

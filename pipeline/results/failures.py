@@ -8,8 +8,10 @@ import xarray as xr
 from pipeline.results import sweeps, taming
 from pipeline.results.opening import case_summaries
 from pipeline.results.units import unit_notes
-from sddecore.engine import divergence_advice, read_scheme, taming_advice
+from sddecore.engine import divergence_advice, failure_advice, read_scheme, taming_advice
 from sddecore.wording import counted, step_text
+
+_TOUCHED = "The statistics and payoffs that they touch are NaN."
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
@@ -38,10 +40,19 @@ def _by_step(summary: xr.Dataset, counts: xr.DataArray) -> str:
 def _divergence_notes(summary: xr.Dataset) -> Iterator[str]:
     diverged = summary["diverged"]
     for i, scheme in enumerate(summary["scheme"].values):
-        if (counts := diverged.isel(scheme=i)).any():
+        if not (overflowed := diverged.isel(scheme=i)).any():
+            continue
+        for cause, words in enumerate(summary["cause"].values if "failures" in summary else ()):
+            if (counts := summary["failures"].isel(scheme=i, cause=cause)).any():
+                overflowed = overflowed - counts
+                yield (
+                    f"Under {scheme}, trials were given up, as {words}: "
+                    f"{_by_step(summary, counts)} {_TOUCHED} {failure_advice(cause + 1)}"
+                )
+        if overflowed.any():
             yield (
-                f"Under {scheme}, trials diverged: {_by_step(summary, counts)} The statistics and "
-                f"payoffs that they touch are NaN. {divergence_advice(read_scheme(scheme))}"
+                f"Under {scheme}, trials diverged: {_by_step(summary, overflowed)} {_TOUCHED} "
+                + divergence_advice(read_scheme(scheme), in_network="node" in summary.dims)
             )
     if "diverged_references" in summary and (counts := summary["diverged_references"]).any():
         yield (

@@ -7,13 +7,56 @@ from sddecore import AccuracyWarning, Model, solve
 from tests.units import Units
 
 pytestmark = pytest.mark.filterwarnings("error")
-# Between them, every stepper, rule for integrals and look-up.
-FAMILIES = ["em-left", "milstein", "milstein-simple-li", "mem-li", "mm-bridge"]
+# Between them, every stepper, and every rule for integrals, look-ups and the drift.
+SCHEMES = [
+    "em-left",
+    "milstein",
+    "milstein-simple-li-heun",
+    "em-li-implicit",
+    "mem-li",
+    "mm-bridge",
+]
+EVENTS = {
+    "dose": {"at": ["0.7*c"], "set": {"y": "y + Y/2"}},
+    "reset": {"when": "x < 0.7*X and y > 0", "set": {"x": "X"}},
+    "jump": {
+        "rate": "(1 + abs(x(t - 0.3*c))/X)/c",
+        "set": {"y": "y - size"},
+        "random": {"size": "normal(0, Y/4)"},
+    },
+    "exit": {"when": "y > 1.6*Y", "stop": True},
+}
+VARYING = {"f": ["-x(t/2 - c/9)/c + u", "-y(t - c/2 - c/4*sin(x/X))/c"]}
+STIFF = {"f": ["-900*X/c*((x/X)^3 - 1)", "Y/c*(x/X - exp(3*y/Y))"]}
+COUPLING = {"weights": [[0, 1], [2, 0]], "lengths": [[0, 1], [0.1, 0]], "delay": "length*c/3"}
+CASES = {scheme: (scheme, lambda units: {}) for scheme in SCHEMES} | {
+    "stiff": ("milstein-bridge-implicit", lambda units: {"drift": STIFF}),
+    "events": ("milstein-li", lambda units: {"events": EVENTS}),
+    "walls": ("em-li", lambda units: {"bounds": {"y": ["0.8*Y", "1.1*Y"]}}),
+    "varying delays and an input": (
+        "em-li",
+        lambda units: {
+            "drift": VARYING,
+            "max_delay": "c",
+            "inputs": {"u": {"time": [0, 2 * units.time], "values": [0, units.x / units.time]}},
+        },
+    ),
+    "network": (
+        "em-li-heun",
+        lambda units: {
+            "nodes": 2,
+            "drift": {"f": ["net/c", "-y/c"]},
+            "coupling": {"net": COUPLING | {"term": "source.x - x"}},
+        },
+    ),
+}
 
 
 def in_old_units(units, scheme, **more):
-    paths = solve(Model.from_dict(units.model(**more)), scheme, units.time / 8, trials=8)
-    return paths.time / units.time, paths.state / units.states
+    paths = solve(Model.from_dict(units.model(**more)), scheme, units.time / 8, trials=16)
+    firsts = [np.nan_to_num(times / units.time, nan=-1) for times in paths.event_time.values()]
+    assert all(counts.any() for counts in paths.event_count.values())
+    return paths.time / units.time, paths.state / units.states, *firsts
 
 
 def assert_same(first, second):
@@ -21,17 +64,23 @@ def assert_same(first, second):
         np.testing.assert_allclose(a, b, rtol=0, atol=1e-12, equal_nan=False)
 
 
-@pytest.mark.parametrize(("seed", "scheme"), list(enumerate(FAMILIES)))
-def test_paths_scale_with_the_units(seed, scheme):
-    assert_same(in_old_units(Units.drawn(seed), scheme), in_old_units(Units(), scheme))
+def check(case, all_units):
+    scheme, more = CASES[case]
+    expected = in_old_units(Units(), scheme, **more(Units()))
+    for units in all_units:
+        assert_same(in_old_units(units, scheme, **more(units)), expected)
+
+
+@pytest.mark.parametrize(("seed", "case"), list(enumerate(CASES)))
+def test_paths_scale_with_the_units(seed, case):
+    check(case, [Units.drawn(seed)])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", FAMILIES)
-def test_paths_scale_with_many_units(scheme):
-    expected = in_old_units(Units(), scheme)
-    for seed in range(10, 18):
-        assert_same(in_old_units(Units.drawn(seed, most=160), scheme), expected)
+@pytest.mark.parametrize("case", CASES)
+def test_paths_scale_with_many_units(case):
+    huge_states = [Units(1.0, 2.0**400, 2.0**300), Units(1.0, 2.0**-400, 2.0**-300)]
+    check(case, [Units.drawn(seed, most=160) for seed in range(20, 25)] + huge_states)
 
 
 def test_a_tamed_path_scales_with_the_units_unless_it_warns():

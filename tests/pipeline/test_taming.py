@@ -109,7 +109,7 @@ def legends(monkeypatch):
 @pytest.mark.parametrize("scheme", ["em-tamed", "milstein-bridge-tamed"])
 def test_solve_counts_the_steps_whose_drift_would_move_by_more_than_one(scheme):
     model = Model.from_dict(scalar_model("-x^3 + exp(x(t - 1)/9) - exp(x/9)", "x", 4, end_time=4))
-    with pytest.warns(AccuracyWarning, match=f"Taming changed .* Use {scheme[:-6]}, and"):
+    with pytest.warns(AccuracyWarning, match=f"Taming changed .* Use {scheme[:-6]} or"):
         paths = solve(model, scheme, 2**-3, trials=21)
     x = paths.state[:, :-1, 0]
     delayed = np.hstack([np.full((21, 8), 4.0), x[:, :-8]])
@@ -212,7 +212,7 @@ def test_a_tamed_coarse_reference_gives_errors_but_no_floor(client, tmp_path):
 
 
 def test_the_advice_works_for_the_laser_in_si_units(client, tmp_path):
-    study = with_simulation(LASER, schemes=["em-li"], reference="em-li")
+    study = with_simulation(LASER, schemes=["em-li", "em-li-implicit"], reference="em-li")
     summary = summary_of(run_with_warnings(client, study, tmp_path / "s.zarr")[0])
     np.testing.assert_allclose(summary["option_value"], 1.511, rtol=0.01)
 
@@ -222,12 +222,15 @@ def test_the_advice_works_for_the_pulsing_laser():
         return solve(Model.from_dict(PULSING), scheme, step, trials=1).state[..., 2].mean()
 
     converged = power("em-li", 0.05)
-    with pytest.warns(AccuracyWarning, match="shorten the step") as caught:
+    with pytest.warns(AccuracyWarning, match="shorten the step.*em-li-implicit") as caught:
         assert np.isnan(power("em-li", 1))
     assert "tamed" not in str(caught[0].message)
-    with pytest.warns(AccuracyWarning, match="Use em-li, and shorten the step"):
+    with pytest.warns(AccuracyWarning, match="Use em-li or em-li-implicit, and shorten"):
         assert power("em-li-tamed", 1) > 3 * converged
     assert power("em-li", 0.25) == pytest.approx(converged, rel=0.02)
+    assert power("em-li-implicit", 1) == pytest.approx(converged, rel=0.1)
+    # Between pulses, I decays through the numbers that are too small to have all their digits.
+    assert power("em-li-implicit", 0.25) == pytest.approx(converged, rel=0.02)
 
 
 def test_a_store_of_format_1_says_that_it_cannot_tell(client, legends, tmp_path):
