@@ -11,7 +11,7 @@ from sddecore import InputError, Model
 from sddecore.expressions.graph import evaluate
 from sddecore.expressions.leaves import Parameter
 from sddecore.schemes.formula import formula
-from sddecore.schemes.names import SCHEMES
+from sddecore.schemes.names import read_scheme
 from tests.support import scalar_model
 
 
@@ -66,7 +66,7 @@ def test_each_point_has_the_plain_studys_value_everywhere():
         table["model"]["drift"]["A"] = "-gain"
         case = check_study(table).cases[""]
         equation = case.model.equation
-        step = formula(equation, SCHEMES["milstein-li"]).vector
+        step = formula(equation, read_scheme("milstein-li")).vector
         roots = [*equation.expressions, *step, *case.payoffs.values()]
         return [float(evaluate(e, lambda leaf: K if leaf is Parameter(0) else x)) for e in roots]
 
