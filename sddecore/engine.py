@@ -3,6 +3,8 @@
 from sddecore.jit.elementary import ARITHMETIC
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS, STREAM
+from sddecore.kernels.skeleton import Skeleton
+from sddecore.kernels.sobol import SCRAMBLES
 from sddecore.kernels.trial import FAILURES, Failure
 from sddecore.meshes import mesh
 from sddecore.meshes.cautions import cautions
@@ -16,6 +18,7 @@ from sddecore.runtime.cost import trial_seconds
 from sddecore.runtime.outcome import Outcome, Seconds
 from sddecore.runtime.passage import Passage
 from sddecore.runtime.program import Program, lanes_for
+from sddecore.runtime.regularity import Magnitude, WeakOrder, default_scheme, magnitudes, weak_order
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.formula import formula
 from sddecore.schemes.names import Scheme, known_schemes, read_scheme

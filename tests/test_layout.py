@@ -15,7 +15,17 @@ STAGES = {
     ],
     "pipeline": [
         *("errors", "versions", "wording", "progress", "study", "planning", "store", "clusters"),
-        *("reduce", "results", "execution", "plots", "report", "cli", "__init__", "__main__"),
+        *(
+            "reduce",
+            "estimate",
+            "results",
+            "execution",
+            "plots",
+            "report",
+            "cli",
+            "__init__",
+            "__main__",
+        ),
     ],
 }
 DOORS = {

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.study.cases import case_overrides
+from pipeline.study.estimates import check_whole, level_settings, level_table, read_estimate
 from pipeline.study.file import find_study, read_toml
 from pipeline.study.keys import KEYS, check_parameters, check_places
 from pipeline.study.overrides import apply_setting
@@ -50,6 +51,11 @@ class Case:
     table: dict[str, Any]  # a study of this case alone
     canonical: dict[str, Any]  # all that decides its numbers, however it was spelt
 
+    @property
+    def is_level(self) -> bool:
+        """Whether it is one level of an estimate, and so runs on Sobol points."""
+        return "level" in self.table.get("estimate", ())
+
 
 @dataclass(frozen=True, eq=False)
 class CheckedStudy:
@@ -63,6 +69,11 @@ class CheckedStudy:
     @property
     def seed(self) -> int:
         return int(self.table["seed"])
+
+    @property
+    def tolerance(self) -> float | None:
+        """Only an estimate has one, and it has no `trials` of its own."""
+        return self.table.get("estimate", {}).get("tolerance")
 
     @property
     def title(self) -> str:
@@ -105,7 +116,11 @@ StudyLike = Study | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load_study(
-    study: StudyLike, settings: Sequence[str] = (), trials: object = None, seed: object = None
+    study: StudyLike,
+    settings: Sequence[str] = (),
+    trials: object = None,
+    seed: object = None,
+    tolerance: object = None,
 ) -> CheckedStudy:
     """Any form of a study, with what the caller overrides."""
     folder = Path()
@@ -120,6 +135,10 @@ def load_study(
             'A Model goes in a dict: {"model": model, "simulation": {...}}.'
         )
     changed = [apply_setting(table, setting) for setting in settings]
+    if tolerance is not None:
+        table["estimate"] = as_table(table.get("estimate", {}), "estimate") | {
+            "tolerance": tolerance
+        }
     checked = _written_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
     cases, swept = checked.table.get("cases"), [*map(spelt_out, checked.table.get("sweep", ()))]
     for setting, (*place, name) in zip(settings, changed, strict=True):
@@ -135,8 +154,13 @@ def load_study(
 def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
     source = plain(as_table(source, "study"))
     check_places(source)
-    table = as_table(source, "", KEYS, required=("model", "simulation"))
-    table["trials"] = read_count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
+    table = as_table(
+        source, "", KEYS, required=("model", "estimate" if "estimate" in source else "simulation")
+    )
+    if "estimate" in table:
+        table["estimate"] = read_estimate(table["estimate"])
+    if "trials" in table or "estimate" not in table:
+        table["trials"] = read_count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
     table["seed"] = read_count(table.get("seed", 0), "seed", 0, MAX_SEED)
     check_title(table.get("title", ""))
     given, written_cases = table["model"], as_table(table.pop("cases", {}), "cases")
@@ -154,6 +178,8 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
 def _written_study(source: object, folder: Path) -> CheckedStudy:
     """A whole study must use all that it sweeps. One case of it, read from a store, need not."""
     study = check_study(source, folder)
+    if "estimate" in study.table:
+        check_whole(study.table)
     if swept := next(iter(study.cases.values())).model.equation.swept:
         used = (case.model.swept_in(case.payoffs.values()) for case in study.cases.values())
         check_all_used(swept, set().union(*used))
@@ -204,7 +230,9 @@ def naming_case(name: str) -> Iterator[None]:
 
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
     check_parameters(model)
-    settings = read_settings(table["simulation"], model)
+    is_estimate = "estimate" in table
+    simulation = level_settings(table, model.equation) if is_estimate else table["simulation"]
+    settings = read_settings(simulation, model)
     payoffs = read_payoffs(table.get("payoffs", {}), model)
     canonical = {
         "seed": table["seed"],
@@ -215,7 +243,17 @@ def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
             key: spelt_out(to_text(x, model.equation.vocabulary)) for key, x in payoffs.items()
         },
     }
+    if is_estimate:
+        canonical["estimate"] = {"level": table["estimate"].get("level")}
+    if is_estimate and "level" not in table["estimate"]:
+        canonical["simulation"] = {"schemes": simulation["schemes"]}
     return Case(name, model, settings, payoffs, table | {"model": model.table}, canonical)
+
+
+def level_study(case: Case, level: int, trials: int) -> CheckedStudy:
+    """One level of an estimate's case, as a study of its own."""
+    own = _case("", level_table(case.table, case.settings.schemes[0], level, trials), case.model)
+    return CheckedStudy(own.table, {"": own})
 
 
 def fingerprint(canonical: Mapping[str, Any]) -> str:

@@ -3,12 +3,13 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from pipeline.study.estimates import ESTIMATE_KEYS
 from sddecore.engine import SIMULATION_KEYS
 from sddecore.errors import InputError, shown
 from sddecore.frontend import MODEL_KEYS, ReadModel
 
-KEYS = ("trials", "seed", "title", "model", "simulation", "payoffs", "cases", "sweep")
-_TABLES = {"": KEYS, "model": MODEL_KEYS, "simulation": SIMULATION_KEYS}
+KEYS = ("trials", "seed", "title", "model", "simulation", "payoffs", "cases", "estimate", "sweep")
+_TABLES = {"": KEYS, "model": MODEL_KEYS, "simulation": SIMULATION_KEYS, "estimate": ESTIMATE_KEYS}
 _HOMES = {key: table for table, keys in _TABLES.items() for key in keys}
 _HOMES |= {"f": "model.drift", "g": "[model.noise]"}
 # These have defaults, so the study would run without them, and not as its author meant.

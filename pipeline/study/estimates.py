@@ -1,0 +1,98 @@
+"""Reads `[estimate]`, and chooses the settings of a study that asks for a tolerance.
+
+Each level of an estimate is a study of its own, in which `[estimate]` holds only `level`.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from sddecore.engine import MAX_SEED, SIMULATION_KEYS, Scheme, default_scheme, read_scheme
+from sddecore.errors import InputError, shown
+from sddecore.frontend import Equation, Scope, as_list, as_table, as_whole_number
+
+ESTIMATE_KEYS = ("tolerance", "max_core_hours")
+CORE_HOURS = 100.0
+MOST_LEVELS = 20
+MOST_TARGETS, MOST_CASES = 20_000, 100
+
+
+def read_estimate(source: object) -> dict[str, float]:
+    if isinstance(source, dict) and list(source) == ["level"]:
+        return {"level": as_whole_number(source["level"], "estimate.level", 1, MOST_LEVELS)}
+    table = as_table(source, "estimate", ESTIMATE_KEYS, required=("tolerance",))
+    return {key: Scope().positive(value, f"estimate.{key}") for key, value in table.items()}
+
+
+def check_whole(study: Mapping[str, Any]) -> None:
+    """What a user's study must have, and the study of a level need not."""
+    as_table(study["estimate"], "estimate", ESTIMATE_KEYS, required=("tolerance",))
+    if (cases := len(study.get("cases", ()))) > MOST_CASES:
+        raise InputError(
+            f"cases: there are {cases:,}, and an estimate takes up to {MOST_CASES}, since each "
+            "has its own levels. Use [sweep], or split the study."
+        )
+
+
+def level_settings(study: Mapping[str, Any], equation: Equation) -> dict[str, Any]:
+    """The `[simulation]` of a level. For the estimate as a whole, it is that of level 1."""
+    targets = len(as_table(study.get("payoffs", {}), "payoffs")) * len(equation.points)
+    if not targets:
+        raise InputError(
+            "payoffs: a tolerance is for the value of a payoff, and this study has none. Add one, "
+            f'as in [payoffs] mean = "{equation.names[0]}".'
+        )
+    if targets > MOST_TARGETS:
+        raise InputError(
+            f"sweep: that is {targets:,} values to estimate, and the limit is {MOST_TARGETS:,}. "
+            "Use fewer points or payoffs."
+        )
+    step = equation.end_time / 2 ** study["estimate"].get("level", 1)
+    scheme = _scheme(_named_schemes(study), equation)
+    return {"schemes": [str(scheme)], "steps": [step, 2 * step], "refined_step": step}
+
+
+def level_seed(seed: int, level: int) -> int:
+    """Each level has its own, so that the levels' errors are independent."""
+    digest = hashlib.sha256(f"seed {seed}, level {level}".encode()).digest()
+    return int.from_bytes(digest, "little") & MAX_SEED
+
+
+def level_table(case: Mapping[str, Any], scheme: Scheme, level: int, trials: int) -> dict[str, Any]:
+    own = {"seed": level_seed(case["seed"], level), "trials": trials}
+    return {**case, **own, "simulation": {"schemes": [str(scheme)]}, "estimate": {"level": level}}
+
+
+def set_aside(study: Mapping[str, Any], schemes: set[Scheme]) -> str | None:
+    """A note on what the study gives that an estimate with these schemes does not use."""
+    keys = ["trials"] * ("trials" in study)
+    keys += [f"simulation.{key}" for key in _simulation(study) if key != "schemes"]
+    keys += [f"the scheme {x}" for x in _named_schemes(study) if x not in schemes]
+    if not keys:
+        return None
+    used = " and ".join(sorted(map(str, schemes)))
+    return f"The estimate uses {used}, with its own steps and trials. Set aside: {', '.join(keys)}."
+
+
+def _simulation(study: Mapping[str, Any]) -> dict[str, Any]:
+    return as_table(study.get("simulation", {}), "simulation", SIMULATION_KEYS)
+
+
+def _named_schemes(study: Mapping[str, Any]) -> list[Scheme]:
+    names = as_list(_simulation(study).get("schemes", []), "simulation.schemes")
+    return [read_scheme(name, "simulation.schemes") for name in names]
+
+
+def _scheme(named: list[Scheme], equation: Equation) -> Scheme:
+    if not named:
+        return default_scheme(equation)
+    fixed = [x for x in named if not (x.is_augmented and (equation.delays or equation.look_backs))]
+    if not fixed:
+        bridge, linear = (read_scheme(f"{named[0]}-{lookup}") for lookup in ("bridge", "li"))
+        raise InputError(
+            f"simulation.schemes = {shown(list(map(str, named)))}: an estimate needs a fixed "
+            f"step, and not the augmented mesh. Name {bridge} or {linear}, or name none."
+        )
+    # A step must be the same on both levels that take it, so it cannot see a finer mesh.
+    return replace(fixed[0], simple=fixed[0].stepper.has_integrals)
