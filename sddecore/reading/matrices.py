@@ -133,7 +133,10 @@ def _from_sheet(sheet: Sheet) -> _Dense:
     rows = [row for row in sheet.head if not row.is_comment]
     numeric = [row for row in rows if stands_for_number(row.cells[-1])]
     if not numeric:
-        raise InputError("there are no numbers. Give a row of numbers for each node.")
+        raise InputError(
+            "there are no numbers at the ends of the rows. Give a row of numbers for each node, "
+            "with its label, if it has one, in the first column."
+        )
     widths = Counter(len(row.cells) for row in reversed(numeric))
     width = widths.most_common(1)[0][0]
     start = filled_columns([row for row in numeric if len(row.cells) == width])[0]

@@ -91,6 +91,8 @@ def _is_one_column(sheet: Sheet, count: int) -> bool:
     numeric = [row for row in rows if stands_for_number(row.cells[0])]
     if sheet.separator != "," or not all(stands_for_number(",".join(x.cells)) for x in numeric):
         return False
+    if all(len(row.cells) == 1 for row in rows):  # the comma only ends each line
+        return False
     if len(numeric) < min(count, 2) or 2 * len(numeric) < len(rows):
         return False
     above = [row for row in rows if row.line < numeric[0].line]
@@ -147,7 +149,8 @@ def _choose(
     named = named or [x for x in numbers if loose_name(headings.get(x, "")) == loose_name(name)]
     others = [x for x in columns if x not in named]
     labels = [x for x in others if loose_name(headings.get(x, "")) in _LABEL_HEADINGS]
-    labels = [x for x in labels if x in texts] or texts or labels
+    names = [x for x in texts if x == columns[0] or len(set(cells(x))) == len(data)]  # not remarks
+    labels = [x for x in labels if x in texts] or names or labels
     if len(columns) > 1 and columns[0] in numbers and columns[0] not in named:
         is_index = not headings.get(columns[0]) and whole_numbers(cells(columns[0])) is not None
         if is_index or numbering(cells(columns[0])) is not None:

@@ -19,6 +19,7 @@ from sddecore.reading.csv_columns import (
     loose_name,
     named_columns,
 )
+from sddecore.reading.csv_numbers import stands_for_number
 from sddecore.reading.csv_rows import Row
 from sddecore.reading.data_files import blaming, data_file, finite_numbers, names_file, origin
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering
@@ -121,7 +122,8 @@ def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[Layout, l
         return Layout(data[0].line, columns[-1] + 1, columns), None
     times = [i for i in columns if i < len(headings) and loose_name(headings[i]) in TIME_NAMES]
     time = next((i for i in times if not nodes.knows([headings[i]])), columns[0])
-    rest = [i for i in range(len(headings)) if i != time and headings[i]]
+    numeric = {i for row in data for i, cell in enumerate(row.cells) if stands_for_number(cell)}
+    rest = [i for i in range(len(headings)) if i != time and headings[i] and i in numeric]
     places = [f"line {header.line}, column {i + 1}" for i in rest]
     labels = checked_labels([headings[i] for i in rest], places)
     return Layout(data[0].line, len(headings), [time, *rest]), labels

@@ -172,6 +172,8 @@ def test_numbering_that_could_start_from_either_must_be_stated(read):
 VALUES = {
     "a column": saved(V),
     "a heading": SERIES.to_csv(index=False),
+    "a comma after each": "w,\n0.5,\n-1.5,\n2,\n1250,\n",
+    "remarks": SERIES.to_frame().assign(note="checked").to_csv(index=False),
     "a row": saved([V], delimiter=","),
     "a row with spaces": saved([V], fmt="%g"),
     "decimal commas": "0,5\n-1,5\n2\n1250\n",
