@@ -13,6 +13,8 @@ from sddecore.kernels.trial import Failure
 from sddecore.schemes.newton import iteration
 
 MAX_ITERATIONS = 200
+# A lane that has come this far is crawling along a curved valley, which full steps can leave.
+_UNDAMPED_FROM, _UNDAMPED_TO = 60, 120
 
 
 def _all(masks: Iterable[Value]) -> Value:
@@ -54,6 +56,7 @@ def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
             for x in (over, excess)
         )
         is_better = has_converged | (now < before) | (count < 1)
+        is_better |= now.is_finite() & (count >= _UNDAMPED_FROM) & (count < _UNDAMPED_TO)
         for i, correction in enumerate(map(value, newton.correction)):
             correction = (has_converged & ~correction.is_finite()).select(0.0, correction)
             # A guess that is no better gives way to one half as far from the best.

@@ -61,11 +61,12 @@ class Lags:
             (0 if self.on_mesh and not self.reads_ahead else len(times), back.shape[1])
         )
         tabulated, slack = [np.empty(0)], mesh.slack(points.end_time)
+        is_even = points.is_even(times[0], times[-1])
         for column, (look, components) in enumerate(self.reads):
             is_constant = not isinstance(look.lag, Expr)
             now = times * JUST_BEFORE if look.from_left and not is_constant else times
             once = looked_at(look.lag, now)
-            wanted = once - look.further
+            wanted = once - look.further if look.further else once
             nudge = -slack if look.from_left and is_constant else slack
             is_history = wanted < -nudge
             # A twice-delayed value is read only once the outer delay has passed.
@@ -74,7 +75,7 @@ class Lags:
             if is_history.all():
                 continue
             rows = np.flatnonzero(~is_history) if is_history.any() else slice(None)
-            before, theta = self._bracket(points, wanted[rows], nudge)
+            before, theta = self._bracket(points, wanted[rows], nudge, is_constant and is_even)
             back[rows, column] = np.arange(first, first + len(times))[rows] - before
             if len(weights):
                 weights[rows, column] = theta
@@ -85,17 +86,27 @@ class Lags:
             "history_starts": np.cumsum([table.size for table in tabulated], dtype=np.int32),
         }
 
-    def _bracket(self, points: Mesh, wanted: Floats, nudge: float) -> tuple[Array, Floats | float]:
-        margin = 2 * points.longest_step
-        first, near = points.span(wanted.min() - margin, wanted.max() + margin)
+    def _bracket(
+        self, points: Mesh, wanted: Floats, nudge: float, is_even: bool
+    ) -> tuple[Array, Floats | float]:
+        """`is_even` says that the times wanted follow each other by the mesh's step."""
+        span = wanted.min() - 2 * points.longest_step, wanted.max() + 2 * points.longest_step
+        first, near = points.span(*span)
         if self.on_mesh:
             found = mesh.locate(near, wanted, mesh.resolution(points.end_time))
             return found.astype(np.int64) + (first - (nudge < 0)), float(nudge < 0)
-        before = mesh.at_or_before(near, wanted + nudge)
-        start, end = near[before], near.take(before + 1, mode="clip")
+        row = int(near.searchsorted(wanted[0] + nudge, "right")) - 1
+        if is_even and points.is_even(*span) and row + len(wanted) < len(near):
+            before = np.arange(row, row + len(wanted))
+            start, end = near[row:][: len(wanted)], near[row + 1 :][: len(wanted)]
+        else:
+            before = mesh.at_or_before(near, wanted + nudge)
+            start, end = near[before], near.take(before + 1, mode="clip")
+        theta = wanted - start
+        is_on_point = theta <= nudge
         with np.errstate(all="ignore"):
-            theta = (wanted - start) / (end - start)
-        theta[wanted - start <= nudge] = 0.0
+            theta /= end - start
+        theta[is_on_point] = 0.0
         if nudge < 0:
             theta[end - wanted <= -nudge] = 1.0
         return before + first, theta

@@ -36,12 +36,13 @@ def paths(kernel: Kernel, equation: Equation) -> Memory:
 def draw_tables(window: Window, grid: Grid) -> tuple[Arguments, Arguments]:
     """For the draws on the grid, and for those between its points."""
     path = window.path
-    rows = window.rows(grid.span(window.start, window.stop)[1])
-    on_grid = {"rows": rows, "scales": np.sqrt(np.diff(path[rows])), "draws": len(rows) - 1}
-    is_between = np.zeros(len(path), dtype=bool)
-    if len(rows) < len(path) - window.behind:
-        is_between[window.behind :] = True
+    times, is_between = path[window.behind :], np.zeros(len(path), dtype=bool)
+    rows = window.rows(times)
+    if len(times) > window.last - window.first + 1:
+        rows = window.rows(grid.span(window.start, window.stop)[1])
+        times, is_between[window.behind :] = path[rows], True
         is_between[rows] = False
+    on_grid = {"rows": rows, "scales": np.sqrt(np.diff(times)), "draws": len(rows) - 1}
     between = np.flatnonzero(is_between)
     ahead = rows[np.searchsorted(rows, between)]
     weights = (path[between] - path[between - 1]) / (path[ahead] - path[between - 1])

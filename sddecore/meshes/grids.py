@@ -33,6 +33,10 @@ class Mesh(ABC):
     def squared_steps(self, times: Floats) -> Floats:
         """The sum of (step / end_time)^2 up to each of these points."""
 
+    def is_even(self, start: float, stop: float) -> bool:
+        """Whether the steps between these times are known to be all of one length."""
+        return False
+
     @property
     def times(self) -> Floats:
         if len(self) > mesh.MAX_POINTS:
@@ -81,6 +85,7 @@ class Grid(Mesh):
         self.end_time, self.longest_step = end_time, step * stride
         self._step, self._stride, self._tolerance = step, stride, mesh.resolution(end_time)
         self._last = mesh.last_multiple(self.longest_step, end_time)
+        self._latest: tuple[tuple[float, float], tuple[int, Floats]] | None = None
         extras, moved = [], []
         for times in np.split(special, range(_CHUNK, len(special), _CHUNK)):
             nearest = self.multiples(np.minimum(np.rint(times / self.longest_step), self._last))
@@ -91,12 +96,22 @@ class Grid(Mesh):
         self.extras, self._moved = np.concatenate(extras), np.concatenate(moved)
 
     def multiples(self, counts: Floats) -> Floats:
-        return np.minimum(mesh.times_step(counts * self._stride, self._step), self.end_time)
+        times = mesh.times_step(counts * self._stride if self._stride > 1 else counts, self._step)
+        return np.minimum(times, self.end_time, out=times)
+
+    def is_even(self, start: float, stop: float) -> bool:
+        return not len(self.extras[within(self.extras, start, stop, self._tolerance)])
 
     def __len__(self) -> int:
         return self._last + 1 + len(self.extras)
 
     def span(self, start: float, stop: float) -> tuple[int, Floats]:
+        latest = self._latest  # a window asks for the same span several times
+        if latest is None or latest[0] != (start, stop):
+            self._latest = latest = (start, stop), self._span(start, stop)
+        return latest[1]
+
+    def _span(self, start: float, stop: float) -> tuple[int, Floats]:
         width, tolerance = self.longest_step, self._tolerance
         first = min(max(math.ceil((start - tolerance) / width), 0), self._last + 1)
         last = min(math.floor((stop + tolerance) / width), self._last)

@@ -74,7 +74,8 @@ def last_multiple(step: float, end_time: float) -> int:
 
 def times_step(counts: Floats, step: float) -> Floats:
     numerator, denominator = _as_fraction(step)
-    return counts * step if denominator == 1 else counts * numerator / denominator
+    times = counts * numerator
+    return times if denominator == 1 else np.divide(times, denominator, out=times)
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -79,14 +80,16 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
         if not 1 <= len(values) <= MAX_STEPS:
             raise InputError(f"{key[name]} = {shown(values)}: list from 1 to {MAX_STEPS} {name}.")
     schemes = [read_scheme(x, key["schemes"]) for x in listed["schemes"]]
-    steps = [_step(x, key["steps"], scope, equation.end_time) for x in listed["steps"]]
+    reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
+    is_augmented = any(x.is_augmented for x in (*schemes, reference) if x)
+    read_step = functools.partial(_step, scope, equation.end_time, is_augmented)
+    steps = [read_step(x, key["steps"]) for x in listed["steps"]]
     repeats = {
         "schemes": len(set(schemes)) < len(schemes),
         "steps": any(b / a - 1 < _SAME_STEP for a, b in itertools.pairwise(sorted(steps))),
     }
     for name in filter(repeats.get, repeats):
         raise InputError(f"{key[name]} = {shown(table[name])}: two are the same. List each once.")
-    reference = read_scheme(table["reference"], key["reference"]) if "reference" in table else None
 
     examples = _examples(equation)
     for name, group in (("schemes", schemes), ("reference", [reference] if reference else [])):
@@ -102,7 +105,7 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
 
     wanted_step = None
     if "refined_step" in table:
-        refined_step = _step(table["refined_step"], key["refined_step"], scope, equation.end_time)
+        refined_step = read_step(table["refined_step"], key["refined_step"])
         for step in steps:
             if not _divides(refined_step, step):
                 raise InputError(
@@ -112,7 +115,6 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
     else:
         refined_step = _common_divisor(steps, key["steps"])
         if reference or any(formula(example, x).integrals for x in schemes for example in examples):
-            is_augmented = any(x.is_augmented for x in (*schemes, reference) if x)
             points = max(_path_points(x, refined_step, times, is_augmented) for x in examples)
             refined_step, wanted_step = _refined(
                 refined_step, min(steps), equation.end_time, points
@@ -142,12 +144,13 @@ def _examples(equation: Equation) -> list[Equation]:
     return [equation.with_fixed_delays(points[i]) for i in {0, len(points) // 2, len(points) - 1}]
 
 
-def _step(value: object, key: str, scope: Scope, end_time: float) -> float:
+def _step(scope: Scope, end_time: float, is_augmented: bool, value: object, key: str) -> float:
     step = scope.positive(value, key)
-    if end_time / step >= MAX_DRAWS:
+    if end_time / step >= (most := mesh.MAX_POINTS if is_augmented else MAX_DRAWS):
+        longer = " Schemes with -li, -left or -bridge can take far more." * is_augmented
         raise mesh.MeshTooLarge(
             f"{key} = {shown(value)}: up to end_time = {end_time:g}, this gives more than "
-            f"{MAX_DRAWS:,} mesh points. Use a longer step."
+            f"{most:,} mesh points. Use a longer step.{longer}"
         )
     if step / end_time > mesh.MAX_POINTS:
         raise InputError(

@@ -33,10 +33,8 @@ def _operations(formula: Formula) -> int:
     edges = sum(
         len(x.source) * (_OPERATIONS_IN_LOOK_UP + _size([x.term])) for x in equation.couplings
     )
-    drift, events = (
-        formula.scheme.drift,
-        [x for event in equation.events for x in event.expressions],
-    )
+    drift = formula.scheme.drift
+    events = [x for event in equation.events for x in event.expressions]
     evaluations = _NEWTON_EVALUATIONS if drift.solves else 1 + drift.corrects
     count += _size(equation.a.column(equation.dimension)) * drift.solves
     of_events = _size(events) + _OPERATIONS_IN_EVENT * len(equation.events)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.leaves import PathStatistic
 from sddecore.jit.native import Arguments, Compiled
 from sddecore.jit.values import LANES
@@ -32,15 +32,18 @@ from sddecore.schemes.newton import iteration
 
 MAX_TABLE_ENTRIES = 500_000_000
 MAX_BLOCK_BYTES = 64 * 2**30
-_CACHED_BYTES = 2**19  # a batch of short trials should stay in a core's own cache
+_CACHED_BYTES = 2**22  # a batch of short trials should stay in the cache
+_SMALL_RING, _SMALL_PATH, _SMALL_FORMULA = 2**13, 2**16, 300
 _STOPPING_BYTES = 2**24  # trials that stop early touch little of their buffers
 _KEPT_WINDOWS_IF_STOPPING = 24
 _KEPT_TABLE_ENTRIES = 2**23  # a longer run makes each window's tables as it comes to it
 
 
 def lanes_for(equation: Equation, pairs: int) -> int:
-    """A network reads eight times less memory in one lane, where the others would be idle."""
-    return 1 if equation.network and pairs <= 2 else LANES
+    """The most lanes that pay. Idle ones cost noise and, in a network, the reading of memory."""
+    if pairs <= (2 if equation.network else 1):
+        return 1
+    return 2 * LANES if pairs >= 8 * LANES and not equation.network else LANES
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,7 @@ class Program:
         record: Sequence[int] | None = None,
         lanes: int = LANES,
     ) -> None:
-        self.meshes, self.equation, self.lanes = meshes, meshes.equation, lanes
+        self.meshes, self.equation = meshes, meshes.equation
         self.times, self.payoffs = times, payoffs
         self.record = range(self.equation.dimension) if record is None else record
         self.statistics = leaves(payoffs, PathStatistic, inside=True)
@@ -85,10 +88,11 @@ class Program:
         self.sums = RunningSums(meshes, runs)
         self.stages = [Stage(meshes, run) for run in runs]
         self.keeps_tables = not meshes.is_windowed or self._entries(np.inf) <= _KEPT_TABLE_ENTRIES
+        self.lanes = lanes if lanes <= LANES or self._is_small() else LANES
         self.carried, self.scratch = self._carried(), self._scratch()
         rings = sum(self.layout.size + stage.ring_size for stage in self.stages)
         self.carry_bytes = 8 * (sum(self.carried.values()) + rings)
-        self.block_bytes = lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
+        self.block_bytes = self.lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
         stops_early = self.layout.freezes and meshes.is_windowed
         self.blocks = max(
             1, (_STOPPING_BYTES if stops_early else _CACHED_BYTES) // self.block_bytes
@@ -109,6 +113,17 @@ class Program:
             self.meshes.refined
         )
         return entries + self.meshes.refined.most_within(duration) * per_node
+
+    def _is_small(self) -> bool:
+        """Then two vectors side by side hide the time for which each operation waits on the last."""
+        windows, formulas = self.meshes.windows, {stage.run.formula for stage in self.stages}
+        return (
+            max(stage.ring_size for stage in self.stages) <= _SMALL_RING
+            and windows.most_rows * self.equation.noise_columns <= _SMALL_PATH
+            and all(
+                len(list(walk(x.vector))) <= _SMALL_FORMULA and not x.exponent for x in formulas
+            )
+        )
 
     def _check(self) -> None:
         equation = self.equation

@@ -53,9 +53,9 @@ class Stage:
     def tables(self, window: Window, observed: Floats, made: dict[object, Arguments]) -> Arguments:
         """`made` has those that other stages of the window could share."""
         points, formula = self.run.mesh, self.run.formula
-        if points not in made:
-            made[points] = self._mesh_tables(window, observed)
         first, times = points.span(window.start, window.stop)
+        if points not in made:
+            made[points] = self._mesh_tables(window, times, observed)
         if (points, self._lags) not in made:
             made[points, self._lags] = self._lags.tables(points, first, times)
         if (points, formula.shifts) not in made:
@@ -70,10 +70,10 @@ class Stage:
             "first_slot": first % self.ring_length,
         }
 
-    def _mesh_tables(self, window: Window, observed: Floats) -> Arguments:
-        times = self.run.mesh.span(window.start, window.stop)[1]
+    def _mesh_tables(self, window: Window, times: Floats, observed: Floats) -> Arguments:
         rows = np.full(len(times), -1, dtype=np.int32)
-        rows[mesh.locate(times, observed, window.tolerance)] = np.arange(len(observed))
+        if len(observed):
+            rows[mesh.locate(times, observed, window.tolerance)] = np.arange(len(observed))
         tables: Arguments = {"times": times, "path_times": window.path, "observed_rows": rows}
         tables |= {"steps": len(times) - 1, "observations": len(observed)}
         if self._meshes.equation.events:

@@ -74,8 +74,11 @@ def test_windows_lanes_and_pauses_change_no_bit(name, monkeypatch):
     assert_same(whole, passage.outcome(), FIELDS)
 
 
-def test_one_lane_gives_the_bits_of_eight():
-    assert_same(*(Simulator(program("events", lanes=x)).run(3, 0, 5) for x in (1, 8)))
+@pytest.mark.parametrize("lanes", [1, 16])
+def test_other_numbers_of_lanes_give_the_same_bits(lanes):
+    programs = [program("events", lanes=x) for x in (lanes, 8)]
+    assert programs[0].lanes == lanes
+    assert_same(*(Simulator(x).run(3, 0, 21) for x in programs))
 
 
 @pytest.mark.parametrize("end_time", [0.25, 2])

@@ -75,6 +75,13 @@ def test_implicit_runs_robertsons_reactions_in_any_units():
     assert run(2.0**70, 2.0**-90, 2.0**10).tolist() == run(1, 1, 1).tolist()
 
 
+def test_implicit_follows_a_curved_valley():
+    drift = {"f": ["-900*(x^3 - y)", "1 - exp(3*y)"]}
+    noise = [{"g": [1, 0]}, {"g": [0, 1]}]
+    model = {"state": ["x", "y"], "end_time": 4, "history": [1, 1], "drift": drift, "noise": noise}
+    assert not solve(Model.from_dict(model), "em-li-implicit", 1 / 8, trials=2000).diverged.any()
+
+
 @pytest.mark.parametrize("drift", ["x^2", "3*x*(x > 1)"], ids=["no root", "a spurious root"])
 def test_an_implicit_step_that_cannot_be_solved_fails_only_its_trial(drift):
     model = scalar_model(drift, history="where(r < 0.5, 0.01, 4)", random={"r": "uniform(0, 1)"})
