@@ -5,7 +5,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -63,12 +63,22 @@ def _as_tuple(index: Index) -> tuple[int, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
+@lru_cache(maxsize=256)  # parsing costs more than coding a small chunk, and every shard would do it
+def _parsed(metadata: str) -> tuple[ArrayV3Metadata, ArraySpec]:
+    document = json.loads(metadata)
+    array, config = ArrayV3Metadata.from_dict(document), ArrayConfig.from_dict({"order": "C"})
+    chunk_shape = document["chunk_grid"]["configuration"]["chunk_shape"]
+    return array, ArraySpec(chunk_shape, array.dtype, array.fill_value, config, buffer_prototype)
+
+
 class Chunks:
     """The chunks of one array. `rows`, `length` and `count` are along its first dimension."""
 
     def __init__(self, path: str, metadata: Mapping[str, Any]) -> None:
-        self._path, self._metadata, self.shape = path, metadata, tuple(metadata["shape"])
-        self.chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        self._path, (self._array, self._spec) = path, _parsed(json.dumps(metadata))
+        # They are called as SupportsSyncCodec: zarr's event loop may be waiting for this thread.
+        self._codecs: tuple[Any, ...] = self._array.codecs
+        self.shape, self.chunk_shape = self._array.shape, self._spec.shape
         self.grid = tuple(-(-n // k) for n, k in zip(self.shape, self.chunk_shape, strict=True))
         self.rows: int = self.chunk_shape[0] if self.shape else 1
         self.length: int = self.shape[0] if self.shape else 1
@@ -97,49 +107,37 @@ class Chunks:
     def _position(self, index: Index) -> tuple[int, ...]:
         return (*_as_tuple(index), *[0] * len(self.shape))[: len(self.shape)]
 
-    @cached_property
-    def _array(self) -> ArrayV3Metadata:
-        return ArrayV3Metadata.from_dict(dict(self._metadata))
-
-    @cached_property
-    def _coding(self) -> tuple[tuple[Any, ...], ArraySpec]:
-        """The codecs are called as SupportsSyncCodec, since zarr's event loop reads through us."""
-        array, config = self._array, ArrayConfig.from_dict({"order": "C"})
-        spec = ArraySpec(self.chunk_shape, array.dtype, array.fill_value, config, buffer_prototype)
-        return array.codecs, spec
-
     def encode(self, values: Array) -> bytes:
         """A chunk that begins with these values, along every dimension."""
         if values.ndim != len(self.shape):
             raise ValueError(f"{self._path} has the shape {self.shape}, not {values.shape}")
-        codecs, spec = self._coding
-        dtype = spec.dtype.to_native_dtype()
+        dtype = self._spec.dtype.to_native_dtype()
         if values.shape != self.chunk_shape:
-            padding = _PADDING.view(np.float64) if dtype == np.float64 else spec.fill_value
+            padding = _PADDING.view(np.float64) if dtype == np.float64 else self._spec.fill_value
             padded = np.full(self.chunk_shape, padding, dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
         data: Any = buffer_prototype.nd_buffer.from_numpy_array(np.asarray(values, dtype, "C"))
-        for codec in codecs:
-            data = codec._encode_sync(data, spec)
+        for codec in self._codecs:
+            data = codec._encode_sync(data, self._spec)
         return data.to_bytes()
 
     def check(self, index: Index, content: bytes | None) -> Any:
         """The compressed values, once their checksum is seen to be right."""
         if content is None:
             raise DamagedData(f"{self.key(index)} is missing")
-        codecs, spec = self._coding
         if len(content) >= _SHORTEST_CHUNK:
             with contextlib.suppress(ValueError):
-                return codecs[-1]._decode_sync(buffer_prototype.buffer.from_bytes(content), spec)
+                data = buffer_prototype.buffer.from_bytes(content)
+                return self._codecs[-1]._decode_sync(data, self._spec)
         raise DamagedData(f"{self.key(index)} is damaged: its checksum is wrong")
 
     def decode(self, index: Index, content: bytes | None) -> Array:
         """The chunk's values, as far as the array goes."""
-        data, (codecs, spec) = self.check(index, content), self._coding
+        data = self.check(index, content)
         try:
-            for codec in reversed(codecs[:-1]):
-                data = codec._decode_sync(data, spec)
+            for codec in reversed(self._codecs[:-1]):
+                data = codec._decode_sync(data, self._spec)
         except (ValueError, RuntimeError) as error:
             raise DamagedData(f"{self.key(index)} is not a chunk of this array") from error
         held = (slice(max(x.stop - x.start, 0)) for x in self.region(index))
