@@ -1,7 +1,7 @@
 """The sum of a coupling over the edges into a node. Edges are data: one loop serves them all.
 
 Where the mesh is evenly spaced as far back as the longest delay, an edge's delay is one offset in
-the ring and one fraction. Elsewhere, and in the history, each edge searches for its time.
+the ring and one fraction. Elsewhere, and in a history that changes, each edge searches for its time.
 """
 
 import functools
@@ -55,12 +55,20 @@ def edge_tables(run: Run, ring_length: int) -> Arguments:
     return tables
 
 
+def starts_at_rest(equation: Equation) -> bool:
+    """Whether a network's history is X(0) throughout, so that the ring can begin full of it."""
+    is_continuous = equation.initial == equation.history.expressions and not equation.bounds
+    return bool(equation.couplings) and is_continuous
+
+
 def evenly_spaced(run: Run, recent: Floats, times: Floats, reach: float) -> Indices:
     """For each of these points, whether the offsets hold. `recent` goes back beyond the reach."""
-    slack = mesh.slack(run.mesh.end_time)
-    uneven = np.cumsum(abs(np.diff(recent, prepend=-np.inf) - run.mesh.longest_step) > slack)
+    slack, step = mesh.slack(run.mesh.end_time), run.mesh.longest_step
+    uneven = np.cumsum(abs(np.diff(recent, prepend=recent[0] - step) - step) > slack)
     since = np.searchsorted(recent, times - reach - slack) - 1
-    is_even = (since >= 0) & (uneven[since] == uneven[np.searchsorted(recent, times)])
+    is_even = uneven[np.maximum(since, 0)] == uneven[np.searchsorted(recent, times)]
+    if not (starts_at_rest(run.formula.equation) and reach <= run.mesh.end_time):
+        is_even &= since >= 0
     return is_even.astype(np.int32)
 
 

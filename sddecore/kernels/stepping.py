@@ -11,6 +11,7 @@ from sddecore.expressions.leaves import PathStatistic
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
+from sddecore.kernels.edges import starts_at_rest
 from sddecore.kernels.events import Events
 from sddecore.kernels.implicit import solved
 from sddecore.kernels.magnus import Exponential
@@ -97,7 +98,9 @@ class Stepping:
                 node[i] = value
             for statistic in self._layout.statistics:
                 clear_statistic(node, statistic)
-        self._keep(point, before=True, after=True)
+        is_full = starts_at_rest(self._equation)
+        for slot in self._kernel.loop(0, self._ring.length) if is_full else [point.slot]:
+            self._keep(Point(point.n, slot), before=True, after=True)
         if self._equation.events:
             for node in trial.nodes():
                 events = Events(self._moment(node, point))

@@ -107,6 +107,11 @@ class Passage:
 
     def _restore(self, carry: Mapping[str, Array]) -> None:
         turns, saved = self._turns(), dict(carry)
+        for run, stage in enumerate(self._program.stages):
+            # A longer ring reaches further before time 0, where all rows are alike.
+            rows = saved[f"ring_{run}"]
+            oldest = np.tile(rows[:, : stage.ring_width], stage.ring_length)
+            saved[f"ring_{run}"] = np.hstack([oldest[:, rows.shape[1] :], rows])
         for batch, pairs in self._batches:
             for name, buffer in self._parts(batch):
                 values = np.zeros((pairs.stop - pairs.start, buffer.shape[1]))

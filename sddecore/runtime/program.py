@@ -115,7 +115,7 @@ class Program:
         return entries + self.meshes.refined.most_within(duration) * per_node
 
     def _is_small(self) -> bool:
-        """Then two vectors side by side hide the time for which each operation waits on the last."""
+        """Then two vectors side by side hide the wait for each operation's result."""
         windows, formulas = self.meshes.windows, {stage.run.formula for stage in self.stages}
         return (
             max(stage.ring_size for stage in self.stages) <= _SMALL_RING
