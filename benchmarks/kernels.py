@@ -11,9 +11,8 @@ import sddecore
 from benchmarks.c_baseline import CMilstein
 from benchmarks.measuring import Row, best_times, one_core
 from pipeline import Study
-from pipeline.planning.plan import Plan
 from pipeline.study.checking import load_study
-from sddecore.runtime.simulator import Simulator
+from sddecore.engine import Discretisation, Program, Simulator, lanes_for
 
 DELAYS = math.exp(2) / 5, math.pi / 4
 
@@ -26,8 +25,13 @@ def paper_model(tau1: float, tau2: float) -> dict[str, Any]:
 def simulation(
     model: dict[str, Any], scheme: str, step: float, trials: int, refined_step: float | None = None
 ) -> Callable[[], object]:
-    settings = {"schemes": scheme, "steps": step, "refined_step": refined_step or step}
-    program = Plan(load_study({"model": model, "simulation": settings}).cases[""]).program
+    """A `refined_step` of None is the step itself, and one of 0 is the default."""
+    refined_step = step if refined_step is None else refined_step or None
+    settings = {"schemes": scheme, "steps": step, "refined_step": refined_step}
+    case = load_study({"model": model, "simulation": settings}).cases[""]
+    meshes = Discretisation(case.model.equation, case.settings)
+    lanes = lanes_for(meshes.equation, trials)
+    program = Program(meshes, meshes.runs, case.settings.observe, lanes=lanes)
     return functools.partial(Simulator(program).run, 1, 0, trials)
 
 
@@ -85,7 +89,7 @@ def euler_beside_jax() -> Iterator[Row]:
         (x * 1e9 / choice[0] / steps, choice) for x, choice in zip(theirs, tried, strict=True)
     )
     detail = f"{ours:.1f} ns a trial-step beside {best:.1f}, with batch and generator {choice}"
-    yield Row("JAX scan / Euler-Maruyama", best / ours, detail, at_least=4)
+    yield Row("JAX scan / Euler-Maruyama", best / ours, detail, at_least=5.5)
 
 
 def _many_delays(count: int) -> dict[str, Any]:

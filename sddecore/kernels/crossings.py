@@ -7,6 +7,8 @@ exp(-2 c_n c_n+1 / (v h)). Comparisons are treated one by one, since their units
 
 from __future__ import annotations
 
+import functools
+import math
 from dataclasses import dataclass, replace
 
 from sddecore.expressions.derivative import gradient
@@ -100,23 +102,28 @@ class Watch:
         ]
         return sum((shock * shock for shock in shocks), ZERO), covariances
 
-    @property
-    def time(self) -> Value:
-        start, end, enters = self._start.time, self._end.time, self.crossing.enters
-        return (enters >= 1.0).select(end, start + enters * (end - start))
-
-    def state(self, lanes: Value) -> list[Value]:
-        """In these lanes, the state on the boundary. The others keep the step's end."""
-        kernel, state = self._start.trial.kernel, list(self._end.state)
+    def firing(self, lanes: Value) -> tuple[Value, list[Value]]:
+        """In these lanes, the time and the state on the boundary. Others keep the step's end."""
+        kernel, found = self._start.trial.kernel, [self._end.time, *self._end.state]
         for number, comparison in enumerate(self._comparisons):
             if comparison.op in _SIDES:
                 decides = lanes & self.crossing.decider.compare("==", number)
-                state = kernel.choose(
-                    decides,
-                    lambda: self._projected(comparison, decides, state),  # noqa: B023 (called at once)
-                    state.copy,
-                )
-        return state
+                project = functools.partial(self._projected, comparison, decides, found)
+                found = kernel.choose(decides, project, found.copy)
+        return found[0], found[1:]
+
+    def _mean_fraction(self, comparison: Expr, start: Moment, end: Moment) -> Value:
+        """Of the step, before a Brownian bridge that reaches the boundary first does so.
+
+        It is the straight line's fraction times sqrt(pi) z exp(z^2) erfc(z), which tends to 1 as
+        the noise vanishes.
+        """
+        if (variance := self._noise(comparison)[0]) is ZERO:
+            return self.crossing.enters
+        distance = self._margin(comparison, start) + abs(self._margin(comparison, end))
+        z = distance / (2.0 * start(variance) * (end.time - start.time)).intrinsic("sqrt")
+        factor = math.sqrt(math.pi) * z * VECTORISED["exp"](z * z) * VECTORISED["erfc"](z)
+        return self.crossing.enters * (z < 25.0).select(factor, 1.0)
 
     def _projected(self, comparison: Expr, lanes: Value, otherwise: list[Value]) -> list[Value]:
         """By Newton's method from the straight line, along the noise that carried it across."""
@@ -125,14 +132,16 @@ class Watch:
         variance, covariances = self._noise(comparison)
         gradients = gradient(comparison.args[0] - comparison.args[1])
         change = self._margin(comparison, end) - self._margin(comparison, start)
-        state, directions = kernel.local(len(otherwise)), []
+        fraction = self._mean_fraction(comparison, start, end)
+        time = (fraction < 1.0).select(start.time + fraction * (end.time - start.time), end.time)
+        state, directions = kernel.local(len(end.state)), []
         for i, (first, last) in enumerate(zip(start.state, end.state, strict=True)):
-            state[i] = first + self.crossing.enters * (last - first)
+            state[i] = first + fraction * (last - first)
             along_noise = side * start(covariances[i]) / start(variance)
             directions.append((start(variance) > 0.0).select(along_noise, (last - first) / change))
         for count in kernel.loop(0, _PROJECTIONS):
-            now = [state[i] for i in range(len(otherwise))]
-            moment = replace(end, state=now, time=self.time, has_own_times=True)
+            now = [state[i] for i in range(len(end.state))]
+            moment = replace(end, state=now, time=time, has_own_times=True)
             margin = self._margin(comparison, moment)
             size = abs(moment(comparison.args[0])) + abs(moment(comparison.args[1])) + abs(change)
             # The last move overshoots, so that a curved boundary is passed too.
@@ -142,4 +151,5 @@ class Watch:
             move = (slope > 0.0).select((margin + size * _PAST_THE_BOUNDARY) / slope, 0.0)
             for i, direction in enumerate(directions):
                 state[i] = now[i] - direction * move
-        return [(lanes & state[i].is_finite()).select(state[i], x) for i, x in enumerate(otherwise)]
+        found = [time, *(state[i] for i in range(len(end.state)))]
+        return [(lanes & x.is_finite()).select(x, y) for x, y in zip(found, otherwise, strict=True)]

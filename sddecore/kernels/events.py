@@ -94,16 +94,17 @@ class Events:
             if self._events[e].stops:
                 first_stop = firing[e].select(watch.crossing.enters, 1.0).at_most(first_stop)
         firing = {e: x & (watches[e].crossing.enters <= first_stop) for e, x in firing.items()}
-        found = {e: watches[e].state(lanes) for e, lanes in firing.items()}
+        found = {e: watches[e].firing(lanes) for e, lanes in firing.items()}
         for e in sorted(firing, key=lambda e: self._events[e].stops):
             event = self._events[e]
             for i in range(len(self._state)) if event.stops else event.changes:
-                self._state[i].value = firing[e].select(found[e][i], self._state[i].value)
+                self._state[i].value = firing[e].select(found[e][1][i], self._state[i].value)
         before = self.state
         changing = {i for event in self._events for i in event.changes}
         for e, lanes in firing.items():
-            seen = [x if i in changing else found[e][i] for i, x in enumerate(self.state)]
-            self._fire(e, lanes, watches[e].time, seen)
+            time, state = found[e]
+            seen = [x if i in changing else state[i] for i, x in enumerate(self.state)]
+            self._fire(e, lanes, time, seen)
         return before
 
     def _at_rates(self, start: Value) -> None:

@@ -21,7 +21,12 @@ def wong_zakai(eq, I, a):
 def added():
     additions = [
         (steppers.STEPPERS, steppers.Stepper("wz", wong_zakai)),
-        (lookups.LOOKUPS, lookups.Lookup("near", lambda y: (y.theta < 0.5).select(y.start, y.end), interpolates=True)),
+        (
+            lookups.LOOKUPS,
+            lookups.Lookup(
+                "near", lambda y: (y.theta < 0.5).select(y.start, y.end), interpolates=True
+            ),
+        ),
     ]
     for entries, entry in additions:
         entries.append(entry)
@@ -48,7 +53,12 @@ def test_an_added_stepper_runs_a_convergence_study_and_is_its_reference(added, c
 
 
 def test_an_added_look_up_rule_is_used(added):
-    ramp = {"state": ["x", "y"], "end_time": 3, "history": [0, 0], "drift": {"f": [1, "x(t - 0.3)"]}}
+    ramp = {
+        "state": ["x", "y"],
+        "end_time": 3,
+        "history": [0, 0],
+        "drift": {"f": [1, "x(t - 0.3)"]},
+    }
     final = [
         solve(Model.from_dict(ramp), f"em-{rule}", 1, trials=1).state[0, -1, 1]
         for rule in ("near", "left", "li")

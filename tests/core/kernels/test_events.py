@@ -49,6 +49,13 @@ def test_exit_time_counts_crossings_between_mesh_points(when):
     assert abs(final).min() >= 1 and abs(final).max() < 1 + 1e-12
 
 
+def test_the_time_inside_a_long_step_is_that_of_a_brownian_bridge():
+    model = scalar_model(
+        1, 1, history=0, end_time=100, events={"e": {"when": "x > 1", "stop": True}}
+    )
+    assert_mean(run(model, 1, 100_000).event_time["e"], 1)
+
+
 def test_a_curved_boundary_leaves_a_bias_of_less_than_a_step():
     events = {"leave": {"when": "x^2 >= 1", "stop": True}}
     paths = run(scalar_model(1, 1, history=0, end_time=20, events=events), 2**-6, 200_000)

@@ -11,8 +11,9 @@ from pipeline.study.checking import load_study
 from tests.support import paper_model, scalar_model, small_study, write_study
 
 BUNDLED = [
-    *("digital-option", "distributed-delay", "divisible", "indivisible", "indivisible-pairs"),
-    *("interpolation", "long-horizon", "short-delays", "timing"),
+    *("digital-option", "distributed-delay", "divisible", "first-passage", "indivisible"),
+    *("indivisible-pairs", "interpolation", "jump-diffusion", "long-horizon", "short-delays"),
+    *("timing", "varying-delay"),
 ]
 
 
