@@ -3,7 +3,7 @@
 import platform
 import sys
 
-from benchmarks import kernels, processes, schemes
+from benchmarks import kernels, processes, schemes, sweeps_and_long_runs
 from pipeline.versions import all_versions
 from sddecore.jit.native import processor
 
@@ -15,6 +15,8 @@ BENCHMARKS = {
     "workers": processes.workers,
     "overhead": processes.overhead,
     "trials": processes.many_trials,
+    "sweep": sweeps_and_long_runs.sweep,
+    "long": sweeps_and_long_runs.long_runs,
     "start": processes.start_up,
     "memory": processes.memory_estimate,
     "costs": processes.task_and_write_costs,

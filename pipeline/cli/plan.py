@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
@@ -12,9 +13,7 @@ from pipeline.cli import options
 
 if TYPE_CHECKING:
     from pipeline.planning.plan import Plan
-    from sddecore.frontend import Equation, Expr
-
-_MOST_LINES = 12
+    from pipeline.planning.sharding import Sharding
 
 
 def plan(
@@ -24,52 +23,42 @@ def plan(
     settings: options.Settings = None,
     shard_size: options.ShardSize = None,
 ) -> None:
-    """Check a study, and print its model, meshes, shards, memory and disk. Writes nothing."""
+    """Check a study, and print its model, meshes, shards, memory and files. Writes nothing."""
+    from pipeline.cli.model_lines import model_lines
     from pipeline.planning.plan import Plan
+    from pipeline.store.footprint import footprint
     from pipeline.study.checking import load_study
+    from pipeline.wording import duration_text, size_text
+    from sddecore.wording import counted
 
     checked = load_study(study, settings or (), trials, seed)
+    shardings, carry_bytes, seconds = {}, {}, 0.0
     for name, case in checked.cases.items():
         planned = Plan(case)
-        size = planned.shard_size(checked.trials, shard_size)
-        costs = list(_cost_lines(planned, checked.trials, size))
+        sharding = shardings[name] = planned.sharding(checked.trials, shard_size)
+        carry_bytes[name] = planned.saved_carry_bytes(sharding, checked.trials)
+        seconds += checked.trials * planned.trial_seconds
         if name:
             print(f"\n== Case {name} ==")
         print("Model, in Ito form")
-        for line in _model_lines(case.model.equation):
+        for line in model_lines(case.model.equation):
             print(f"  {line}")
         _print_meshes(planned)
-        print("", *costs, sep="\n")
+        print("", *_cost_lines(planned, checked.trials, sharding), sep="\n")
         for caution in planned.cautions:
             print(f"\nWarning: {caution}")
         if planned.bridge_advice:
             print(f"\n{planned.bridge_advice}")
-
-
-def _model_lines(equation: Equation) -> Iterator[str]:
-    from sddecore.frontend import to_text
-    from sddecore.wording import shortened
-
-    def text(expr: Expr) -> str:
-        return shortened(to_text(expr, equation.vocabulary), 400)
-
-    for row, name in enumerate(equation.names[:_MOST_LINES]):
-        yield f"d{name} = ({text(equation.a[row, 0])}) dt"
-        for j, b in enumerate(equation.b):
-            if (row, 0) in b.entries:
-                yield f"    + ({text(b[row, 0])}) dW{j + 1}"
-        history = (
-            "measured"
-            if equation.history.times is not None
-            else text(equation.history.expressions[row])
-        )
-        yield f"    history: {history};  {name}(0) = {text(equation.initial[row])}"
-    if equation.dimension > _MOST_LINES:
-        yield f"... and {equation.dimension - _MOST_LINES} more states"
-    for name, distribution in equation.random.items():
-        yield f"{name} ~ {text(distribution.written)}"
-    delays = ", ".join(f"{delay:.10g}" for delay in equation.delays) or "none"
-    yield f"t from 0 to {equation.end_time:g};  delays: {delays}"
+    total = footprint(checked, shardings, carry_bytes)
+    shards = sum(sharding.shards(checked.trials) for sharding in shardings.values())
+    print(
+        "\n== The whole study ==",
+        f"Work:    roughly {duration_text(seconds)} on one core, in {counted(shards, 'shard')}",
+        f"Disk:    about {size_text(total.data_bytes + total.metadata_bytes)} before compression, "
+        f"of which {size_text(total.metadata_bytes)} is metadata",
+        f"Files:   about {total.files:,}",
+        sep="\n",
+    )
 
 
 def _print_meshes(planned: Plan) -> None:
@@ -79,7 +68,7 @@ def _print_meshes(planned: Plan) -> None:
     settings, meshes = planned.case.settings, planned.meshes
     points = [f"{len(run.mesh):,}" for run in meshes.runs]
     steps = len(settings.steps)
-    print("\nMesh points", flush=True)
+    print("\nMesh points" + ", at the first point" * (len(planned.groups) > 1), flush=True)
     print_rows(
         ["step", *map(str, settings.schemes)],
         [[step_text(step), *points[j::steps]] for j, step in enumerate(settings.steps)],
@@ -91,11 +80,18 @@ def _print_meshes(planned: Plan) -> None:
     print(f"Reference:    {settings.reference or 'none, so no errors are computed'}")
 
 
-def _cost_lines(planned: Plan, trials: int, size: int) -> Iterator[str]:
+def _cost_lines(planned: Plan, trials: int, sharding: Sharding) -> Iterator[str]:
     from pipeline.wording import duration_text, size_text
     from sddecore.wording import counted
 
-    yield f"Trials:  {trials:,}, in {counted(-(-trials // size), 'shard')} of up to {size:,}"
+    size, shards = sharding.size, counted(sharding.shards(trials), "shard")
+    if sharding.sweep:
+        points, box = counted(sharding.points, "point"), counted(math.prod(sharding.box), "point")
+        yield f"Trials:  {trials:,} at each of {points}, in {shards} of up to {size:,} at {box}"
+    else:
+        yield f"Trials:  {trials:,}, in {shards} of up to {size:,}"
+    if sharding.carries:
+        yield "Carry:   saved about every minute, so a shard resumes, and end_time can be raised"
     yield f"Work:    roughly {duration_text(trials * planned.trial_seconds)} on one core"
     yield f"Memory:  about {size_text(planned.worker_bytes(size))} for each worker"
     yield f"Disk:    about {size_text(trials * planned.trial_bytes)}, before compression"

@@ -54,7 +54,8 @@ def run(
         checked = load_study(study, settings or (), trials, seed)
         share = None if part is None else _read_part(part, overwrite)
 
-        from pipeline.execution.running import Part, execute
+        from pipeline.execution.running import execute
+        from pipeline.execution.simulating import Part
 
         try:
             unstored = execute(

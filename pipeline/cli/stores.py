@@ -1,6 +1,7 @@
 """`sdde status`, `sdde verify` and `sdde replay`."""
 
 import csv
+import re
 import sys
 from typing import Annotated
 
@@ -15,14 +16,17 @@ def status(store: options.Store) -> None:
     from pipeline.store.tally import Tally
 
     snapshot = Snapshot.of(store)
-    total, tally = snapshot.trials, Tally(snapshot)
-    for case in snapshot.shard_sizes:
-        done = tally.done(case)
+    tally = Tally(snapshot)
+    for case, sharding in snapshot.shardings.items():
+        done, total = tally.done(case), snapshot.trials * sharding.points
         label = f"{case}: " if case else ""
-        print(f"{label}{done:,} of {total:,} trials done ({100 * done // total}%)")
+        sweep = f", of {snapshot.trials:,} at each of {sharding.points:,} points" * bool(
+            sharding.sweep
+        )
+        print(f"{label}{done:,} of {total:,} trials done ({100 * done // total}%){sweep}")
     if not snapshot.has_summary:
         print("No summary yet: run again to finish.")
-    elif tally.covers(total):
+    elif tally.covers(snapshot.trials):
         print("The summary is stored.")
     else:
         print("The store was finished, but has lost files since: run again to mend it.")
@@ -43,7 +47,8 @@ def verify(
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
     from pipeline.store.files import files_at
-    from pipeline.store.snapshot import DamagedRoot, Snapshot
+    from pipeline.store.root import DamagedRoot
+    from pipeline.store.snapshot import Snapshot
     from sddecore.wording import counted
 
     files, count, progress = files_at(store), worker_count(workers), Progress()
@@ -91,12 +96,32 @@ def replay(
     ] = None,
     step: Annotated[str | None, Option(metavar="H", help="Default: the finest.")] = None,
     case: Annotated[str | None, Option(metavar="NAME", help="For a study with cases.")] = None,
+    point: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="For a sweep. Repeat it, or write K=0.5,tau=1."),
+    ] = None,
 ) -> None:
     """Print one trial's whole path as CSV, with its Wiener path."""
     from pipeline.execution import replaying
 
-    path = replaying.replay(store, trial, scheme=scheme, step=step, case=case)
+    chosen = _read_point(point or [])
+    path = replaying.replay(store, trial, scheme=scheme, step=step, case=case, point=chosen)
+    names = list(path["component"].values)
+    if "node" in path.dims:
+        names = [f"{name}[{node}]" for node in path["node"].values for name in names]
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["t", *path["component"].values, *(f"W[{j}]" for j in path["noise"].values)])
-    columns = (path[name].values.tolist() for name in ("time", "state", "wiener"))
-    writer.writerows([time, *state, *wiener] for time, state, wiener in zip(*columns, strict=True))
+    writer.writerow(["t", *names, *(f"W[{j}]" for j in path["noise"].values)])
+    rows = zip(*(path[name].values for name in ("time", "state", "wiener")), strict=True)
+    writer.writerows([time.item(), *x.ravel().tolist(), *w.tolist()] for time, x, w in rows)
+
+
+def _read_point(options: list[str]) -> dict[str, str]:
+    from sddecore.errors import InputError, shown
+
+    point: dict[str, str] = {}
+    for entry in (x for option in options for x in re.split(r",(?![^()]*\))", option)):
+        name, _, value = map(str.strip, entry.partition("="))
+        if not name or not value or name in point:
+            raise InputError(f"--point {shown(entry)}: write NAME=VALUE, once for each name.")
+        point[name] = value
+    return point

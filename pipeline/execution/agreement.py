@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pipeline.execution.shards import Engine
+from pipeline.execution.engine import Engine
 from pipeline.planning.plan import Plan
 from pipeline.store.inspection import has_our_arithmetic
 from pipeline.store.snapshot import Snapshot
@@ -98,7 +98,7 @@ class Comparison:
         return spreads
 
     def _nudged_values(self, size: float, seed: int) -> dict[str, Array]:
-        case = self._store.study.cases[self._case]
+        case = self._store.case(self._case)
         equation, payoffs = nudged(case.model.equation, case.payoffs, size, seed)
         observe = np.union1d(case.settings.observe, equation.end_time)  # payoffs are taken there
         case = replace(

@@ -1,41 +1,107 @@
-"""The dask task that reads one block of stored trials and reduces it."""
+"""Reduces a store's trials a tile at a time: a box of the sweep, over a span of the times."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import groupby, product
+from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.errors import DamagedData
-from pipeline.execution.shards import Job, run_shard
-from pipeline.reduce.blocks import Totals, add_up
-from pipeline.store.documents import join
-from pipeline.store.layout import TIMING
+from pipeline.clusters.supply import Pool
+from pipeline.errors import DamagedData, RunError
+from pipeline.execution.dispatch import results
+from pipeline.execution.jobs import Job, jobs_of
+from pipeline.execution.shards import run_shard
+from pipeline.planning.plan import Plan
+from pipeline.progress import Progress
+from pipeline.reduce.blocks import Reduction, Totals, add_up, blocks_of, reduced_variables
+from pipeline.reduce.collecting import Summary
+from pipeline.store import lifecycle
+from pipeline.store.layout import SECONDS, Nodes
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array
 
 
-def reduce_block(job: Job, names: list[str], block: range, trials: int) -> Totals:
+class Tile(NamedTuple):
+    job: Job
+    box: int
+    span: int
+    names: list[str]
+
+
+def reduce(pool: Pool, store: Snapshot, trials: int, progress: Progress) -> Nodes:
+    """The summaries of the first `trials`. Their largest arrays go straight to the store."""
+    summaries = Nodes()
+    write = partial(lifecycle.write_ahead, store) if trials == store.trials else _unstorable(store)
+    with progress.stage("Reducing", store.trials_in_all(trials)) as advance:
+        for name, job in jobs_of(store).items():
+            plan = store.plan(name)
+            summary = Summary(plan, job.sharding, trials, summaries, write)
+            blocks = partial(blocks_of, plan, job.sharding, trials)
+            calls = ((tile, block, trials) for tile in _tiles(plan, job) for block in blocks())
+            reduced = results(
+                pool, reduce_block, calls, in_order=True, store=job.location, progress=progress
+            )
+            for tile, parts in groupby(reduced, key=lambda result: result[0][0]):
+                reduction, points = Reduction(trials), job.sharding.points_of(tile.box).size
+                for (_, block, _), totals in parts:
+                    for damage in totals.mended:
+                        progress.note(f"{damage}; its shard was computed again.")
+                    reduction.add(totals)
+                    advance(len(block) * points / store.spans_in(name, "state"))
+                summary.add(tile.box, tile.span, reduction)
+            summary.finish()
+    return summaries
+
+
+def _tiles(plan: Plan, job: Job) -> Iterator[Tile]:
+    spans, names = job.sharding.spans(len(plan.case.settings.observe)), reduced_variables(plan)
+    for box, span in product(range(job.sharding.boxes), range(len(spans))):
+        yield Tile(job, box, span, names)
+
+
+def _unstorable(store: Snapshot) -> Callable[[Mapping[str, bytes]], None]:
+    def refuse(_: Mapping[str, bytes]) -> None:
+        raise RunError(
+            "those first trials are stored, but their summary is too large to hold in memory, and "
+            f"a store keeps only that of all its trials. Run with --trials {store.trials}."
+        )
+
+    return refuse
+
+
+def reduce_block(tile: Tile, block: range, trials: int) -> Totals:
     totals = Totals()
-    add_up(_read_block(job, names, block, totals), block, trials, totals)
+    names = [*tile.names, *([] if tile.span else [SECONDS])]
+    values = read_trials(tile.job, names, block, tile.box, tile.span, totals.mended.append)
+    if not tile.span:
+        totals.sums["seconds"] = values.pop(SECONDS).sum(axis=0)
+    swept = len(tile.job.sharding.box)
+    by_point = {k: x.reshape(len(block), -1, *x.shape[1 + swept :]) for k, x in values.items()}
+    add_up(by_point, block, trials, totals)
     return totals
 
 
-def _read_block(job: Job, names: list[str], block: range, totals: Totals) -> dict[str, Array]:
-    store = job.snapshot()
-    pieces, totals.sums["seconds"] = [], 0.0
-    for shard in store.shards_of(job.case, block):
+def read_trials(
+    job: Job,
+    names: list[str],
+    trials: range,
+    box: int = 0,
+    span: int = 0,
+    on_damage: Callable[[str], None] = lambda _: None,
+) -> dict[str, Array]:
+    """Each variable as (trial, *box, ...). A damaged shard is computed again.
+
+    The seconds have a row for each shard that begins among these trials.
+    """
+    store, pieces = job.snapshot(), []
+    for shard in store.shards_of(job.case, trials, box):
         try:
-            values, seconds = _read_shard(store, job.case, shard, names, block)
+            values = store.read_shard(job.case, shard, names, trials.stop, span)
         except DamagedData as damage:
-            totals.mended.append(str(damage))
+            on_damage(str(damage))
             run_shard(job, shard)
-            values, seconds = _read_shard(store, job.case, shard, names, block)
-        first = store.trials_of(job.case, shard).start
-        pieces.append({name: x[max(0, block.start - first) :] for name, x in values.items()})
-        if first in block:
-            totals.sums["seconds"] += seconds
+            values = store.read_shard(job.case, shard, names, trials.stop, span)
+        skipped = max(0, trials.start - store.trials_of(job.case, shard).start)
+        pieces.append({name: x[skipped:] for name, x in values.items()})
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
-
-
-def _read_shard(
-    store: Snapshot, case: str, shard: int, names: list[str], block: range
-) -> tuple[dict[str, Array], Array]:
-    values = store.read_shard(case, shard, names, upto=block.stop)
-    return values, store.read(case, join(TIMING, "seconds"), shard)[0]

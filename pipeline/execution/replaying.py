@@ -2,21 +2,34 @@
 
 import os
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pipeline.errors import DamagedData
 from pipeline.execution.agreement import OTHER_ARITHMETIC, Agreement, Comparison
+from pipeline.execution.choosing import chosen_point, chosen_run
+from pipeline.planning.coordinates import long_name_of
 from pipeline.planning.plan import Plan
-from pipeline.planning.variables import COORDINATE_NAMES
 from pipeline.store.inspection import REPAIR_ADVICE
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Floats
-from sddecore.engine import Program, Run, Simulator, mesh, read_scheme, taming_advice
-from sddecore.errors import AccuracyWarning, InputError, shown
+from sddecore.engine import (
+    Discretisation,
+    Program,
+    Run,
+    Simulator,
+    lanes_for,
+    mesh,
+    taming_advice,
+)
+from sddecore.errors import AccuracyWarning, InputError
 from sddecore.frontend import as_whole_number
 from sddecore.wording import counted
+
+MAX_REPLAYED_POINTS, MAX_REPLAYED_VALUES = 10_000_000, 2**28
 
 
 def replay(
@@ -26,36 +39,51 @@ def replay(
     scheme: str | None = None,
     step: float | str | None = None,
     case: str | None = None,
+    point: Mapping[str, float | str] | None = None,
 ) -> xr.Dataset:
     """A trial's `state` and `wiener` at every point of a scheme's mesh.
 
     By default, that is the study's first scheme at its finest step. `scheme="reference"` gives the
-    reference. If the trial is stored, the path is checked against it, bit for bit.
+    reference. In a sweep, `point` gives each swept parameter's value. If the trial is stored, the
+    path is checked against it, bit for bit.
     """
     snapshot = Snapshot.of(store)
     snapshot.check_stream()
     case = snapshot.case_named(case)
     trial = as_whole_number(trial, "trial", 0, snapshot.trials - 1)
     plan = snapshot.plan(case)
-    run, labels, position = _chosen_run(plan, scheme, step)
+    equation, settings = plan.equation, plan.case.settings
+    position, place = chosen_run(plan.case, scheme, step), chosen_point(plan.case, point)
+    number = int(np.ravel_multi_index(place, snapshot.shardings[case].sweep))
+    meshes = _whole_meshes(plan, int(plan.group_of[number]), position)
+    run = _run_at(meshes, position)
     times = run.mesh.times.copy()
-    simulator = Simulator(Program(plan.meshes, [run], times))
-    outcome = simulator.run(snapshot.study.seed, trial, 1, keep_wiener=True)
+    simulator = Simulator(Program(meshes, [run], times, lanes=lanes_for(equation, 1)))
+    outcome = simulator.run(
+        snapshot.study.seed, trial, 1, points=equation.points[[number]], keep_wiener=True
+    )
     assert outcome.wiener is not None
-    observed = mesh.locate(times, plan.case.settings.observe)
-    _check_against_store(snapshot, case, trial, position, outcome.state[0, 0, observed])
+    state = outcome.state[0, 0]
+    observed = state[mesh.locate(times, settings.observe)][..., settings.record]
+    _check_against_store(snapshot, case, trial, place, position, observed)
 
-    wiener = outcome.wiener[0, plan.meshes.path_rows(times)]
-    coordinates = {name: (name, plan.coordinates[name]) for name in ("component", "noise")}
+    nodes = ("node",) if equation.network else ()
+    labels: dict[str, Any] = {"time": times, "trial": trial, "scheme": "reference"}
+    labels["step"] = settings.steps[position[1]] if position else settings.refined_step
+    labels |= {"scheme": str(settings.schemes[position[0]])} if position else {}
+    labels |= dict(zip(equation.swept, equation.points[number], strict=True))
+    labels |= {"component": np.array(equation.names, object)}
+    labels |= {name: plan.coordinates[name] for name in (*nodes, "noise")}
+    wiener = outcome.wiener[0, mesh.locate(meshes.path, times)]
     path = xr.Dataset(
         {
-            "state": (("time", "component"), outcome.state[0, 0], {"long_name": "state"}),
+            "state": (("time", *nodes, "component"), state, {"long_name": "state"}),
             "wiener": (("time", "noise"), wiener, {"long_name": "Wiener path"}),
         },
-        {"time": times, "trial": trial, **labels, **coordinates},
+        labels,
     )
     for name, coordinate in path.coords.items():
-        coordinate.attrs["long_name"] = "time" if name == "time" else COORDINATE_NAMES[str(name)]
+        coordinate.attrs["long_name"] = "time" if name == "time" else long_name_of(str(name))
     if run.formula.scheme.tamed:
         path.attrs["tamed_steps"] = count = int(outcome.tamed_steps[0, 0])
         if count:
@@ -65,40 +93,49 @@ def replay(
     return path
 
 
-def _chosen_run(
-    plan: Plan, scheme: str | None, step: float | str | None
-) -> tuple[Run, dict[str, str | float], tuple[int, ...]]:
-    """The run, its labels, and its place in `state`, which is () for the reference."""
-    settings = plan.case.settings
-    if str(scheme).lower() == "reference" and settings.reference:
-        if step is not None:
-            raise InputError(f"step = {shown(step)}: the reference has one step. Leave it out.")
-        return plan.meshes.references[0], {"scheme": "reference", "step": settings.refined_step}, ()
-    chosen = settings.schemes[0] if scheme is None else None
-    if scheme is not None and str(scheme).lower() != "reference":
-        chosen = read_scheme(scheme, "scheme")
-    if chosen is None or chosen not in settings.schemes:
-        names = ", ".join(map(str, settings.schemes))
-        raise InputError(f"scheme = {shown(scheme)}: the study did not run it. Use: {names}.")
-    size = min(settings.steps) if step is None else plan.case.model.scope.positive(step, "step")
-    matches = np.argsort(abs(np.array(settings.steps) - size))
-    if not np.isclose(settings.steps[matches[0]], size, rtol=1e-5, atol=0):  # as it is printed
-        sizes = ", ".join(map(repr, settings.steps))
-        raise InputError(f"step = {shown(step)}: the study did not run it. Use: {sizes}.")
-    i, j = settings.schemes.index(chosen), int(matches[0])
-    labels: dict[str, str | float] = {"scheme": str(chosen), "step": settings.steps[j]}
-    return plan.meshes.runs[i * len(settings.steps) + j], labels, (i, j)
+def _run_at(meshes: Discretisation, position: tuple[int, ...]) -> Run:
+    if not position:
+        return meshes.references[0]
+    return meshes.runs[position[0] * len(meshes.settings.steps) + position[1]]
+
+
+def _whole_meshes(plan: Plan, group: int, position: tuple[int, ...]) -> Discretisation:
+    meshes, equation = plan.meshes_of(group), plan.equation
+    values = len(_run_at(meshes, position).mesh) * equation.nodes * equation.dimension
+    values += meshes.path_points * equation.noise_columns
+    may_be_vast = meshes.is_windowed or equation.network
+    if may_be_vast and (meshes.path_points > MAX_REPLAYED_POINTS or values > MAX_REPLAYED_VALUES):
+        raise InputError(
+            f"a replay holds a trial's whole path, and this one has {meshes.path_points:,} points "
+            f"and {values:,} numbers; the limits are {MAX_REPLAYED_POINTS:,} and "
+            f"{MAX_REPLAYED_VALUES:,}. To see a stretch of it closely, run the study into another "
+            "store, with that stretch in simulation.observe."
+        )
+    if meshes.is_windowed:
+        return Discretisation(meshes.equation, meshes.settings, whole=True)
+    return meshes
 
 
 def _check_against_store(
-    snapshot: Snapshot, case: str, trial: int, position: tuple[int, ...], replayed: Floats
+    snapshot: Snapshot,
+    case: str,
+    trial: int,
+    place: tuple[int, ...],
+    position: tuple[int, ...],
+    replayed: Floats,
 ) -> None:
-    shard, row = divmod(trial, snapshot.shard_sizes[case])
-    name = "state" if position else "reference"
+    sharding, name = snapshot.shardings[case], "state" if position else "reference"
+    index, within = np.divmod((trial, *place), (sharding.size, *sharding.box))
+    shard = sharding.shard_at(tuple(index.tolist()))
     try:
-        if row >= snapshot.marked(case, shard):
+        if within[0] >= snapshot.marked(case, shard):
             return
-        stored = snapshot.read(case, name, shard)[row][position]
+        indices = (
+            snapshot.index(case, name, shard, x) for x in range(snapshot.spans_in(case, name))
+        )
+        stored = np.concatenate(
+            [snapshot.read(case, name, x)[*within, *position].copy() for x in indices]
+        )
     except DamagedData as damage:
         raise DamagedData(f"{snapshot.files.location}: {damage}. {REPAIR_ADVICE}") from None
     compare = Comparison(snapshot, case, np.array([trial]))

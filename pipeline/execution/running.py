@@ -5,9 +5,8 @@ from __future__ import annotations
 import importlib
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from pipeline.clusters.key_files import remove_abandoned_keys
@@ -15,22 +14,23 @@ from pipeline.clusters.local import local_pool, worker_count
 from pipeline.clusters.remote import checked_client
 from pipeline.clusters.supply import Pool
 from pipeline.errors import RunError
-from pipeline.execution.dispatch import results, vet_workers
+from pipeline.execution.dispatch import vet_workers
 from pipeline.execution.memory import Need, explaining_own_shortage, explaining_workers_shortage
-from pipeline.execution.reducing import reduce_block
-from pipeline.execution.shards import Job, run_shard
+from pipeline.execution.reducing import reduce
+from pipeline.execution.simulating import Part, simulate
 from pipeline.planning.plan import Plan
+from pipeline.planning.sharding import Sharding
 from pipeline.progress import Progress
-from pipeline.reduce.blocks import Reduction, blocks_of, reduced_variables
-from pipeline.reduce.summary import add_summary
 from pipeline.store import lifecycle
 from pipeline.store.destination import check_destination
 from pipeline.store.files import files_at
 from pipeline.store.inspection import layout_problems, version_changes
 from pipeline.store.layout import Nodes
+from pipeline.store.lengthening import longer_cases
+from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
-from pipeline.study.checking import CheckedStudy, StudyLike, fingerprint, load_study
+from pipeline.study.checking import CheckedStudy, StudyLike, load_study
 from sddecore.errors import AccuracyWarning
 
 if TYPE_CHECKING:
@@ -39,14 +39,6 @@ if TYPE_CHECKING:
 
 # Starts or joins a cluster. It is called only once the input is checked and there is work to do.
 Connect = Callable[[], AbstractContextManager[Pool]]
-
-
-@dataclass(frozen=True)
-class Part:
-    """One of `count` jobs that share a study: it takes every `count`th shard."""
-
-    index: int = 0
-    count: int = 1
 
 
 def run(
@@ -103,43 +95,61 @@ def execute(
     larger, unfinished store.
     """
     remove_abandoned_keys()
-    shard_sizes, need = _check_plans(study, shard_size)
+    shardings, need = _check_plans(study, shard_size)
     files = files_at(out)
     existing = check_destination(files, study, overwrite)
-    if existing and shard_size is not None and existing.shard_sizes != shard_sizes:
-        progress.note("The store keeps the shard size that it was created with.")
-    if existing and existing.trials > study.trials:
-        progress.note(f"The store is laid out for {existing.trials:,} trials, and keeps them all.")
-    if existing and existing.has_summary and existing.trials >= study.trials:
-        if Tally(existing).covers(existing.trials) and not any(layout_problems(existing)):
-            progress.note(f"All {existing.trials:,} trials are already stored and reduced.")
-            return None
-        progress.note("Some of the store's files are missing or damaged, and are made again.")
-        lifecycle.reopen(files)
+    if existing and _is_finished(existing, study, progress):
+        return None
+    if existing and (sizes := existing.shard_sizes) != {k: x.size for k, x in shardings.items()}:
+        if shard_size is not None:
+            progress.note("The store keeps the shard size that it was created with.")
+        if shard_size is not None or study.trials <= existing.trials:  # else they may be merged
+            need = Need.greatest(study, sizes)
     if existing and (changes := version_changes(existing)):
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
     files.check_writable()
 
-    if existing and existing.shard_sizes != shard_sizes:
-        need = Need.greatest(study, existing.shard_sizes)
     with connect() as pool, explaining_workers_shortage(lambda: need):
         vet_workers(pool)  # an unusable cluster leaves the store as it was
         need.warn_if_above(pool.memory_each, progress)
         for attempt in range(3):  # where there are no locks, another run can undo a shard
-            store = lifecycle.prepare(files, study, shard_sizes, overwrite and not attempt)
-            jobs = jobs_of(store)
-            if not part:
-                _import_while_workers_start()
-            _simulate(pool, store, jobs, study.trials, part or Part(), progress)
-            if part:
-                return None
-            if (tally := Tally(store)).covers(study.trials):
-                break
-        else:
-            raise RunError(f"{files.location} changed during this run. Run the same command again.")
-        finished = tally.covers(store.trials)
-        summaries = _reduce(pool, store, jobs, store.trials if finished else study.trials, progress)
-    return None if finished and lifecycle.publish(store, summaries) else summaries
+            with suppress(Regrouped):
+                store = lifecycle.prepare(files, study, shardings, overwrite and not attempt)
+                if not part:
+                    _import_while_workers_start()
+                simulate(pool, store, study.trials, part or Part(), progress)
+                if part:
+                    return None
+                if not (tally := Tally(store)).covers(study.trials):
+                    continue
+                finished = tally.covers(store.trials)
+                summaries = reduce(
+                    pool, store, store.trials if finished else study.trials, progress
+                )
+                if finished and lifecycle.publish(store, summaries):
+                    return None
+                if not summaries.ahead:
+                    return summaries
+    raise RunError(f"{files.location} changed during this run. Run the same command again.")
+
+
+def _is_finished(store: Snapshot, study: CheckedStudy, progress: Progress) -> bool:
+    """It also says what the run will make of the store."""
+    if store.trials > study.trials:
+        progress.note(f"The store is laid out for {store.trials:,} trials, and keeps them all.")
+    if longer := longer_cases(store.study, study):
+        progress.note(
+            "The store goes on to the later end_time, from the carries that its shards saved."
+            if any(store.shardings[case].carries for case in longer)
+            else "The stored trials keep no carry, and are computed again to the later end_time."
+        )
+    elif store.has_summary and store.trials >= study.trials:
+        if Tally(store).covers(store.trials) and not any(layout_problems(store)):
+            progress.note(f"All {store.trials:,} trials are already stored and reduced.")
+            return True
+        progress.note("Some of the store's files are missing or damaged, and are made again.")
+        lifecycle.reopen(store)
+    return False
 
 
 def _import_while_workers_start() -> None:
@@ -148,63 +158,13 @@ def _import_while_workers_start() -> None:
         importlib.import_module(module)
 
 
-def jobs_of(store: Snapshot) -> dict[str, Job]:
-    cases = store.study.cases.items()
-    return {
-        name: Job(store.files.location, name, fingerprint(case.canonical)) for name, case in cases
-    }
-
-
-def _check_plans(study: CheckedStudy, asked: object) -> tuple[dict[str, int], Need]:
+def _check_plans(study: CheckedStudy, asked: object) -> tuple[dict[str, Sharding], Need]:
     """Plan each case in full, so that every mistake shows before anything starts."""
-    sizes, needs = {}, []
+    shardings, needs = {}, []
     for name, case in study.cases.items():
         plan = Plan(case)
-        plan.program  # noqa: B018 (building it is the check)
-        sizes[name] = plan.shard_size(study.trials, asked)
-        needs.append(Need.of(plan, sizes[name]))
+        shardings[name] = plan.sharding(study.trials, asked)
+        needs.append(Need.of(plan, shardings[name].size))
         for caution in plan.cautions:
             warnings.warn(caution, AccuracyWarning, stacklevel=5)
-    return sizes, max(needs)
-
-
-def _simulate(
-    pool: Pool,
-    store: Snapshot,
-    jobs: Mapping[str, Job],
-    trials: int,
-    part: Part,
-    progress: Progress,
-) -> None:
-    tally = Tally(store)
-    total, missing = tally.share(trials, part.index, part.count)
-    if missing < total:
-        progress.note(f"Resuming: {total - missing:,} of {total:,} trials are already stored.")
-    if not missing:
-        return
-    calls = ((jobs[case], shard) for case, shard in tally.pending(trials, part.index, part.count))
-    with progress.stage("Simulating", total, total - missing) as advance:
-        stored = results(pool, run_shard, calls, store=store.files.location, progress=progress)
-        for (job, shard), _ in stored:
-            advance(len(store.trials_of(job.case, shard)))
-
-
-def _reduce(
-    pool: Pool, store: Snapshot, jobs: Mapping[str, Job], trials: int, progress: Progress
-) -> Nodes:
-    summaries = Nodes()
-    with progress.stage("Reducing", trials * len(jobs)) as advance:
-        for name, job in jobs.items():
-            plan, reduction = Plan(store.study.cases[name]), Reduction(trials)
-            names = reduced_variables(plan)
-            calls = ((job, names, block, trials) for block in blocks_of(plan, trials))
-            reduced = results(
-                pool, reduce_block, calls, in_order=True, store=job.location, progress=progress
-            )
-            for (_, _, block, _), totals in reduced:
-                for damage in totals.mended:
-                    progress.note(f"{damage}; its shard was computed again.")
-                reduction.add(totals)
-                advance(len(block))
-            add_summary(summaries, plan, reduction)
-    return summaries
+    return shardings, max(needs)

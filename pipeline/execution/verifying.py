@@ -1,9 +1,11 @@
 """Checks a store's chunks against their checksums, and a sample of its trials by recomputing."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,14 +13,16 @@ from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData
 from pipeline.execution.agreement import Agreement, Comparison
 from pipeline.execution.dispatch import results
-from pipeline.execution.running import execute, jobs_of
-from pipeline.execution.shards import Job, engine_for, run_shard
+from pipeline.execution.jobs import Job, engine_for, jobs_of
+from pipeline.execution.running import execute
+from pipeline.execution.shards import run_shard
 from pipeline.progress import Progress
 from pipeline.store import lifecycle
+from pipeline.store.carries import carry_key
 from pipeline.store.documents import join
 from pipeline.store.files import writing_to
 from pipeline.store.inspection import layout_problems
-from pipeline.store.layout import TIMING
+from pipeline.store.layout import SECONDS
 from pipeline.store.snapshot import Snapshot, outdated
 from pipeline.store.tally import Tally
 from sddecore.arrays import Array
@@ -27,16 +31,21 @@ from sddecore.engine import LANES
 
 @dataclass
 class Findings:
+    """A trial counts once for each point of a sweep."""
+
     problems: list[str] = field(default_factory=list)
     bad_shards: list[tuple[str, int]] = field(default_factory=list)
     checked: int = 0
-    recomputed: Counter[Agreement] = field(default_factory=Counter)  # trials
+    recomputed: Counter[Agreement] = field(default_factory=Counter)
 
 
 def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Findings:
-    """`sample` stored trials of each case are recomputed, spread evenly from first to last."""
+    """`sample` stored trials of each case are recomputed, spread evenly from first to last.
+
+    In a sweep, each is recomputed at all the points of its shard.
+    """
     findings, tally = Findings(problems=list(layout_problems(store))), Tally(store)
-    with progress.stage("Verifying", store.trials * len(store.shard_sizes)) as advance:
+    with progress.stage("Verifying", store.trials_in_all(store.trials)) as advance:
         for case, job in jobs_of(store).items():
             calls = ((job, *call) for call in _samples(store, tally, case, sample))
             checked = results(
@@ -47,17 +56,17 @@ def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Find
                 findings.bad_shards += found.bad_shards
                 findings.checked += found.checked
                 findings.recomputed += found.recomputed
-                advance(len(store.trials_of(case, shard)))
+                advance(store.trials_in_shard(case, shard))
     return findings
 
 
 def _samples(store: Snapshot, tally: Tally, case: str, sample: int) -> Iterator[tuple[int, Array]]:
     """Each shard that should hold trials, with the rows of it to recompute."""
-    done, before = tally.done(case), 0
+    done, before = int(tally.counts(case).sum()), 0
     count = min(sample, done)
     # Among the stored trials, the kth of the sample is number k * span // gaps.
     span, gaps = max(done - 1, 1), max(count - 1, 1)
-    every_shard = store.shards_of(case, range(store.trials))
+    every_shard = range(store.shardings[case].shards(store.trials))
     for shard in every_shard if store.has_summary else tally.marked(case):
         stored = tally.done_in(case, shard)
         first, stop = (min(count, -(-x * gaps // span)) for x in (before, before + stored))
@@ -66,44 +75,56 @@ def _samples(store: Snapshot, tally: Tally, case: str, sample: int) -> Iterator[
 
 
 def verify_shard(job: Job, shard: int, rows: Array) -> Findings:
-    store, findings = job.snapshot(), Findings()
-    done, stored = 0, {}
+    store, findings, done = job.snapshot(), Findings(), 0
     try:
         done = store.marked(job.case, shard)
     except DamagedData as damage:
         findings.problems.append(str(damage))
-    for name in store.trial_arrays(job.case):
-        try:
-            stored[name] = store.read(job.case, name, shard)[:done]
-        except DamagedData as damage:
-            findings.problems.append(str(damage))
-    stored.pop(join(TIMING, "seconds"), None)
-    for name in outdated(stored):
-        key = store.chunks(job.case, name).key(shard)
-        findings.problems.append(f"{key} lacks some of its trials")
+    findings.problems += _damage(store, job.case, shard, done)
     if len(rows) and not findings.problems:
-        findings = _recompute(job, store, store.trials_of(job.case, shard).start, rows, stored)
-    findings.checked = done
+        findings = _recompute(job, store, shard, rows)
+    findings.checked = done * math.prod(job.sharding.shape_of(shard))
     findings.bad_shards = [(job.case, shard)] if findings.problems else []
     return findings
 
 
-def _recompute(
-    job: Job, store: Snapshot, first: int, rows: Array, stored: dict[str, Array]
-) -> Findings:
+def _damage(store: Snapshot, case: str, shard: int, done: int) -> Iterator[str]:
+    stored: dict[str, Array] = {}
+    for span in range(store.spans_in(case, "state")):
+        names = [x for x in store.trial_arrays(case) if span < store.spans_in(case, x)]
+        for name in names:
+            stored.pop(name, None)
+            try:
+                stored[name] = store.read(case, name, store.index(case, name, shard, span))[:done]
+            except DamagedData as damage:
+                yield str(damage)
+        stored.pop(SECONDS, None)
+        for name in filter(names.__contains__, outdated(stored)):
+            yield f"{store.key(case, name, shard, span)} lacks some of its trials"
+
+
+def _recompute(job: Job, store: Snapshot, shard: int, rows: Array) -> Findings:
     """It names the first trial of each variable that recomputing does not reproduce."""
     engine, findings = engine_for(job, store), Findings()
-    wrong: dict[str, int] = {}
+    first, wrong = store.trials_of(job.case, shard).start, dict[str, int]()
+
+    @lru_cache(maxsize=len(store.trial_arrays(job.case)))
+    def stored(name: str, index: tuple[int, ...]) -> Array:
+        return store.read(job.case, name, index)
+
     # Trials that are near each other cost no more together than one does alone.
     for near in np.split(rows, np.flatnonzero(np.diff(rows) > LANES) + 1):
-        fresh, _ = engine.simulate(range(first + int(near[0]), first + int(near[-1]) + 1))
+        trials = range(first + int(near[0]), first + int(near[-1]) + 1)
         compare, worst = Comparison(store, job.case, first + near), np.zeros(len(near), int)
-        for name, values in fresh.items():
-            verdicts = compare(name, stored[name][near], values[near - near[0]])
-            worst = np.maximum(worst, verdicts)
-            for row in near[verdicts == Agreement.DIFFERENT]:
-                wrong.setdefault(name, first + int(row))
-        findings.recomputed.update(map(Agreement, worst))
+        for span, fresh in engine.pieces(job.sharding, shard, trials):
+            for name, values in fresh.items():
+                chunk = stored(name, store.index(job.case, name, shard, span))
+                verdicts = compare(name, chunk[near], values[near - near[0]])
+                worst = np.maximum(worst, verdicts)
+                for row in near[verdicts == Agreement.DIFFERENT]:
+                    wrong.setdefault(name, first + int(row))
+        for verdict in map(Agreement, worst):
+            findings.recomputed[verdict] += math.prod(job.sharding.shape_of(shard))
     findings.problems = [
         f"{join(job.case, name)} of trial {trial} is not what recomputing gives"
         for name, trial in wrong.items()
@@ -114,9 +135,10 @@ def _recompute(
 def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) -> None:
     """Compute the bad shards again, and no others. A store that is then complete is reduced."""
     files, jobs = store.files, jobs_of(store)
-    lifecycle.reopen(files)
+    lifecycle.reopen(store)
     with writing_to(files):  # so that, if this is cut short, a plain run finishes the repair
-        files.delete(store.chunks(case, "done").key(shard) for case, shard in findings.bad_shards)
+        files.delete(carry_key(case, shard) for case, shard in findings.bad_shards)
+        files.delete(store.key(case, "done", shard) for case, shard in findings.bad_shards)
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
     for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
         pass

@@ -1,112 +1,192 @@
-"""What a case will take: its meshes and tables, the size of its shards, memory and disk."""
+"""What a case will take: its meshes and tables, its shards, memory and disk."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pipeline.planning import timing
+from pipeline.planning.coordinates import coordinates_of
+from pipeline.planning.sharding import Sharding
+from pipeline.planning.sizing import Cost, choose_sharding
 from pipeline.planning.variables import trial_variables
 from pipeline.study.checking import Case, naming_case
 from pipeline.versions import FORMAT_VERSION
 from sddecore.arrays import Array
-from sddecore.engine import LANES, Discretisation, Program, cautions, trial_seconds
+from sddecore.engine import (
+    LANES,
+    Discretisation,
+    PointGroup,
+    Program,
+    cautions,
+    lanes_for,
+    point_groups,
+    trial_seconds,
+)
 from sddecore.errors import InputError
-from sddecore.frontend import as_whole_number
 
-MAX_SHARD_BYTES = 2**30
-_USUAL_SHARD_BYTES, _USUAL_SHARD_TRIALS = 2**24, 2**18
 _SECONDS_PER_STORED_BYTE = 3e-9
 _IDLE_WORKER_BYTES = 110 * 2**20
 _COPIES_OF_A_SHARD = 4  # the outcome, its chunks, and their compressed forms
 _MUCH_CHEAPER = 4
+_MOST_CAUTIONS = 5
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The most that any group of points takes."""
+
+    seconds: float = 0.0
+    memory_bytes: int = 0
+    carry_bytes: int = 0
+    refined_points: int = 0
+    is_windowed: bool = False
+    cautions: tuple[str, ...] = ()
 
 
 class Plan:
-    """One case with its meshes. Reading `program` checks all that reading the study could not."""
+    """One case. Reading `survey` checks all that reading the study could not.
+
+    The points of a sweep fall into groups that share their meshes and tables. Most have one group.
+    """
 
     def __init__(self, case: Case, version: int = FORMAT_VERSION) -> None:
         self.case, self.version = case, version
-        with naming_case(case.name):
-            self.meshes = Discretisation(case.model.equation, case.settings)
+        self.equation = case.model.equation
         self.variables = trial_variables(case, version)
+        self._latest: tuple[int, Discretisation] | None = None
+
+    @cached_property
+    def groups(self) -> list[PointGroup]:
+        with naming_case(self.case.name):
+            return point_groups(self.equation, self.case.settings)
+
+    @cached_property
+    def group_of(self) -> Array:
+        """For each point."""
+        numbers = np.empty(len(self.equation.points), np.int64)
+        for number, group in enumerate(self.groups):
+            numbers[group.points] = number
+        return numbers
+
+    def meshes_of(self, group: int) -> Discretisation:
+        if self._latest is None or self._latest[0] != group:
+            equation, settings = self.groups[group].equation, self.case.settings
+            with naming_case(self.case.name):
+                self._latest = group, Discretisation(equation, settings, whole=self._is_whole)
+        return self._latest[1]
+
+    @property
+    def _is_whole(self) -> bool:
+        return "wiener" in self.variables
+
+    @property
+    def meshes(self) -> Discretisation:
+        """Those of the first point."""
+        return self.meshes_of(0)
+
+    def program_of(self, group: int, lanes: int = LANES) -> Program:
+        meshes, settings = self.meshes_of(group), self.case.settings
+        runs, payoffs = meshes.runs + meshes.references, list(self.case.payoffs.values())
+        with naming_case(self.case.name):
+            return Program(meshes, runs, settings.observe, payoffs, settings.record, lanes)
 
     @cached_property
     def program(self) -> Program:
-        case, runs = self.case, self.meshes.runs + self.meshes.references
-        with naming_case(case.name):
-            return Program(self.meshes, runs, case.settings.observe, list(case.payoffs.values()))
+        return self.program_of(0, lanes_for(self.equation, LANES))
+
+    @cached_property
+    def survey(self) -> Survey:
+        most, lanes = Survey(), lanes_for(self.equation, LANES)
+        for group in reversed(range(len(self.groups))):
+            program = self.program_of(group, lanes) if group else self.program
+            found = cautions(program.meshes.equation, self.case.settings)
+            most = Survey(
+                max(most.seconds, trial_seconds(program)),
+                max(most.memory_bytes, program.memory_bytes),
+                max(most.carry_bytes, program.carry_bytes),
+                max(most.refined_points, len(program.meshes.refined)),
+                most.is_windowed or program.meshes.is_windowed,
+                tuple(dict.fromkeys([*found, *most.cautions]))[: max(len(found), _MOST_CAUTIONS)],
+            )
+        return most
 
     @cached_property
     def coordinates(self) -> dict[str, Array]:
         """The labels of every dimension but those that grow with the trials."""
-        case, equation = self.case, self.case.model.equation
-        names = {
-            "scheme": map(str, case.settings.schemes),
-            "component": equation.names,
-            "option": case.payoffs,
-            "random_variable": equation.random,
-            "part": timing.parts(case),
-            "task": timing.tasks(case),
-        }
-        return {key: np.array(list(labels), dtype=object) for key, labels in names.items()} | {
-            "step": np.array(case.settings.steps),
-            "time": case.settings.observe,
-            "mesh_time": self.meshes.path,
-            "noise": np.array(equation.noises, dtype=np.int64),
-        }
+        labels = coordinates_of(self.case)
+        if "wiener" in self.variables:
+            if len(self.groups) > 1:
+                raise InputError(
+                    "simulation.save_wiener = true: with these schemes, each swept delay has its "
+                    "Wiener path at other times. Leave it out; `sdde replay` gives a trial's path."
+                )
+            labels["mesh_time"] = self.meshes.path
+        return labels
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """Of one trial's values of a variable."""
+        """Of a variable's values for one trial at one point."""
         return tuple(len(self.coordinates[x]) for x in self.variables[name].dimensions)
 
     def bytes_of(self, name: str) -> int:
         return math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize
 
+    @cached_property
+    def cost(self) -> Cost:
+        survey, times = self.survey, len(self.case.settings.observe)
+        stored = sum(map(self.bytes_of, self.variables)) + 1
+        timed = sum(self.bytes_of(name) for name, x in self.variables.items() if x.is_timed)
+        return Cost(
+            seconds=survey.seconds + stored * _SECONDS_PER_STORED_BYTE,
+            times=times,
+            bytes_at_a_time=timed // times,
+            other_bytes=stored - timed,
+            lanes=lanes_for(self.equation, LANES),
+            carry_bytes=survey.carry_bytes if survey.is_windowed else None,
+            sweep=tuple(map(len, self.equation.swept.values())),
+            grouping=tuple(self.equation.delay_parameters) if len(self.groups) > 1 else (),
+        )
+
     @property
     def trial_bytes(self) -> int:
-        return sum(map(self.bytes_of, self.variables)) + 1
+        """At all the points."""
+        return self.cost.bytes * len(self.equation.points)
 
-    @cached_property
+    @property
     def trial_seconds(self) -> float:
-        return trial_seconds(self.program) + self.trial_bytes * _SECONDS_PER_STORED_BYTE
+        return self.cost.seconds * len(self.equation.points)
+
+    def sharding(self, trials: int, asked: object = None) -> Sharding:
+        return choose_sharding(self.cost, trials, asked)
 
     def shard_size(self, trials: int, asked: object = None) -> int:
-        """A shard takes about a second, and up to a minute in a very large study.
-
-        That keeps the work that a failure loses small, and the scheduler's load and the number
-        of files moderate. It is a power of two, so shards do not straddle the reductions' blocks.
-        """
-        if asked is None:
-            seconds = min(max(math.sqrt(trials * self.trial_seconds) / 20, 1), 60)
-            fits = min(seconds / self.trial_seconds, _USUAL_SHARD_BYTES / self.trial_bytes)
-            least = LANES if LANES * self.trial_bytes <= MAX_SHARD_BYTES else 1
-            size = power_of_two_below(min(max(fits, least), _USUAL_SHARD_TRIALS))
-        else:
-            size = as_whole_number(asked, "shard_size", 1, 2**26)
-        if size * self.trial_bytes > MAX_SHARD_BYTES:
-            raise InputError(
-                f"shard_size = {size:,}: a shard would hold {size * self.trial_bytes / 2**30:.1f} "
-                "GiB, and the limit is 1. Use a smaller shard size, or store less of each trial."
-            )
-        return size
+        return self.sharding(trials, asked).size
 
     def worker_bytes(self, shard_size: int) -> int:
         """The peak memory of a worker process."""
-        shard = _COPIES_OF_A_SHARD * shard_size * self.trial_bytes
-        return _IDLE_WORKER_BYTES + self.program.memory_bytes + shard
+        sharding = self.sharding(1, asked=1)
+        trial = _COPIES_OF_A_SHARD * self.cost.held_bytes(sharding)
+        if sharding.carries:
+            trial += math.prod(sharding.box) * self.cost.running_bytes
+        return _IDLE_WORKER_BYTES + self.survey.memory_bytes + shard_size * trial
+
+    def saved_carry_bytes(self, sharding: Sharding, trials: int) -> int:
+        """Of one shard. It holds the last span of the observations too."""
+        last = sharding.spans(self.cost.times)[-1]
+        pair = self.survey.carry_bytes + (last.stop - last.start) * self.cost.bytes_at_a_time
+        return min(sharding.size, trials) * math.prod(sharding.box) * pair
 
     @property
     def cautions(self) -> list[str]:
-        found = cautions(self.case.model.equation, self.case.settings)
-        return [f"In cases.{self.case.name}: {x}" for x in found] if self.case.name else found
+        where = f"In cases.{self.case.name}: " if self.case.name else ""
+        return [where + caution for caution in self.survey.cautions]
 
     @property
     def bridge_advice(self) -> str | None:
         """A recommendation, where `-bridge` would need far fewer points than the ARTM."""
-        equation = self.case.model.equation
+        equation = self.meshes.equation
         grid = equation.end_time / self.case.settings.refined_step + len(self.case.settings.observe)
         saving = len(self.meshes.refined) / (grid * (1 + len(equation.noise_delays)))
         if not self.meshes.is_augmented or saving < _MUCH_CHEAPER:
@@ -116,7 +196,3 @@ class Plan:
             "points of the Wiener path than the augmented mesh, and keep order 1. Consider them, "
             "also as the reference."
         )
-
-
-def power_of_two_below(limit: float) -> int:
-    return 1 << max(0, math.floor(math.log2(limit)))

@@ -28,17 +28,26 @@ def tasks(case: Case) -> list[str]:
     return [*map(str, case.settings.schemes), *parts(case)]
 
 
-def seconds_by_task(case: Case, seconds: Seconds, writing: float, total: float) -> Floats:
+def seconds_by_task(case: Case, seconds: Seconds) -> Floats:
     """As (task, step). Work that the steps share is spread evenly over them, so that it adds up."""
     schemes, steps = case.settings.schemes, len(case.settings.steps)
     stepping, exponential = np.array(seconds.stepping), np.array(seconds.exponential)
     references = [*(stepping + exponential)[len(schemes) * steps :], 0.0, 0.0][:2]
-    shared = dict(
-        zip(_OTHERS, [*references, seconds.paths, seconds.output, writing, total], strict=True)
-    )
+    others = [*references, seconds.paths, seconds.output]
+    total = stepping.sum() + exponential.sum() + sum(seconds.sums.values()) + sum(others[2:])
+    shared = dict(zip(_OTHERS, [*others, 0.0, total], strict=True))
     shared |= {part: seconds.sums.get(family, 0.0) for family, part in INTEGRALS.items()}
     rows = {part: np.full(steps, value / steps) for part, value in shared.items()}
     for i, scheme in enumerate(schemes):
         runs = slice(i * steps, (i + 1) * steps)
         rows |= {str(scheme): stepping[runs], f"{EXPONENTIAL}{scheme}": exponential[runs]}
     return np.array([rows[task] for task in tasks(case)])
+
+
+def no_seconds(case: Case) -> Floats:
+    return np.zeros((len(tasks(case)), len(case.settings.steps)))
+
+
+def with_writing(case: Case, seconds: Floats, writing: float) -> Floats:
+    rows = np.isin(tasks(case), ["writing", "total"])
+    return np.asarray(seconds + rows[:, None] * writing / len(case.settings.steps))

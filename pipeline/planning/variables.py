@@ -7,51 +7,42 @@ import numpy as np
 
 from pipeline.study.checking import Case
 from sddecore.arrays import Array
-from sddecore.engine import Outcome
+from sddecore.engine import Outcome, can_fail
 
 
 @dataclass(frozen=True)
 class Variable:
-    dimensions: tuple[str, ...]  # after `trial`
+    dimensions: tuple[str, ...]  # after `trial` and the swept parameters
     long_name: str
     values: Callable[[Outcome], Array]
     dtype: str = "float64"
+    runs: slice | int | None = None  # whose states it holds, if it has the observation times
+
+    @property
+    def is_timed(self) -> bool:
+        return self.runs is not None
 
 
-COORDINATE_NAMES = {
-    "trial": "trial, counted from 0",
-    "scheme": "scheme",
-    "step": "step (the initial step of an augmented mesh)",
-    "time": "observation time",
-    "component": "component of the state",
-    "option": "name of the payoff",
-    "random_variable": "name of the random variable",
-    "mesh_time": "time at which the Wiener path is drawn",
-    "noise": "Wiener process, counted from 0",
-    "shard": "shard, counted from 0",
-    "part": "part of the work",
-    "task": "scheme, or other part of the work",
-    "sample_size": "number of trials, from the first",
-}
+def _states(dimensions: tuple[str, ...], long_name: str, runs: slice | int) -> Variable:
+    return Variable(dimensions, long_name, lambda x: x.state[:, runs], runs=runs)
 
 
 def trial_variables(case: Case, version: int) -> dict[str, Variable]:
     """A simulator's runs are each scheme at each step, and then the two references."""
-    settings = case.settings
+    settings, equation = case.settings, case.model.equation
     runs = len(settings.schemes) * len(settings.steps)
-    by_run, by_time = ("scheme", "step"), ("time", "component")
+    by_node = ("node",) if equation.network else ()
+    by_run, by_time = ("scheme", "step"), ("time", *by_node, "component")
     variables = {
-        "state": Variable(by_run + by_time, "state", lambda x: x.state[:, :runs]),
+        "state": _states(by_run + by_time, "state", slice(runs)),
         "trial_diverged": Variable(
             by_run, "the state did not stay finite", lambda x: x.diverged[:, :runs], "bool"
         ),
     }
     if settings.reference:
         variables |= {
-            "reference": Variable(by_time, "reference solution", lambda x: x.state[:, runs]),
-            "coarse_reference": Variable(
-                by_time, "reference on a coarser mesh", lambda x: x.state[:, runs + 1]
-            ),
+            "reference": _states(by_time, "reference solution", runs),
+            "coarse_reference": _states(by_time, "reference on a coarser mesh", runs + 1),
             "reference_diverged": Variable(
                 (),
                 "a reference did not stay finite",
@@ -77,9 +68,26 @@ def trial_variables(case: Case, version: int) -> dict[str, Variable]:
         variables["payoff"] = Variable(
             ("option", *by_run), "payoff", lambda x: x.payoff[..., :runs]
         )
-    if case.model.equation.random:
-        variables["random"] = Variable(("random_variable",), "random variable", lambda x: x.random)
-    if settings.save_wiener and case.model.equation.noises:
+    if version >= 2 and can_fail(equation, settings):
+        variables["trial_failure"] = Variable(
+            by_run,
+            "why the trial failed, as a place in the summary's causes, from 1; or 0",
+            lambda x: x.failure[:, :runs],
+            "uint8",
+        )
+    if equation.events:
+        by_event = (*by_run, *by_node, "event")
+        variables["event_count"] = Variable(
+            by_event, "number of firings", lambda x: x.event_count[:, :runs], "int64"
+        )
+        variables["event_time"] = Variable(
+            by_event, "time of the first firing", lambda x: x.event_time[:, :runs]
+        )
+    if equation.random:
+        variables["random"] = Variable(
+            (*by_node, "random_variable"), "random variable", lambda x: x.random
+        )
+    if settings.save_wiener and equation.noises:
         variables["wiener"] = Variable(
             ("mesh_time", "noise"), "Wiener path", lambda x: np.asarray(x.wiener)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -9,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.planning.plan import Plan, power_of_two_below
+from pipeline.planning.plan import Plan
+from pipeline.planning.sharding import Sharding
+from pipeline.planning.sizing import power_of_two_below
+from pipeline.reduce.events import add_up_events
 from pipeline.reduce.moments import Moments
 from sddecore.arrays import Array
 
@@ -26,9 +30,16 @@ class Totals:
     mended: list[str] = field(default_factory=list)
 
 
-def blocks_of(plan: Plan, trials: int) -> Iterator[range]:
-    """Blocks follow from the study alone, so the summary's bits do not depend on the shards."""
-    trial_bytes = sum(map(plan.bytes_of, reduced_variables(plan)))
+def blocks_of(plan: Plan, sharding: Sharding, trials: int) -> Iterator[range]:
+    """Blocks do not follow the shard size, so neither do the summary's bits."""
+    times = len(plan.case.settings.observe)
+    held = min(sharding.times or times, times)
+    trial_bytes = math.prod(sharding.box) * sum(
+        plan.bytes_of(name) // times * held
+        if plan.variables[name].is_timed
+        else plan.bytes_of(name)
+        for name in reduced_variables(plan)
+    )
     size = power_of_two_below(min(_BLOCK_BYTES / trial_bytes, _BLOCK_TRIALS))
     return (range(start, min(start + size, trials)) for start in range(0, trials, size))
 
@@ -44,6 +55,7 @@ def sample_sizes(trials: int) -> Array:
 
 
 def add_up(values: dict[str, Array], block: range, trials: int, totals: Totals) -> None:
+    """The values are (trial, point, ...), and the sums (point, ...)."""
     sums, state = totals.sums, values["state"]
     sums["state"] = Moments.of(state)
     sums["diverged"] = values["trial_diverged"].sum(axis=0)
@@ -52,18 +64,22 @@ def add_up(values: dict[str, Array], block: range, trials: int, totals: Totals) 
         sums["tamed_trials"] = (values["tamed_steps"] > 0).sum(axis=0)
     if "reference" in values:
         reference = values["reference"]
+        axes = tuple(range(3 - reference.ndim, 0))  # the components, and any nodes
         with np.errstate(all="ignore"):
-            errors = ((state - reference[:, None, None]) ** 2).sum(axis=-1)
-            gaps = ((values["coarse_reference"] - reference) ** 2).sum(axis=-1)
+            errors = ((state - reference[:, :, None, None]) ** 2).sum(axis=axes)
+            gaps = ((values["coarse_reference"] - reference) ** 2).sum(axis=axes)
         if "reference_tamed_steps" in values:  # a tamed reference is no measure of the error
             fine, coarse = (values[f"{x}reference_tamed_steps"] > 0 for x in ("", "coarse_"))
             errors[fine], gaps[fine | coarse] = np.nan, np.nan
             sums["tamed_references"] = fine.sum(axis=0)
             sums["tamed_coarse_references"] = coarse.sum(axis=0)
-        # Paired over the steps, which share their trials: (scheme, time, step, step).
-        sums["squared_error"] = Moments.of(np.ascontiguousarray(errors.swapaxes(2, 3)), paired=True)
+        # Paired over the steps, which share their trials: (point, scheme, time, step, step).
+        sums["squared_error"] = Moments.of(
+            np.ascontiguousarray(errors.swapaxes(-2, -1)), paired=True
+        )
         sums["squared_gap"] = Moments.of(gaps)
-        sums["reference_diverged"] = values["reference_diverged"].sum()
+        sums["diverged_references"] = values["reference_diverged"].sum(axis=0)
+    add_up_events(values, sums)
     if "payoff" in values:
         ends = [
             size - block.start for size in sample_sizes(trials) if block.start < size < block.stop

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pipeline.planning.plan import Plan
+from pipeline.reduce.mesh_facts import MeshFacts
 from pipeline.reduce.moments import Moments
 from pipeline.store.layout import Labelled
 from sddecore.arrays import Array, Floats
-from sddecore.engine import Mesh
+from sddecore.engine import Settings
 
 FIT_RULE = (
     "The order is the least-squares slope of log rmse against log step, over the steps of at "
@@ -18,10 +18,9 @@ _ROUNDING = 1e-12  # of the size of the state
 
 
 def error_variables(
-    plan: Plan, state: Moments, error: Moments, gap: Moments
+    settings: Settings, facts: MeshFacts, times: slice, state: Moments, error: Moments, gap: Moments
 ) -> dict[str, Labelled]:
-    """`error` is of the squared errors, as (scheme, time, step), paired over the steps."""
-    settings = plan.case.settings
+    """`error` is of the squared errors, as (point, scheme, time, step), paired over the steps."""
     steps = np.array(settings.steps)
     with np.errstate(all="ignore"):
         rmse = np.sqrt(error.mean)
@@ -29,22 +28,24 @@ def error_variables(
         spread = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
         rmse_stderr = np.where(rmse == 0, 0.0, spread / (2 * rmse))
 
-        size = np.sqrt((state.mean**2 + state.squares / state.count).sum(axis=-1)).swapaxes(1, 2)
+        squares = (state.mean**2 + state.squares / state.count).reshape(*state.mean.shape[:4], -1)
+        size = np.sqrt(squares.sum(axis=-1)).swapaxes(-2, -1)
         measurable = np.isfinite(rmse) & (rmse > _ROUNDING * size)
         substeps = np.rint(steps / settings.refined_step)
         fitted = measurable & (substeps >= (4 if (substeps >= 4).sum() >= 2 else 2))
-        fitted &= _has_own_mesh(plan)[:, None]
+        fitted &= facts.has_own_mesh[:, :, None]
         fitted &= fitted.sum(axis=-1, keepdims=True) >= 2
         order, order_stderr = _fit(steps, error.mean, covariance, fitted)
 
         distance = np.sqrt(gap.mean)
-        floor = distance * plan.meshes.reference_error_scale()
-        below = rmse < floor[:, None]
-        halvings = np.ceil(np.log2(floor[:, None] / rmse) / plan.meshes.reference_order)
+        floor = distance * facts.reference_error_scale(times)
+        below = rmse < floor[:, None, :, None]
+        excess = np.log2(floor[:, None, :, None] / rmse)
+        halvings = np.ceil(excess / facts.reference_order[:, None, None, None])
         resolving = np.where(below & measurable, settings.refined_step / 2**halvings, np.nan)
 
     def by_step(values: Array, long_name: str) -> Labelled:
-        return Labelled(("scheme", "step", "time"), values.swapaxes(1, 2), long_name)
+        return Labelled(("scheme", "step", "time"), values.swapaxes(-2, -1), long_name)
 
     return {
         "rmse": by_step(rmse, "root-mean-square distance from the reference"),
@@ -62,19 +63,6 @@ def error_variables(
             "estimated root-mean-square distance of the reference from the solution",
         ),
     }
-
-
-def _has_own_mesh(plan: Plan) -> Array:
-    """As (scheme, step): false where short delays fill a mesh in to that of a shorter step."""
-    steps, runs = plan.case.settings.steps, plan.meshes.runs
-    own = np.zeros((len(runs) // len(steps), len(steps)), dtype=bool)
-    for scheme in range(len(own)):
-        seen: list[Mesh] = []
-        for step in np.argsort(steps):
-            mesh = runs[scheme * len(steps) + step].mesh
-            own[scheme, step] = not any(map(mesh.same_as, seen))
-            seen.append(mesh)
-    return own
 
 
 def _fit(

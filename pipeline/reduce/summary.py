@@ -1,4 +1,6 @@
-"""The one place that builds the `summary` group from a finished reduction."""
+"""The variables and attributes of the `summary` group, from finished reductions."""
+
+from typing import Any
 
 import numpy as np
 
@@ -6,11 +8,16 @@ from pipeline.planning.plan import Plan
 from pipeline.planning.timing import EXPONENTIAL
 from pipeline.reduce.blocks import Reduction
 from pipeline.reduce.errors import FIT_RULE, error_variables
-from pipeline.store.documents import join
-from pipeline.store.layout import SUMMARY, Labelled, Nodes
+from pipeline.reduce.events import event_variables
+from pipeline.reduce.mesh_facts import MeshFacts
+from pipeline.store.layout import Labelled
+from sddecore.arrays import Floats
 
 _BY_RUN = ("scheme", "step")
-_TAMING = {
+_COUNTS = {
+    "diverged": (_BY_RUN, "trials that did not stay finite"),
+    "diverged_references": ((), "trials in which a reference did not stay finite"),
+    "failures": (("cause", *_BY_RUN), "trials that failed, which count as diverged too"),
     "tamed_trials": (_BY_RUN, "trials in which taming changed a step"),
     "tamed_steps": (_BY_RUN, "steps that taming changed, in all trials"),
     "tamed_references": ((), "trials in which taming changed the reference"),
@@ -18,53 +25,47 @@ _TAMING = {
 }
 
 
-def add_summary(nodes: Nodes, plan: Plan, reduction: Reduction) -> None:
-    settings, sums = plan.case.settings, reduction.sums
+def summary_attributes(plan: Plan, trials: int) -> dict[str, Any]:
+    settings = plan.case.settings
     attributes = {
-        "trials": reduction.trials,
+        "trials": trials,
         "refined_step": settings.refined_step,
-        "refined_mesh_points": len(plan.meshes.refined),
+        "refined_mesh_points": plan.survey.refined_points,
         "cautions": plan.cautions,
     }
-    variables = _state_variables(plan, reduction) | _timing_variables(plan, reduction)
     if settings.reference:
         attributes |= {"reference": str(settings.reference), "fit_rule": FIT_RULE}
-        variables |= error_variables(
-            plan, sums["state"], sums["squared_error"], sums["squared_gap"]
-        )
-        variables["diverged_references"] = Labelled(
-            (), sums["reference_diverged"], "trials in which a reference did not stay finite"
-        )
-    for name, (along, long_name) in _TAMING.items():
-        if name in sums:
-            variables[name] = Labelled(along, sums[name], long_name)
-    if plan.case.payoffs:
-        variables |= _option_variables(reduction)
-
-    group = join(plan.case.name, SUMMARY)
-    nodes.add_group(group, attributes)
-    for name, variable in variables.items():
-        nodes.add_whole(join(group, name), variable)
-    dimensions = {name for variable in variables.values() for name in variable.dimensions}
-    nodes.add_coordinates(
-        group, dimensions, plan.coordinates | {"sample_size": reduction.sample_sizes}
-    )
+    if plan.equation.swept:
+        attributes["swept"] = list(plan.equation.swept)
+    return attributes
 
 
-def _state_variables(plan: Plan, reduction: Reduction) -> dict[str, Labelled]:
-    state, diverged = reduction.sums["state"], reduction.sums["diverged"]
-    dimensions = (*_BY_RUN, "time", "component")
-    points = np.reshape([len(run.mesh.times) for run in plan.meshes.runs], diverged.shape)
-    return {
+def tile_variables(
+    plan: Plan, reduction: Reduction, facts: MeshFacts, times: slice
+) -> dict[str, Labelled]:
+    """Of some points and times. Before its dimensions, each array has an axis of the points."""
+    settings, sums = plan.case.settings, reduction.sums
+    state, dimensions = sums["state"], plan.variables["state"].dimensions
+    variables = {
         "state_mean": Labelled(dimensions, state.mean, "mean of the state"),
         "state_variance": Labelled(dimensions, state.variance, "unbiased variance of the state"),
-        "diverged": Labelled(_BY_RUN, diverged, "trials that did not stay finite"),
-        "mesh_points": Labelled(_BY_RUN, points, "points of the scheme's mesh"),
+        "mesh_points": Labelled(_BY_RUN, facts.mesh_points, "points of the scheme's mesh"),
     }
+    for name, (along, long_name) in _COUNTS.items():
+        if name in sums:
+            variables[name] = Labelled(along, sums[name], long_name)
+    if settings.reference:
+        moments = state, sums["squared_error"], sums["squared_gap"]
+        variables |= error_variables(settings, facts, times, *moments)
+    if plan.equation.events:
+        variables |= event_variables(sums, plan.variables["event_count"].dimensions)
+    if plan.case.payoffs:
+        variables |= _option_variables(reduction)
+    return variables
 
 
-def _timing_variables(plan: Plan, reduction: Reduction) -> dict[str, Labelled]:
-    schemes, parts = np.split(reduction.sums["seconds"], [len(plan.case.settings.schemes)])
+def timing_variables(plan: Plan, seconds: Floats) -> dict[str, Labelled]:
+    schemes, parts = np.split(seconds, [len(plan.case.settings.schemes)])
     shared = np.array([not part.startswith(EXPONENTIAL) for part in plan.coordinates["part"]])
     return {
         "scheme_seconds": Labelled(_BY_RUN, schemes, "workers' seconds in the scheme's own steps"),

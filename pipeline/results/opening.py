@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pipeline.planning.variables import COORDINATE_NAMES
+from pipeline.planning.coordinates import COORDINATE_NAMES
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.view import View

@@ -4,13 +4,17 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import Any
 
+from pipeline.store.carries import CARRY_NAME
 from pipeline.store.chunks import CHUNK_NAME
 from pipeline.store.documents import FORMAT, METADATA, bare_root
 from pipeline.store.files import Files
-from pipeline.store.snapshot import DamagedRoot, Snapshot
+from pipeline.store.lengthening import longer_cases, why_not_lengthened
+from pipeline.store.root import DamagedRoot
+from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import SPARE, find_spare
 from pipeline.study.checking import CheckedStudy, differences
 from sddecore.errors import InputError
+from sddecore.frontend import without_arrays
 
 _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
 
@@ -23,7 +27,14 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
     existing.check_format()
     existing.check_stream(_FOR_ANOTHER_STUDY)
     existing.check_intact()
-    if changes := list(islice(differences(existing.study.canonical, study.canonical), 3)):
+    existing.arrays_at_hand = without_arrays(study.table)[1]
+    if longer_cases(existing.study, study):
+        if reason := why_not_lengthened(existing, study):
+            raise InputError(
+                f"{files.location} holds a different study, with an earlier end_time, and cannot "
+                f"go on to this one: {reason}. {_FOR_ANOTHER_STUDY}"
+            )
+    elif changes := list(islice(differences(existing.study.canonical, study.canonical), 3)):
         raise InputError(
             f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
         )
@@ -40,19 +51,28 @@ def claim(files: Files, attributes: Mapping[str, Any], overwrite: bool) -> None:
         members = old.attributes["members"]
         marker = bare_root({"format": FORMAT, "replacing": True, "members": members})
         files.write({METADATA: marker})
-        for name in sorted(set(members) & set(files.names())):
+        present = sorted(set(members) & set(files.names()))
+        for name in present:  # the documents first, since a worker goes by its case's
+            files.clear(name, METADATA.__eq__)
+        for name in present:
             remove_node(files, name)
         files.swap(METADATA, marker, bare_root(attributes))
 
 
 def remove_node(files: Files, path: str) -> None:
     """Delete a group or array of ours. Other files in it stay."""
-    files.clear(path, lambda name: name in (METADATA, SPARE) or CHUNK_NAME.fullmatch(name))
+    files.clear(path, _is_ours)
+
+
+def _is_ours(name: str) -> bool:
+    return bool(
+        name in (METADATA, SPARE) or CHUNK_NAME.fullmatch(name) or CARRY_NAME.fullmatch(name)
+    )
 
 
 def _occupant(files: Files, overwrite: bool) -> Snapshot | None:
     """The store in the folder. One to be overwritten must prove by a checksum that it is ours."""
-    is_empty = next(files.names(), None) is None  # before the root: another run writes that first
+    is_empty = files.is_empty()  # before the root: another run writes that first
     try:
         existing = Snapshot.if_ours(files)
         if existing and overwrite:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pipeline.errors import DamagedData
 from pipeline.store.documents import METADATA, documents, join, read_root
-from pipeline.store.layout import is_sharded
+from pipeline.store.layout import OTHER_SPELLING, is_sharded
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key
 from pipeline.versions import all_versions
@@ -22,7 +22,7 @@ def layout_problems(store: Snapshot) -> Iterator[str]:
     expected = {join(path, METADATA): x for path, x in documents(store.metadata).items() if path}
     for key, content in zip(expected, store.files.read_many(expected), strict=True):
         found, wanted = (_essence(x, store.has_summary) for x in (content, expected[key]))
-        if found != wanted:
+        if found != wanted and (store.has_summary or not _is_respelt(found, wanted)):
             yield f"{key} is missing or damaged"
     if "case" not in store.attributes:
         spare = read_root(store.files.read(spare_key(store.attributes)))
@@ -38,7 +38,7 @@ def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
         for path, node in store.metadata.items()
         if node["node_type"] == "array" and not is_sharded(path, node)
     ]
-    places = [(chunks, index) for chunks in arrays for index in range(chunks.count)]
+    places = [(chunks, index) for chunks in arrays for index in chunks.indices()]
     contents = store.files.read_many(chunks.key(index) for chunks, index in places)
     for chunks, index in places:
         try:
@@ -76,3 +76,11 @@ def _essence(content: bytes | None, is_finished: bool) -> Any:
         return node
     except (ValueError, LookupError, TypeError):
         return None
+
+
+def _is_respelt(found: Any, wanted: Any) -> bool:
+    """Whether an array's document is ahead of the root, after a change of chunks was cut short."""
+    if not isinstance(found, dict) or not isinstance(wanted, dict):
+        return False
+    spellings = [x.get("chunk_key_encoding") for x in (found, wanted)]
+    return OTHER_SPELLING in spellings and spellings[0] != spellings[1]

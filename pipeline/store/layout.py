@@ -1,4 +1,4 @@
-"""The groups, arrays and attributes of a store. docs/store.md describes it."""
+"""The groups, arrays and attributes of a store. docs/store.md describes them."""
 
 from __future__ import annotations
 
@@ -9,17 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pipeline.planning.coordinates import long_name_of
 from pipeline.planning.plan import Plan
-from pipeline.planning.variables import COORDINATE_NAMES
+from pipeline.planning.sharding import Sharding
+from pipeline.store.attributes import case_attributes, shardings_in, with_study
 from pipeline.store.chunks import Chunks, describe_array
 from pipeline.store.documents import FORMAT, Metadata, group, join
-from pipeline.study.checking import CheckedStudy, fingerprint
+from pipeline.study.checking import CheckedStudy
 from pipeline.versions import FORMAT_VERSION, all_versions
 from sddecore.arrays import Array
 from sddecore.engine import ARITHMETIC, STREAM
+from sddecore.frontend import without_arrays
 
-SUMMARY, TIMING = "summary", "timing"
+SUMMARY, TIMING, MODEL = "summary", "timing", "model"
+SECONDS = join(TIMING, "seconds")
+MOST_SUMMARY_BYTES_HELD = 2**24  # a larger variable is stored in chunks, like the trials
 _COUNTER_ROWS = 2**20
+OTHER_SPELLING = {"name": "v2", "configuration": {"separator": "."}}
 
 
 class Labelled(NamedTuple):
@@ -35,121 +41,127 @@ class Nodes:
     metadata: dict[str, Metadata] = field(default_factory=dict)
     values: dict[str, Array] = field(default_factory=dict)
     counters: list[str] = field(default_factory=list)  # coordinates that count 0, 1, 2, ...
+    ahead: list[str] = field(default_factory=list)  # arrays whose chunks are already in the store
 
     def add_group(self, path: str, attributes: Mapping[str, Any]) -> None:
         self.metadata[path] = group(attributes)
 
     def add_whole(self, path: str, array: Labelled) -> None:
         self.values[path] = values = np.asarray(array.values)
+        chunk = tuple(max(length, 1) for length in values.shape)
         self.metadata[path] = describe_array(
-            array.dimensions, values.shape, values.dtype, array.long_name, None
+            array.dimensions, values.shape, values.dtype, array.long_name, chunk
         )
 
     def add_coordinates(
         self, group: str, dimensions: set[str], labels: Mapping[str, Array]
     ) -> None:
         for name in sorted(dimensions):
-            self.add_whole(
-                join(group, name), Labelled((name,), labels[name], COORDINATE_NAMES[name])
-            )
+            self.add_whole(join(group, name), Labelled((name,), labels[name], long_name_of(name)))
 
     def add_counter(self, group: str, name: str, length: int, rows: int) -> None:
         self.counters.append(join(group, name))
         self.metadata[join(group, name)] = describe_array(
-            (name,), (length,), "int64", COORDINATE_NAMES[name], rows
+            (name,), (length,), "int64", long_name_of(name), rows
         )
 
-    def chunk(self, path: str, index: int) -> bytes:
+    def chunk(self, path: str, index: tuple[int, ...]) -> bytes:
         chunks = Chunks(path, self.metadata[path])
         if path in self.values:
             return chunks.encode(self.values[path])
         # A counter's chunks are always full, so growing it never changes one.
-        return chunks.encode(np.arange(chunks.rows) + index * chunks.rows)
+        return chunks.encode(np.arange(chunks.rows) + index[0] * chunks.rows)
 
     def chunks(self, skipped: Container[str] = ()) -> Iterator[tuple[str, bytes]]:
         """The keys and chunks of whole arrays and counters."""
         for path in (*self.values, *self.counters):
             chunks = Chunks(path, self.metadata[path])
-            for index in range(chunks.count):
+            for index in chunks.indices():
                 if chunks.key(index) not in skipped:
                     yield chunks.key(index), self.chunk(path, index)
 
 
 def is_sharded(path: str, node: Metadata) -> bool:
-    """Whether the workers write this array, a chunk for each shard."""
+    """Whether the workers write this array, each shard its own chunks."""
     first = (node.get("dimension_names") or [None])[0]
     return first in ("trial", "shard") and path.rpartition("/")[2] != first
 
 
-def new_attributes(study: CheckedStudy, shard_sizes: Mapping[str, int]) -> dict[str, Any]:
-    attributes = _study_attributes(study.table, study.canonical)
-    attributes["versions"] = json.dumps(all_versions())
-    attributes["arithmetic"] = ARITHMETIC
-    if "" in shard_sizes:
-        members = _members(Plan(study.cases[""]))
-        return attributes | {"shard_size": shard_sizes[""], "members": members}
-    cases = list(shard_sizes)
-    return attributes | {"cases": cases, "shard_size": [*shard_sizes.values()], "members": cases}
+def chunk_shape(
+    dimensions: tuple[str, ...], shape: tuple[int, ...], sharding: Sharding
+) -> tuple[int, ...]:
+    """For an array that begins with the swept dimensions: a box, and a span of the times."""
+    rest = zip(dimensions[len(sharding.box) :], shape[len(sharding.box) :], strict=True)
+    return *sharding.box, *(min(n, sharding.times or n) if x == "time" else n for x, n in rest)
+
+
+def new_attributes(study: CheckedStudy, shardings: Mapping[str, Sharding]) -> dict[str, Any]:
+    attributes = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "random_stream": STREAM,
+        "arithmetic": ARITHMETIC,
+        "versions": json.dumps(all_versions()),
+    }
+    attributes = with_study(attributes, study, shardings)
+    members = _members(nodes_of(study, attributes, 1), "") if "" in shardings else list(shardings)
+    return attributes | {"members": members}
 
 
 def nodes_of(
-    study: CheckedStudy, attributes: Mapping[str, Any], shard_sizes: Mapping[str, int], trials: int
+    study: CheckedStudy,
+    attributes: Mapping[str, Any],
+    trials: int,
+    earlier: Mapping[str, Metadata] | None = None,
 ) -> Nodes:
-    """All but the summaries of a store with these root attributes, grown to `trials`."""
-    nodes = Nodes()
-    grown = {"study": json.dumps(study.table | {"trials": trials}), "trials": trials}
-    nodes.add_group("", {**attributes, **grown})
-    for name, case in study.cases.items():
-        plan = Plan(case, attributes["format_version"])
+    """All but the summaries of a store with these root attributes, grown to `trials`.
+
+    A case keeps the fingerprint that it has in the `earlier` metadata of the same study.
+    """
+    nodes, (table, unplaced) = Nodes(), without_arrays(study.table | {"trials": trials})
+    nodes.add_group("", {**attributes, "study": json.dumps(table), "trials": trials})
+    arrays = {name: without_arrays(case.table)[1] for name, case in study.cases.items()}
+    unplaced = {k: x for k, x in unplaced.items() if not any(k in own for own in arrays.values())}
+    for name, sharding in shardings_in(attributes).items():
+        case, own = study.cases[name], Nodes()
+        _add_case(own, name, Plan(case, attributes["format_version"]), trials, sharding)
+        _add_model(own, name, arrays[name] | unplaced)
+        unplaced = {}
         if name:
-            own = _study_attributes(case.table | {"trials": trials}, case.canonical)
-            own |= {key: attributes[key] for key in ("format_version", "random_stream", "versions")}
-            if attributes["format_version"] > 1 and "arithmetic" in attributes:
-                own["arithmetic"] = attributes["arithmetic"]
-            own |= {"shard_size": shard_sizes[name], "case": name, "members": _members(plan)}
-            nodes.add_group(name, own)
-        _add_case(nodes, name, plan, trials, shard_sizes[name])
+            described = case_attributes(attributes, case, trials, sharding)
+            if earlier and name in earlier:
+                described["fingerprint"] = earlier[name]["attributes"]["fingerprint"]
+            nodes.add_group(name, described | {"members": _members(own, name)})
+        nodes.metadata |= own.metadata
+        nodes.values |= own.values
+        nodes.counters += own.counters
     return nodes
 
 
-def _study_attributes(table: Mapping[str, Any], canonical: Mapping[str, Any]) -> dict[str, Any]:
-    return {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "study": json.dumps(table),
-        "fingerprint": fingerprint(canonical),
-        "seed": table["seed"],
-        "trials": table["trials"],
-        "random_stream": STREAM,
-    }
+def _members(nodes: Nodes, group: str) -> list[str]:
+    inside = (path[len(group) :].lstrip("/") for path in nodes.metadata if path != group)
+    return sorted({SUMMARY, *(path.partition("/")[0] for path in inside)})
 
 
-def _members(plan: Plan) -> list[str]:
-    nodes = Nodes()
-    _add_case(nodes, "", plan, trials=1, shard_size=1)
-    return sorted({SUMMARY, *(path.partition("/")[0] for path in nodes.metadata)})
-
-
-def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, shard_size: int) -> None:
+def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Sharding) -> None:
     """The arrays of a case's group and of its timing group."""
-    labels = plan.coordinates
-    for name, variable in plan.variables.items():
+    labels, used = plan.coordinates, set[str]()
+    arrays = {name: (x.dimensions, x.dtype, x.long_name) for name, x in plan.variables.items()}
+    arrays["done"] = (), "bool", "the trial is safely stored"
+    for name, (own, dtype, long_name) in arrays.items():
+        dimensions = (*plan.equation.swept, *own)
+        shape = tuple(len(labels[x]) for x in dimensions)
+        chunk = (sharding.size, *chunk_shape(dimensions, shape, sharding))
         nodes.metadata[join(group, name)] = describe_array(
-            ("trial", *variable.dimensions),
-            (trials, *plan.shape(name)),
-            variable.dtype,
-            variable.long_name,
-            shard_size,
+            ("trial", *dimensions), (trials, *shape), dtype, long_name, chunk
         )
-    nodes.metadata[join(group, "done")] = describe_array(
-        ("trial",), (trials,), "bool", "the trial is safely stored", shard_size
-    )
-    nodes.add_coordinates(group, {x for v in plan.variables.values() for x in v.dimensions}, labels)
+        used.update(dimensions)
+    nodes.add_coordinates(group, used, labels)
     nodes.add_counter(group, "trial", trials, _COUNTER_ROWS)
 
-    timing, shards = join(group, TIMING), -(-trials // shard_size)
+    timing, shards = join(group, TIMING), sharding.shards(trials)
     nodes.add_group(timing, {})
-    nodes.metadata[join(timing, "seconds")] = describe_array(
+    nodes.metadata[join(group, SECONDS)] = describe_array(
         ("shard", "task", "step"),
         (shards, len(labels["task"]), len(labels["step"])),
         "float64",
@@ -158,3 +170,14 @@ def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, shard_size: int
     )
     nodes.add_coordinates(timing, {"task", "step"}, labels)
     nodes.add_counter(timing, "shard", shards, _COUNTER_ROWS // 16)
+    for name in sharding.respelt:
+        nodes.metadata[join(group, name)]["chunk_key_encoding"] = OTHER_SPELLING
+
+
+def _add_model(nodes: Nodes, group: str, arrays: Mapping[str, Array]) -> None:
+    if arrays:
+        nodes.add_group(join(group, MODEL), {})
+    for name, values in arrays.items():
+        dimensions = tuple(f"{name}-{axis}" for axis in range(values.ndim))
+        array = Labelled(dimensions, values, "an array that the study refers to by this name")
+        nodes.add_whole(join(group, MODEL, name), array)

@@ -1,23 +1,26 @@
 """Which shards are stored: one pass over the marks, and one listing of each variable."""
 
+import math
 from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
 
 from pipeline.errors import DamagedData
-from pipeline.store.chunks import CHUNK_NAME
 from pipeline.store.documents import join
-from pipeline.store.snapshot import Snapshot
+from pipeline.store.snapshot import Snapshot, trials_marked
 from sddecore.arrays import Array
 
 
 class Tally:
-    """A shard counts only if its mark is sound and all its chunks exist."""
+    """A shard counts only if its mark is sound and all its chunks exist.
+
+    In the sums, a trial counts once for each point of a sweep.
+    """
 
     def __init__(self, store: Snapshot) -> None:
         self._store = store
-        scans = {case: _scan(store, case) for case in store.shard_sizes}
+        scans = {case: _scan(store, case) for case in store.shardings}
         self._marked = {case: marked for case, (marked, _) in scans.items()}
         self._counts = {case: counts for case, (_, counts) in scans.items()}
 
@@ -28,8 +31,16 @@ class Tally:
     def done_in(self, case: str, shard: int) -> int:
         return int(self._counts[case][shard : shard + 1].sum())
 
+    def counts(self, case: str) -> Array:
+        """The stored trials of each shard, up to the last that has a mark."""
+        return self._counts[case]
+
     def done(self, case: str) -> int:
-        return int(self._counts[case].sum())
+        sharding, counts = self._store.shardings[case], self._counts[case]
+        return sum(
+            int(counts[box :: sharding.boxes].sum()) * math.prod(sharding.shape_of(box))
+            for box in range(min(sharding.boxes, len(counts)))
+        )
 
     def covers(self, trials: int) -> bool:
         """Whether the first `trials` of every case are stored."""
@@ -38,14 +49,17 @@ class Tally:
     def share(self, trials: int, part: int = 0, parts: int = 1) -> tuple[int, int]:
         """The trials in a part's shards: how many there are, and how many are to be computed."""
         total = finished = 0
-        for case, shards in self._shares(trials, part, parts):
-            if shards:
-                size, last = self._store.shard_sizes[case], shards[-1]
-                shortfall = size - len(self._store.trials_of(case, last))
+        for case, share in self._shares(trials, part, parts):
+            sharding = self._store.shardings[case]
+            for shards in (
+                share[i :: sharding.boxes] for i in range(min(sharding.boxes, len(share)))
+            ):
+                points, size = math.prod(sharding.shape_of(shards[0])), sharding.size
+                shortfall = size - len(self._store.trials_of(case, shards[-1]))
                 is_done = self._are_done(case, shards, trials)
-                total += size * len(shards) - shortfall
-                finished += size * int(is_done.sum())
-                finished -= shortfall if len(is_done) == len(shards) and is_done[-1] else 0
+                last_is_done = len(is_done) == len(shards) and bool(is_done[-1])
+                total += points * (size * len(shards) - shortfall)
+                finished += points * (size * int(is_done.sum()) - shortfall * last_is_done)
         return total, total - finished
 
     def pending(self, trials: int, part: int = 0, parts: int = 1) -> Iterator[tuple[str, int]]:
@@ -58,16 +72,17 @@ class Tally:
     def _shares(self, trials: int, part: int, parts: int) -> Iterator[tuple[str, range]]:
         """A part's shards in each case. The count runs on across the cases, to share evenly."""
         before = 0
-        for case in self._counts:
-            shards = self._store.shards_of(case, range(trials))
+        for case, sharding in self._store.shardings.items():
+            shards = range(sharding.shards(trials))
             yield case, shards[(part - before) % parts :: parts]
             before += len(shards)
 
     def _are_done(self, case: str, shards: range, trials: int) -> Array:
         """For each of these shards, as far as any is marked."""
-        counts, size = self._counts[case], self._store.shard_sizes[case]
+        counts, sharding = self._counts[case], self._store.shardings[case]
         known = np.arange(shards.start, min(shards.stop, len(counts)), shards.step)
-        return counts[known] >= np.minimum(size, trials - known * size)
+        firsts = known // sharding.boxes * sharding.size
+        return np.asarray(counts[known] >= np.minimum(sharding.size, trials - firsts))
 
 
 def _scan(store: Snapshot, case: str) -> tuple[Array, Array]:
@@ -78,27 +93,26 @@ def _scan(store: Snapshot, case: str) -> tuple[Array, Array]:
     counts[marks[:, 0]] = marks[:, 1]
     # Listed after the marks, since a chunk is written before its mark.
     for name in store.trial_arrays(case) if len(counts) else ():
-        found = np.fromiter(map(_shard_in, store.files.names(join(case, name))), np.int64)
-        counts *= np.isin(np.arange(len(counts)), found)
+        indices = map(store.chunks(case, name).index_of, store.files.names(join(case, name)))
+        found = np.fromiter((store.shard_at(case, name, x) for x in indices if x), np.int64)
+        chunks = np.bincount(found[found < len(counts)], minlength=len(counts))
+        counts *= chunks == store.spans_in(case, name)
     return np.sort(marks[:, 0]), counts
 
 
 def _marks(store: Snapshot, case: str) -> Iterator[tuple[int, int]]:
     chunks, full = store.chunks(case, "done"), None
     for name, content in store.files.read_folder(join(case, "done")):
-        if not 0 <= (shard := _shard_in(name)) < chunks.count:
+        if (index := chunks.index_of(name)) is None:
             continue
+        shard = store.shard_at(case, "done", index)
         if content == full:  # full marks are all the same bytes
             yield shard, len(store.trials_of(case, shard))
             continue
         try:
-            count = int(chunks.decode(shard, content).sum())
+            marks = chunks.decode(index, content)
         except DamagedData:
-            count = 0
-        full = content if count == chunks.rows else full
-        yield shard, count
-
-
-def _shard_in(name: str) -> int:
-    match = CHUNK_NAME.fullmatch(name)
-    return int(match[1]) if match and match[1] and len(match[1]) < 19 else -1
+            yield shard, 0
+        else:
+            full = content if marks.shape == chunks.chunk_shape and marks.all() else full
+            yield shard, trials_marked(marks)

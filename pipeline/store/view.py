@@ -1,14 +1,16 @@
 """A snapshot as a read-only zarr store that never gives a fill value for lost data."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator, Iterable
+from contextlib import suppress
 from typing import Any
 
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from pipeline.errors import DamagedData
-from pipeline.store.chunks import CHUNK_NAME, Chunks
+from pipeline.errors import DamagedData, RunError
+from pipeline.store.chunks import Chunks
 from pipeline.store.documents import METADATA, documents, join
 from pipeline.store.inspection import REPAIR_ADVICE
 from pipeline.store.layout import SUMMARY, Nodes, is_sharded
@@ -24,16 +26,18 @@ class View(Store):
         super().__init__(read_only=True)
         self._store = store
         # A store whose creation was cut short is shown as it will be, with nothing done.
-        self._unstored = Nodes() if store.is_laid_out else store.nodes(store.trials)
+        self._unstored = Nodes()
+        if not store.is_laid_out:
+            with suppress(DamagedData):  # it was cut short before the model's arrays were written
+                self._unstored = store.nodes(store.trials)
         self._metadata = store.metadata | self._unstored.metadata
         self._held: dict[str, bytes | None] = {}
         if summaries:
             self._metadata |= summaries.metadata
             self._held |= summaries.chunks()
-        else:  # read now, since a later extension deletes them
-            groups = {join(case, SUMMARY) for case in store.shard_sizes}
-            paths = (path for path in store.metadata if path.rpartition("/")[0] in groups)
-            keys = [store.chunks("", path).key(0) for path in paths]
+        else:  # read now, since a later extension deletes them; but not those in many chunks
+            arrays = (store.chunks("", x) for x in store.metadata if _is_in_summary(x))
+            keys = [chunks.key(0) for chunks in arrays if math.prod(chunks.grid) == 1]
             self._held |= zip(keys, store.files.read_many(keys), strict=True)
         self._documents = {join(k, METADATA): x for k, x in documents(self._metadata).items()}
 
@@ -53,19 +57,21 @@ class View(Store):
 
     def _chunk(self, key: str) -> bytes | None:
         path, _, name = key.rpartition("/")
-        if not (match := CHUNK_NAME.fullmatch(name)) or path not in self._metadata:
+        store, node = self._store, self._metadata.get(path)
+        if node is None or node["node_type"] != "array":
             return None
-        store, node, index = self._store, self._metadata[path], int(match[1] or 0)
+        if (index := (chunks := Chunks(path, node)).index_of(name)) is None:
+            return None
         if path in self._unstored.metadata:
             return None if is_sharded(path, node) else self._unstored.chunk(path, index)
         try:
             content = self._held[key] if key in self._held else self._read(key)
             if content is None and is_sharded(path, node):
-                case = path.partition("/")[0] if "cases" in store.attributes else ""
-                if not store.marked(case, index):
+                case, name = store.split(path)
+                if not store.marked(case, store.shard_at(case, name, index)):
                     return None
                 content = self._read(key)  # a worker may have stored it just now
-            Chunks(path, node).check(index, content)
+            chunks.check(index, content)
         except DamagedData as damage:
             raise DamagedData(f"{store.files.location}: {damage}. {REPAIR_ADVICE}") from None
         return content
@@ -73,7 +79,11 @@ class View(Store):
     def _read(self, key: str) -> bytes | None:
         content = self._store.files.read(key)
         if not self._store.is_current():
-            Snapshot.of(self._store.files).check_same_store(self._store)
+            now = self._store.again()
+            now.check_same_store(self._store)
+            is_same_summary = now.has_summary and now.trials == self._store.trials
+            if _is_in_summary(key.rpartition("/")[0]) and not is_same_summary:
+                raise RunError(f"another run has taken down the summary of {self}. Open it again.")
         return content
 
     async def get_partial_values(
@@ -105,3 +115,7 @@ class View(Store):
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
+
+
+def _is_in_summary(path: str) -> bool:
+    return path.split("/")[-2:-1] == [SUMMARY]

@@ -11,9 +11,12 @@ MAX_POINTS_OF_ALL_CASES = 1_000_000
 STORE_NAMES = frozenset(
     """
     trial scheme step time component option random_variable mesh_time noise shard part task
-    sample_size node event summary timing arrays carry
-    state done trial_diverged trial_failure trial_tamed_steps reference coarse_reference
-    reference_diverged payoff random wiener event_count event_time seconds
+    sample_size node event cause summary timing model
+    state done trial_diverged trial_failure reference coarse_reference reference_diverged
+    tamed_steps reference_tamed_steps coarse_reference_tamed_steps
+    payoff random wiener event_count event_time seconds
+    failures diverged_references tamed_trials tamed_references tamed_coarse_references
+    event_count_mean event_count_stderr event_probability event_time_mean event_time_stderr
     state_mean state_variance diverged mesh_points scheme_seconds part_seconds part_shared
     option_value option_stderr option_running_value option_running_stderr
     rmse rmse_stderr fitted below_floor resolving_refined_step order order_stderr reference_error

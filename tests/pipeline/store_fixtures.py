@@ -9,6 +9,8 @@ import pytest
 from pipeline.clusters import local
 from pipeline.clusters.supply import Pool
 from pipeline.execution import shards
+from pipeline.execution.engine import Engine, LongRun
+from pipeline.planning import sizing
 from tests.pipeline.store_support import run
 
 
@@ -43,11 +45,40 @@ def verify(cli, client, monkeypatch):
 @pytest.fixture
 def computed(monkeypatch):
     """The case and the trials of each simulation in this process."""
-    calls, simulate = [], shards.Engine.simulate
+    calls, simulate = [], Engine.simulate
 
-    def counted(engine, trials):
+    def counted(engine, trials, *points):
         calls.append((engine.case.name, trials.start, trials.stop))
-        return simulate(engine, trials)
+        return simulate(engine, trials, *points)
 
-    monkeypatch.setattr(shards.Engine, "simulate", counted)
+    monkeypatch.setattr(Engine, "simulate", counted)
     return calls
+
+
+@pytest.fixture
+def growing_shards(monkeypatch):
+    """The usual shard is about a quarter of the trials, so that a little growth merges shards."""
+    monkeypatch.setattr(
+        sizing, "_usual_size", lambda cost, single, trials: sizing.power_of_two_below(trials / 4)
+    )
+
+
+@pytest.fixture
+def all_long(monkeypatch):
+    """Every run of several windows saves a carry after each, and a chunk has 20 observations."""
+    monkeypatch.setattr(sizing, "_SECONDS_WORTH_ANY_CARRY", 0)
+    monkeypatch.setattr(sizing, "TRIAL_CHUNK_BYTES", 160)
+    monkeypatch.setattr(shards, "FIRST_CARRY_SECONDS", 0)
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """The share of its run that a shard had behind it, before each window in this process."""
+    fractions, advance = [], LongRun.advance
+
+    def counted(run):
+        fractions.extend([run.fraction] * (run.fraction < 1))
+        return advance(run)
+
+    monkeypatch.setattr(LongRun, "advance", counted)
+    return fractions

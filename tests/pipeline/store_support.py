@@ -9,12 +9,14 @@ import numpy as np
 import xarray as xr
 
 from pipeline.clusters.supply import Pool
-from pipeline.execution.running import Part, execute
+from pipeline.execution.running import execute
+from pipeline.execution.simulating import Part
 from pipeline.progress import Progress
 from pipeline.study.checking import load_study
 from tests.support import assert_same_trials, scalar_model
 
 SHARD = 8
+STEP = 2**-10  # of `long_study`, whose windows are then about 32 long
 CASES = {"slow": {"rate": 0.5}, "fast é": {"rate": 2}}
 
 
@@ -33,6 +35,17 @@ def study(cases=False, lean=False, **changes):
             "save_wiener": True,
         }
     return table | ({"cases": CASES} if cases else {}) | changes
+
+
+def long_study(end_time=128, **changes):
+    model = scalar_model("-rate*x(t - 0.5)", "0.3", end_time=end_time, parameters={"rate": 1})
+    return {
+        "trials": 3,
+        "seed": 5,
+        "model": model,
+        "simulation": {"schemes": "em-li", "steps": STEP, "observe": {"from": 1, "every": 1}},
+        "payoffs": {"energy": "path_mean(x^2, 10, T)", "peak": "path_max(x)/T"},
+    } | changes
 
 
 def run(client, table, out, trials=None, part=None, shard_size=SHARD, overwrite=False):

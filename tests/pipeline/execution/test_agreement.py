@@ -72,6 +72,7 @@ def test_it_resumes_and_grows_and_never_claims_our_arithmetic(store, client, ver
     np.testing.assert_array_equal(after["chaotic/state"][:8], before["chaotic/state"])
     for group in ("/", "calm", "chaotic"):
         assert "arithmetic" not in after[group].attrs
+        assert after[group].attrs["fingerprint"] == before[group].attrs["fingerprint"]
     assert verify(store).status == 0
 
 

@@ -13,7 +13,7 @@ import zarr
 
 import pipeline
 from pipeline import InputError, RunError
-from pipeline.store import layout, snapshot
+from pipeline.store import layout, root
 from pipeline.store.disk import DiskFiles
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
@@ -141,14 +141,14 @@ def test_an_extension_takes_no_damaged_chunk_for_data(client, undisturbed, store
 
 
 def test_a_reduction_takes_no_missing_chunk_for_data(client, undisturbed, tmp_path, monkeypatch):
-    expected, reduce = undisturbed(study()), pipeline.execution.running._reduce
+    expected, reduce = undisturbed(study()), pipeline.execution.running.reduce
 
     def after_a_loss(*arguments, **options):
         (tmp_path / "trial_diverged/c.1.0.0").unlink()
         (tmp_path / "payoff/c.0.0.0.0").unlink()
         return reduce(*arguments, **options)
 
-    monkeypatch.setattr(pipeline.execution.running, "_reduce", after_a_loss)
+    monkeypatch.setattr(pipeline.execution.running, "reduce", after_a_loss)
     run(client, study(), tmp_path)
     assert_same_files(tmp_path, expected)
 
@@ -214,7 +214,7 @@ def test_the_same_study_in_another_layout_is_the_same(client, undisturbed, store
 
 
 def test_another_random_stream_is_refused(store, monkeypatch, verify):
-    monkeypatch.setattr(snapshot, "STREAM", "a later stream")
+    monkeypatch.setattr(root, "STREAM", "a later stream")
     flip_bit(store / "state/c.0.0.0.0.0")
     with untouched(store):
         with pytest.raises(InputError, match=r"philox.*a later stream"):

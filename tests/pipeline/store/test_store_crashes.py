@@ -15,9 +15,11 @@ from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from tests.pipeline.store_support import (
     assert_same_files,
+    assert_same_store,
     contents,
     fill,
     flip_bit,
+    long_study,
     plainly_opened,
     run,
     study,
@@ -132,6 +134,46 @@ def test_extension(client, undisturbed, tmp_path, states_of, table):
             restored(state, tmp_path)
         run(client, table, out, NEW)
         assert_same_files(out, expected[NEW])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("growing_shards")
+def test_merging_shards(client, tmp_path, states_of):
+    def grow(out, trials):
+        run(client, study(lean=True), out, trials, shard_size=None)
+
+    expected = {trials: tmp_path / str(trials) for trials in (10, 33)}
+    for trials, out in expected.items():
+        grow(out, trials)
+    onlooker = Onlooker(expected)
+    for state in states_of(contents(expected[10]), lambda out: grow(out, 33)):
+        onlooker.check(out := restored(state, tmp_path), state)
+        assert Tally(Snapshot.of(out)).covers(10)
+        if Snapshot.of(out).trials == 10:
+            grow(out, 10)
+            assert_same_files(_whole(contents(out)), expected[10])
+            restored(state, tmp_path)
+        grow(out, 33)
+        assert_same_store(out, expected[33])
+        assert len(contents(out)) == len(contents(expected[33]))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("all_long")
+def test_raising_end_time(client, undisturbed, tmp_path, states_of, windows):
+    shorter, longer = long_study(64), long_study(128)
+    expected = {len(plainly_opened(x)["time"]): x for x in map(undisturbed, (shorter, longer))}
+    for state in states_of(contents(expected[64]), lambda out: run(client, longer, out)):
+        tree = plainly_opened(out := restored(state, tmp_path))
+        true = plainly_opened(expected[len(tree["time"])])
+        assert list(layout_problems(Snapshot.of(out))) == []
+        assert tree["done"].all() or len(tree["time"]) == 128
+        for name in ("state", "payoff") if tree["done"].any() else ():
+            np.testing.assert_array_equal(tree[name], true[name])
+        windows.clear()
+        run(client, longer, out)
+        assert min(windows, default=1) >= 0.5
+        assert_same_store(out, expected[128])
 
 
 @pytest.mark.parametrize("cases", [False, pytest.param(True, marks=pytest.mark.cluster)])

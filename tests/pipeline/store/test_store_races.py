@@ -9,8 +9,9 @@ import pytest
 
 from pipeline import RunError
 from pipeline.execution import running
-from pipeline.execution.running import jobs_of
+from pipeline.execution.jobs import jobs_of
 from pipeline.execution.shards import run_shard
+from pipeline.planning.plan import Plan
 from pipeline.store import lifecycle
 from pipeline.store.disk import DiskFiles
 from pipeline.store.snapshot import Snapshot
@@ -98,20 +99,22 @@ def test_a_larger_run_overtakes_a_smaller_one(client, undisturbed, tmp_path, mon
 def test_a_run_outlasts_the_undoing_of_its_extension(client, undisturbed, tmp_path, monkeypatch):
     """Without locks, a smaller run can rename its root just after a larger one has."""
     expected, smaller = undisturbed(TABLE, 35), Snapshot.of(prepared(tmp_path).location).content
-    simulate, waiting = running._simulate, [smaller]
+    simulate, waiting = running.simulate, [smaller]
 
     def undone(*arguments):
         if waiting:
             (tmp_path / "zarr.json").write_bytes(waiting.pop())
         simulate(*arguments)
 
-    monkeypatch.setattr(running, "_simulate", undone)
+    monkeypatch.setattr(running, "simulate", undone)
     run(client, TABLE, tmp_path, 35)
     assert_same_files(tmp_path, expected)
 
 
-def prepared(out):
-    return jobs_of(lifecycle.prepare(DiskFiles(out), load_study(TABLE), {"": 8}, False))[""]
+def prepared(out, case=""):
+    checked = load_study(study(lean=True, cases=bool(case)))
+    shardings = {k: Plan(x).sharding(checked.trials, 8) for k, x in checked.cases.items()}
+    return jobs_of(lifecycle.prepare(DiskFiles(out), checked, shardings, False))[case]
 
 
 @pytest.mark.usefixtures("no_locks")
@@ -122,11 +125,25 @@ def test_a_late_short_shard_does_not_undo_an_extension(client, undisturbed, tmp_
     assert_same_files(tmp_path, expected)
 
 
+@pytest.mark.usefixtures("any_locks", "growing_shards")
+def test_all_parts_grow_a_pilot_at_once(client, undisturbed, tmp_path):
+    expected = undisturbed(TABLE, 35)
+    run(client, TABLE, tmp_path, 10, shard_size=None)
+    at_once(*(lambda i=i: run(client, TABLE, tmp_path, 35, (i, 4), None) for i in range(4)))
+    assert Snapshot.of(tmp_path).shard_sizes == {"": 8}
+    run(client, TABLE, tmp_path, 35, shard_size=None)
+    assert_same_store(tmp_path, expected)
+
+
 @pytest.mark.usefixtures("no_locks")
-def test_a_late_shard_does_not_enter_another_study(client, undisturbed, tmp_path, monkeypatch):
-    other = study(lean=True, seed=4)
-    expected, job = undisturbed(other), prepared(tmp_path)
-    just_before(monkeypatch, "state/c.1", lambda: run(client, other, tmp_path, overwrite=True))
+@pytest.mark.parametrize("case", ["", "slow"])
+def test_a_late_shard_does_not_enter_another_study(
+    client, undisturbed, tmp_path, monkeypatch, case
+):
+    other = study(lean=True, cases=bool(case), seed=4)
+    expected, job = undisturbed(other), prepared(tmp_path, case)
+    key = f"{case}/state/c.1".lstrip("/")
+    just_before(monkeypatch, key, lambda: run(client, other, tmp_path, overwrite=True))
     with pytest.raises(RunError, match="replaced"):
         run_shard(job, 1)
     run(client, other, tmp_path)

@@ -1,0 +1,55 @@
+"""A model as lines of text, for `sdde plan`."""
+
+from collections.abc import Iterator
+
+from sddecore.frontend import Equation, Expr, to_text
+from sddecore.wording import counted, shortened
+
+_MOST_LINES = 12
+
+
+def model_lines(equation: Equation) -> Iterator[str]:
+    def text(expr: Expr) -> str:
+        return shortened(to_text(expr, equation.vocabulary), 400)
+
+    if equation.network:
+        yield f"for each of {counted(equation.nodes, 'node')}:"
+    for row, name in enumerate(equation.names[:_MOST_LINES]):
+        yield f"d{name} = ({text(equation.a[row, 0])}) dt"
+        for j, b in enumerate(equation.b):
+            if (row, 0) in b.entries:
+                yield f"    + ({text(b[row, 0])}) dW{j + 1}"
+        history = (
+            "measured"
+            if equation.history.times is not None
+            else text(equation.history.expressions[row])
+        )
+        yield f"    history: {history};  {name}(0) = {text(equation.initial[row])}"
+        for side, wall in zip(("below", "above"), equation.bounds.get(row, ()), strict=False):
+            if wall is not None:
+                yield f"    reflected from {side} at {text(wall)}"
+    if equation.dimension > _MOST_LINES:
+        yield f"... and {equation.dimension - _MOST_LINES} more states"
+    for coupling in equation.couplings:
+        yield (
+            f"{coupling.name} = sum of weight*({text(coupling.term)}), over "
+            f"{counted(len(coupling.source), 'edge')} with delay {text(coupling.delay)}"
+        )
+    for series in equation.inputs:
+        yield f"{series.name}: measured at {counted(len(series.times), 'time')}"
+    for event in equation.events[:_MOST_LINES]:
+        triggers = [f"at {counted(len(event.times), 'time')}"] if event.times is not None else []
+        triggers += [f"when {text(event.condition)}"] if event.condition else []
+        triggers += [f"at rate {text(event.rate)}"] if event.rate else []
+        effects = [f"{equation.names[i]} = {text(x)}" for i, x in event.changes.items()]
+        effects += ["stop"] * event.stops
+        yield f"{event.name}, {triggers[0]}: {', '.join(effects) or 'counted'}"
+    for name, distribution in equation.random.items():
+        yield f"{name} ~ {text(distribution.written)}"
+    for name, values in equation.swept.items():
+        extent = f"from {values.min():g} to {values.max():g}"
+        yield f"{name}: swept over {counted(len(values), 'value')} {extent}"
+    delays = [f"{delay:.10g}" for delay in equation.delays]
+    delays += [f"back to {text(x)}" for x in dict.fromkeys(x.time for x in equation.look_backs)]
+    delays += ["those of the edges"] * bool(equation.couplings)
+    yield f"t from 0 to {equation.end_time:g};  delays: {', '.join(delays) or 'none'}"

@@ -1,0 +1,62 @@
+"""The run and the point of a sweep that a user means."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pipeline.study.checking import Case
+from sddecore.arrays import Floats
+from sddecore.engine import read_scheme
+from sddecore.errors import InputError, shown, suggestion
+from sddecore.frontend import spelt_out
+
+_MOST_LISTED = 8
+
+
+def chosen_run(case: Case, scheme: str | None, step: float | str | None) -> tuple[int, ...]:
+    """Its place in `state`, which is () for the reference."""
+    settings = case.settings
+    if str(scheme).lower() == "reference" and settings.reference:
+        if step is not None:
+            raise InputError(f"step = {shown(step)}: the reference has one step. Leave it out.")
+        return ()
+    chosen = settings.schemes[0] if scheme is None else None
+    if scheme is not None and str(scheme).lower() != "reference":
+        chosen = read_scheme(scheme, "scheme")
+    if chosen is None or chosen not in settings.schemes:
+        names = ", ".join(map(str, settings.schemes))
+        raise InputError(f"scheme = {shown(scheme)}: the study did not run it. Use: {names}.")
+    size = min(settings.steps) if step is None else case.model.scope.positive(step, "step")
+    return settings.schemes.index(chosen), _place(np.array(settings.steps), size, "step", step)
+
+
+def chosen_point(case: Case, point: object) -> tuple[int, ...]:
+    """Its place along each swept dimension. A parameter with one value needs no naming."""
+    swept = case.model.equation.swept
+    if not isinstance(point, Mapping | None):
+        raise InputError(f'point = {shown(point)}: give a dict of swept values, as {{"K": 0.5}}.')
+    names, given = {spelt_out(name): name for name in swept}, {}
+    for written, value in (point or {}).items():
+        if (name := names.get(spelt_out(str(written)))) is None:
+            advice = suggestion(str(written), swept) if swept else "Leave it out."
+            raise InputError(f"point: the study does not sweep {shown(written)}. {advice}")
+        key = f"point.{name}"
+        given[name] = _place(swept[name], case.model.scope.constant(value, key), key, value)
+    if lacking := [name for name in swept if name not in given and len(swept[name]) > 1]:
+        example = ",".join(f"{name}={values[0]:.6g}" for name, values in swept.items())
+        raise InputError(
+            f"point: the study sweeps {', '.join(lacking)}, so say at which value. On the command "
+            f"line, that is --point {example}."
+        )
+    return tuple(given.get(name, 0) for name in swept)
+
+
+def _place(values: Floats, wanted: float, key: str, written: object) -> int:
+    nearest = np.argsort(abs(values - wanted), kind="stable")
+    # As it is printed, where a value that is zero but for rounding is 0.
+    rounding = 1e-14 * abs(values).max() * (wanted == 0)
+    if not np.isclose(values[nearest[0]], wanted, rtol=1e-5, atol=rounding):
+        listed = ", ".join(map(repr, values[np.sort(nearest[:_MOST_LISTED])].tolist()))
+        advice = "Use" if len(values) <= _MOST_LISTED else "The nearest are"
+        raise InputError(f"{key} = {shown(written)}: the study did not run it. {advice}: {listed}.")
+    return int(nearest[0])

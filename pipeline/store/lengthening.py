@@ -1,0 +1,83 @@
+"""Whether a study is a store's own with a later end_time, and can take its trials over."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pipeline.planning.plan import Plan
+from pipeline.store.snapshot import Snapshot
+from pipeline.store.tally import Tally
+from pipeline.study.checking import Case, CheckedStudy, differences
+from pipeline.wording import duration_text
+from sddecore.engine import why_not_continued
+from sddecore.frontend import number_text
+
+_MOST_SECONDS_REPEATED = 600
+
+
+def longer_cases(stored: CheckedStudy, study: CheckedStudy) -> list[str]:
+    if stored.cases.keys() != study.cases.keys():
+        return []
+    return [name for name, case in stored.cases.items() if _end(study.cases[name]) > _end(case)]
+
+
+def why_not_lengthened(store: Snapshot, study: CheckedStudy) -> str | None:
+    """For a study that has longer cases."""
+    if store.version == 1:
+        return "a store of format 1 keeps no carry to go on from"
+    longer = longer_cases(store.study, study)
+    for name, case in store.study.cases.items():
+        if name in longer:
+            reasons = _obstacles(store.plan(name), Plan(study.cases[name]))
+        else:
+            reasons = differences(case.canonical, study.cases[name].canonical)
+        if reason := next(reasons, None):
+            return f"in cases.{name}, {reason}" if name else reason
+    short, tally = [name for name in longer if not store.shardings[name].carries], Tally(store)
+    seconds = sum(tally.done(name) * store.plan(name).cost.seconds for name in short)
+    if seconds > _MOST_SECONDS_REPEATED:
+        return (
+            "its trials keep no carry to go on from, so all of them would be dropped, and they "
+            f"are about {duration_text(seconds)} of work"
+        )
+    return None
+
+
+def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
+    before, after, end = shorter.case, longer.case, _end(shorter.case)
+    for change in differences(_timeless(before), _timeless(after)):
+        yield f"more than end_time differs, or depends on it: {change}"
+    observed, begun = before.settings.observe, after.settings.observe
+    begun = begun[: np.searchsorted(begun, end, "right")]
+    if not (np.array_equal(begun, observed) or np.array_equal([*begun, end], observed)):
+        yield f"up to t = {end:g}, simulation.observe gives other times than those in the store"
+    if not _have_the_same_payoffs(before, after):
+        yield "the payoffs differ too"
+    if len(shorter.groups) != len(longer.groups):
+        yield "the swept delays would shape the meshes in another way"
+    for group in range(len(shorter.groups)):
+        if reason := why_not_continued(shorter.meshes_of(group), longer.meshes_of(group)):
+            yield reason.rstrip(".")
+    if shorter.program.statistics != longer.program.statistics:
+        yield "a path statistic of the payoffs depends on end_time, or its window does"
+
+
+def _timeless(case: Case) -> dict[str, Any]:
+    """The canonical form, without what a later end_time may change."""
+    model, own_end = dict(case.canonical["model"]), number_text(_end(case))
+    del model["end_time"]
+    # The equations hold each parameter's value, so one that only names the end may follow it.
+    model["parameters"] = {k: x for k, x in model["parameters"].items() if x != own_end}
+    simulation = {k: x for k, x in case.canonical["simulation"].items() if k != "observe"}
+    return {**case.canonical, "model": model, "simulation": simulation, "payoffs": None}
+
+
+def _have_the_same_payoffs(before: Case, after: Case) -> bool:
+    """One that is written in terms of T is the same, though its value is not."""
+    written = (list(case.table.get("payoffs", {}).items()) for case in (before, after))
+    return bool(before.canonical["payoffs"] == after.canonical["payoffs"] or list.__eq__(*written))
+
+
+def _end(case: Case) -> float:
+    return case.model.equation.end_time

@@ -1,0 +1,133 @@
+"""Gives a store other chunks: larger shards for many more trials, or those of a longer run.
+
+Zarr has two ways to name an array's chunks. An array whose chunks change their meaning goes over
+to the other, so the old chunks stay whole until the root changes, and are nobody's after that.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import DamagedData
+from pipeline.planning.sharding import Sharding
+from pipeline.store.attributes import with_shardings, with_study
+from pipeline.store.carries import CARRY_NAME
+from pipeline.store.chunks import CHUNK_NAME
+from pipeline.store.documents import join
+from pipeline.store.layout import SECONDS
+from pipeline.store.lengthening import longer_cases
+from pipeline.store.snapshot import Snapshot
+from pipeline.store.tally import Tally
+from pipeline.study.checking import CheckedStudy
+from sddecore.arrays import Array
+
+_WORTH_MERGING = 4  # so a grown store has at most twice the shards of one begun at its size
+_MOST_REPEATED = 0.01  # of the trials that are added
+_TIMES = "time", "mesh_time"
+
+
+def recut_attributes(
+    stored: Snapshot, study: CheckedStudy, wanted: Mapping[str, Sharding]
+) -> dict[str, Any] | None:
+    """The root's attributes for this run, if it needs other chunks than the store has."""
+    if longer := longer_cases(stored.study, study):
+        changed = {case: _lengthened(stored, case, wanted[case]) for case in longer}
+        return with_study(stored.attributes, study, stored.shardings | changed)
+    if stored.version == 1 or study.trials <= stored.trials or not stored.is_laid_out:
+        return None
+    larger = [case for case, old in stored.shardings.items() if _is_larger(wanted[case], old)]
+    tally, changed = Tally(stored) if larger else None, {}
+    for case in larger:
+        old, size = stored.shardings[case], wanted[case].size
+        assert tally
+        dropped = tally.counts(case).sum() - _prefixes(old, size, tally.counts(case)).sum()
+        if dropped <= _MOST_REPEATED * (study.trials - stored.trials) * old.boxes:
+            changed[case] = replace(old, size=size, respelt=_respelt(old, _sharded(stored, case)))
+    return with_shardings(stored.attributes, stored.shardings | changed) if changed else None
+
+
+def _is_larger(new: Sharding, old: Sharding) -> bool:
+    is_alike = (new.box, new.times, new.carries) == (old.box, old.times, old.carries)
+    is_free = not (new.is_asked or old.is_asked)
+    return is_alike and is_free and new.size >= _WORTH_MERGING * old.size
+
+
+def _lengthened(stored: Snapshot, case: str, wanted: Sharding) -> Sharding:
+    old, names = stored.shardings[case], [*_sharded(stored, case), *_coordinates(stored, case)]
+    if not old.carries:  # its trials are computed again, so the shards may suit the longer run
+        return replace(wanted, respelt=_respelt(old, names))
+    kept = {x for x in stored.trial_arrays(case) if stored.spans_in(case, x) > 1}
+    fingerprint = stored.metadata.get(case, {}).get("attributes", {}).get("fingerprint", "")
+    respelt = _respelt(old, [name for name in names if name not in kept])
+    return replace(old, respelt=respelt, continues=(*old.continues, fingerprint))
+
+
+def _sharded(store: Snapshot, case: str) -> list[str]:
+    return [*store.trial_arrays(case), "done"] if store.is_laid_out else []
+
+
+def _coordinates(store: Snapshot, case: str) -> list[str]:
+    return [name for name in _TIMES if join(case, name) in store.metadata]
+
+
+def _respelt(old: Sharding, names: list[str]) -> tuple[str, ...]:
+    return tuple(sorted(set(old.respelt) ^ set(names)))
+
+
+def _prefixes(old: Sharding, size: int, counts: Array) -> Array:
+    """For each merged shard, the stored trials that come before its first gap."""
+    parts = size // old.size
+    counts = np.pad(counts, (0, -len(counts) % (parts * old.boxes))).reshape(-1, parts, old.boxes)
+    gaps_before: Array = np.cumsum(counts < old.size, axis=1) - (counts < old.size)
+    return np.asarray((counts * (gaps_before == 0)).sum(axis=1).ravel())
+
+
+def merged_chunks(stored: Snapshot, target: Snapshot) -> Iterator[dict[str, bytes]]:
+    """The stored trials as the target's chunks, one at a time. Each mark follows its data."""
+    if stored.identity() != target.identity():
+        return
+    tally = Tally(stored)
+    for case, new in target.shardings.items():
+        if (old := stored.shardings[case]) != new:
+            for shard, count in enumerate(_prefixes(old, new.size, tally.counts(case))):
+                try:
+                    yield from _merged(stored, target, case, shard, int(count)) if count else ()
+                except DamagedData:  # unmarked, it is computed again
+                    if not stored.is_current():
+                        return
+
+
+def _merged(
+    stored: Snapshot, target: Snapshot, case: str, shard: int, count: int
+) -> Iterator[dict[str, bytes]]:
+    trials, sharding = target.trials_of(case, shard)[:count], target.shardings[case]
+    parts = stored.shards_of(case, trials, shard % sharding.boxes)
+    for name in stored.trial_arrays(case):
+        for span in range(stored.spans_in(case, name)):
+            read = [stored.read_shard(case, x, [name], trials.stop, span)[name] for x in parts]
+            values = np.sum(read, axis=0) if name == SECONDS else np.concatenate(read)
+            yield target.encoded(case, name, shard, values, span)
+    yield target.encoded(case, "done", shard, np.ones((count, *sharding.shape_of(shard)), bool))
+
+
+def strays(store: Snapshot) -> list[str]:
+    """Chunks with the names that their array does not use: a former layout's, or one cut short."""
+    return [
+        join(case, name, file)
+        for case, sharding in store.shardings.items()
+        for name in (*_sharded(store, case), *_coordinates(store, case))
+        if store.version > 1
+        for file in store.files.names(join(case, name))
+        if CHUNK_NAME.fullmatch(file) and file.startswith("c") == (name in sharding.respelt)
+    ]
+
+
+def outgrown_carries(stored: Snapshot, target: Snapshot) -> list[str]:
+    return [
+        join(case, "state", file)
+        for case, old in stored.shardings.items()
+        if old.carries and old.size != target.shardings[case].size
+        for file in filter(CARRY_NAME.fullmatch, stored.files.names(join(case, "state")))
+    ]

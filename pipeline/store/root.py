@@ -1,0 +1,192 @@
+"""A store's root document as it is at one moment, and whether this release may use it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+from pipeline.errors import DamagedData, RunError
+from pipeline.planning.sharding import Sharding
+from pipeline.store.attributes import shardings_in
+from pipeline.store.documents import FORMAT, METADATA, join, read_root
+from pipeline.store.files import Files, files_at
+from pipeline.store.layout import SUMMARY
+from pipeline.store.spare import find_spare
+from pipeline.versions import FORMAT_VERSION
+from sddecore.arrays import Array
+from sddecore.engine import STREAM
+from sddecore.errors import InputError, shown, suggestion
+
+
+class DamagedRoot(DamagedData):
+    """The root document is lost, but its spare can restore it."""
+
+
+class ReplacedStore(RunError):
+    """An --overwrite, or a later end_time, put another study where this one was."""
+
+
+class Regrouped(ReplacedStore):
+    """Another run has merged the store's shards."""
+
+    @classmethod
+    def at(cls, location: str) -> Self:
+        return cls(f"another run has grown {location} and merged its shards. Open it again.")
+
+
+class RootDocument:
+    def __init__(self, files: Files, content: bytes, only: str = "") -> None:
+        """With `only`, the content is that case's document, and shows a store with no other."""
+        root = read_root(content)
+        assert root is not None
+        self.files, self.content, self.only = files, content, only
+        self.metadata, self.is_intact = root
+        self.attributes: dict[str, Any] = self.metadata[""]["attributes"]
+        if only:
+            self.metadata = {join(only, path): node for path, node in self.metadata.items()}
+        self.arrays_at_hand: Mapping[str, Array] = {}  # the model's, which then need no reading
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.files, self.content, self.only)
+
+    @classmethod
+    def if_ours(cls, files: Files) -> Self | None:
+        """A store that this package made, in any format version, and perhaps not intact."""
+        content = files.read(METADATA)
+        if not read_root(content) and (FORMAT.encode() in (content or b"") or find_spare(files)):
+            content = files.read(METADATA)  # another run may have just made the store
+            if not read_root(content):
+                raise _damage(files)
+        return cls(files, content) if content and read_root(content) else None
+
+    @classmethod
+    def of(cls, location: str | os.PathLike[str] | Files) -> Self:
+        files = location if isinstance(location, Files) else files_at(location)
+        snapshot = cls.if_ours(files)
+        if snapshot is None or snapshot.is_being_replaced:
+            raise InputError(
+                f"there is no store at {files.location}. Give the --out of an `sdde run`."
+            )
+        snapshot.check_format()
+        snapshot.check_intact()
+        return snapshot
+
+    @classmethod
+    def of_case(cls, files: Files, case: str) -> Self | None:
+        """From the case's own document, if that is sound. Unlike the root, it is always small."""
+        content = files.read(join(case, METADATA)) if case else None
+        root = read_root(content)
+        return cls(files, content, case) if content and root and root.is_intact else None
+
+    def again(self) -> Self:
+        """The store as it is now."""
+        now = self.of(self.files)
+        now.arrays_at_hand = self.arrays_at_hand
+        return now
+
+    @property
+    def version(self) -> Any:
+        return self.attributes.get("format_version", FORMAT_VERSION)  # if lost, that is damage
+
+    def check_format(self) -> None:
+        if self.version not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"{self.files.location} has format_version {shown(self.version)}, and this release "
+                f"knows only those up to {FORMAT_VERSION}. Upgrade sdde-pipeline."
+            )
+
+    def check_intact(self) -> None:
+        if not self.is_intact:
+            raise _damage(self.files)
+
+    @property
+    def has_our_stream(self) -> bool:
+        return bool(self.attributes.get("random_stream", STREAM) == STREAM)
+
+    def check_stream(self, advice: str = "Use the release that made the store.") -> None:
+        """Before any trial of this store is computed."""
+        if not self.has_our_stream:
+            raise InputError(
+                f"{self.files.location} was drawn from the random stream "
+                f"{shown(self.attributes['random_stream'])}, but this release draws from "
+                f"{STREAM!r}. {advice}"
+            )
+
+    def check_whole_store(self) -> None:
+        """Before a write: a case reads like a store of its own, but its root must not be misled."""
+        if "case" in self.attributes:
+            raise InputError(
+                f"{self.files.location} is only the case {shown(self.attributes['case'])} of a "
+                "store. Give the folder above it."
+            )
+
+    @property
+    def is_being_replaced(self) -> bool:
+        return self.is_intact and "replacing" in self.attributes
+
+    @property
+    def is_laid_out(self) -> bool:
+        """False while the root only claims the folder: its creation is not over."""
+        return len(self.metadata) > 1
+
+    def identity(self, case: str = "") -> tuple[Any, ...]:
+        """Where two stores agree in this, they have the same trials, or those of this case."""
+        attributes = self.metadata.get(case, {}).get("attributes", {})
+        return tuple(map(attributes.get, ("format_version", "fingerprint", "random_stream")))
+
+    def check_same_store(self, earlier: RootDocument, case: str = "") -> None:
+        """That a chunk of one is right for the other."""
+        if self.identity(case) != earlier.identity(case):
+            raise ReplacedStore(
+                f"{self.files.location} was replaced by another store while it was in use. Give "
+                "each study its own --out."
+            )
+        if any(
+            self.shardings[x] != earlier.shardings[x] for x in ([case] if case else self.shardings)
+        ):
+            raise Regrouped.at(self.files.location)
+
+    def is_current(self) -> bool:
+        return self.files.read(join(self.only, METADATA)) == self.content
+
+    @property
+    def trials(self) -> int:
+        return int(self.attributes["trials"])
+
+    @cached_property
+    def shardings(self) -> dict[str, Sharding]:
+        """By case, in the study's order."""
+        found = shardings_in(self.attributes)
+        return {self.only: found[""]} if self.only else found
+
+    @property
+    def shard_sizes(self) -> dict[str, int]:
+        return {case: sharding.size for case, sharding in self.shardings.items()}
+
+    def case_named(self, name: str | None) -> str:
+        """The case that a user means, where a store with a single one needs no name."""
+        cases = list(self.shardings)
+        if name is None and len(cases) == 1:
+            return cases[0]
+        if name is None or name not in cases:
+            advice = "Leave it out." if cases == [""] else suggestion(name or "", cases)
+            raise InputError(f"case = {shown(name)}: name one of the store's cases. {advice}")
+        return name
+
+    def split(self, path: str) -> tuple[str, str]:
+        """The case that holds a node, and the node's path from there."""
+        case, _, name = path.partition("/")
+        return ("", path) if "" in self.shardings else (case, name)
+
+    @property
+    def has_summary(self) -> bool:
+        return all(join(case, SUMMARY) in self.metadata for case in self.shardings)
+
+
+def _damage(files: Files) -> DamagedData:
+    problem = f"{files.location}/{METADATA} is missing, damaged, or was written by another program"
+    if find_spare(files):
+        return DamagedRoot(f"{problem}. `sdde verify --repair` restores it, and keeps the trials.")
+    return DamagedData(f"{problem}. Restore it from a copy, or run the study into a new store.")
