@@ -18,20 +18,24 @@ def paper_history(t: Floats) -> Floats:
     return np.stack([4 + t**2 * np.sin(3 * np.pi * t), 1 + t**2 * np.cos(2 * np.pi * t)], -1) / 5
 
 
-def _aligned(*shape: int) -> Floats:
+def aligned(*shape: int) -> Floats:
     spare = np.zeros(int(np.prod(shape)) + 8)
     start = -spare.ctypes.data % 64 // 8
     return spare[start : start - 8 or None].reshape(shape)
 
 
+def compiled(name: str) -> ctypes.CDLL:
+    source = Path(__file__).with_name(name)
+    with scratch() as folder:
+        # Linked apart from -ffast-math, which would make this whole process flush subnormals.
+        subprocess.run(["gcc", *_FLAGS, "-fPIC", "-c", source, "-o", folder / "o"], check=True)
+        subprocess.run(["gcc", "-shared", folder / "o", "-lm", "-o", folder / "so"], check=True)
+        return ctypes.CDLL(str(folder / "so"))
+
+
 class CMilstein:
     def __init__(self, times: Floats, delays: tuple[float, float]) -> None:
-        source = Path(__file__).with_name("milstein_simd.c")
-        with scratch() as folder:
-            # Linked apart from -ffast-math, which would make this whole process flush subnormals.
-            subprocess.run(["gcc", *_FLAGS, "-fPIC", "-c", source, "-o", folder / "o"], check=True)
-            subprocess.run(["gcc", "-shared", folder / "o", "-lm", "-o", folder / "so"], check=True)
-            self._solve = ctypes.CDLL(str(folder / "so")).solve
+        self._solve = compiled("milstein_simd.c").solve
         self._times, self._rng = times, np.random.default_rng(0)
         rows = [
             np.where(times - delay < -1e-12, -1, mesh.nearest(times, times - delay)).astype(
@@ -40,14 +44,14 @@ class CMilstein:
             for delay in delays
         ]
         history = np.hstack([paper_history(times - delay) for delay in delays])
-        self._normals, self.wiener, self.states = (_aligned(len(times), 2, LANES) for _ in range(3))
+        self._normals, self.wiener, self.states = (aligned(len(times), 2, LANES) for _ in range(3))
         self._arrays = [
             times,
             *rows,
             history,
             self.wiener,
             self.states,
-            _aligned(len(times), 4, LANES),
+            aligned(len(times), 4, LANES),
         ]
         self.draw()
         steps = np.sqrt(np.diff(times, prepend=0))[:, None, None]

@@ -15,5 +15,5 @@ from sddecore.models.parts import Coupling, Event, Network
 from sddecore.models.payoffs import read_payoffs
 from sddecore.models.reader import MODEL_KEYS, ReadModel, read_model
 from sddecore.reading.checks import as_list, as_table, as_whole_number, plain
-from sddecore.reading.stored_arrays import with_arrays, without_arrays
+from sddecore.reading.stored_arrays import with_arrays, with_lists, without_arrays
 from sddecore.reading.text_files import UNDECODED, read_text

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pipeline.cli.options import bundled_names
-from pipeline.study.bundled import bundled_studies, summary_line
+from pipeline.study.bundled import bundled_studies, data_files, summary_line
 
 
 def studies() -> None:
@@ -22,7 +22,7 @@ def new(
     ],
     out: Annotated[Path | None, Option(metavar="FILE", help="Default: NAME.toml.")] = None,
 ) -> None:
-    """Write a bundled study to a file, to edit."""
+    """Write a bundled study to a file, to edit, with any data files beside it."""
     from sddecore.errors import InputError, shown, suggestion
 
     bundled, name = bundled_studies(), name.lower().removesuffix(".toml")
@@ -32,9 +32,18 @@ def new(
             "lists those to start from, and --out names your file."
         )
     path = out or Path(f"{name}.toml")
+    copies = {path: bundled[name]} | {path.parent / x.name: x for x in data_files(bundled[name])}
     try:
-        with path.open("xb") as file:
-            file.write(bundled[name].read_bytes())
+        for copy, original in list(copies.items())[1:]:
+            if copy.is_file() and copy.read_bytes() == original.read_bytes():
+                del copies[copy]
+            elif copy.exists():
+                raise InputError(f"{copy} exists, with other data. Give --out another folder.")
+        for copy, original in copies.items():
+            with copy.open("xb") as file:
+                file.write(original.read_bytes())
+            print(f"Wrote {copy}")
     except OSError as error:
-        raise InputError(f"cannot create {path}: {error.strerror}. Give another --out.") from None
-    print(f"Wrote {path}")
+        raise InputError(
+            f"cannot create {error.filename or path}: {error.strerror}. Give another --out."
+        ) from None

@@ -35,6 +35,7 @@ from sddecore.frontend import (
     spelt_out,
     syntax_tree,
     to_text,
+    with_lists,
 )
 
 MAX_TERMS_OF_ALL_CASES = 2_000_000
@@ -106,7 +107,7 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         """A table for `from_dict` that needs no other file."""
-        return dict(plain(self._checked.table))
+        return dict(with_lists(plain(self._checked.table)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Study.from_dict, (self._checked.table,)

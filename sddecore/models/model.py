@@ -12,6 +12,7 @@ from sddecore.models.from_functions import read_functions
 from sddecore.models.from_sympy import read_sympy
 from sddecore.models.reader import ReadModel, read_model
 from sddecore.reading.checks import plain
+from sddecore.reading.stored_arrays import with_lists
 from sddecore.wording import counted
 
 
@@ -95,9 +96,9 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """A `[model]` table for this model that needs no other file.
 
-        A network's edges and values, and the inputs, are read-only numpy arrays in it.
+        Data of more than 10,000 numbers, such as a large network's weights, is a read-only array.
         """
-        return dict(plain(self._read.table, "model"))
+        return dict(with_lists(plain(self._read.table, "model")))
 
     @property
     def state(self) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from sddecore.arrays import Array
 from sddecore.errors import InputError
 
 _MOST_LISTED_LABELS = 1000
+_MOST_LISTED_NUMBERS = 10_000
 _ours: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 _digests: dict[int, str] = {}
 
@@ -41,6 +42,14 @@ def digest(array: Array) -> str:
         _digests[id(array)] = hashed.hexdigest()
         weakref.finalize(array, _digests.pop, id(array))
     return hashed.hexdigest()
+
+
+def with_lists(value: Any) -> Any:
+    """A table in which short arrays are lists, so that an ordinary model's can be saved as JSON."""
+    if isinstance(value, dict):
+        return {name: with_lists(entry) for name, entry in value.items()}
+    is_short = isinstance(value, np.ndarray) and value.size <= _MOST_LISTED_NUMBERS
+    return value.tolist() if is_short else value
 
 
 def without_arrays(table: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:

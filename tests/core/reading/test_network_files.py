@@ -166,7 +166,7 @@ def test_numbering_that_could_start_from_either_must_be_stated(read):
         edges = read(edges={"csv": "1,2\n3,1\n", "numbered_from": first})["coupling"]["net"][
             "edges"
         ]
-        assert (edges["source"] + first).tolist() == [3, 1]
+        assert edges["source"] == [3 - first, 1 - first]
 
 
 VALUES = {
@@ -204,7 +204,7 @@ def test_labels_put_each_file_in_the_nodes_order(read):
     assert_edges(read(NAMES, weights=FRAME.loc[SHUFFLED].to_csv(), lengths=lengths))
     table = read(edges=NAMED, w=SERIES[::-1])
     assert table["nodes"] == NAMES[::-1]
-    assert table["coupling"]["net"]["edges"]["weight"].tolist() == W[W != 0][::-1].tolist()
+    assert table["coupling"]["net"]["edges"]["weight"] == W[W != 0][::-1].tolist()
 
 
 EDGE_TEXT = EDGES.to_csv(index=False)

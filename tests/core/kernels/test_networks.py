@@ -1,0 +1,225 @@
+"""Networks and inputs, beside plain numpy and the same network written out term by term."""
+
+import numpy as np
+import pytest
+
+from sddecore import InputError, Model, solve
+from sddecore.runtime.simulator import Simulator
+from tests.core.engine_support import program_of, simulate
+
+N, STEP, END = 4, 0.125, 3
+# Node 2 has no edge into it, and node 3 has one from itself. Delays are half the lengths: zero,
+# shorter than the step, a whole number of steps, and longer than the run.
+WEIGHTS = np.array([[0, 0.9, -0.4, 0.3], [0.2, 0, 0.7, 0], [0, 0, 0, 0], [1.1, 0.5, 0.6, -0.8]])
+LENGTHS = np.array([[0, 0, 0.1, np.pi / 2], [0.75, 0, 1.13, 0], [0, 0, 0, 0], [2.2, 0.3, 7, 0.9]])
+OTHER = np.roll(np.eye(N), 1, axis=1) * [1, 2, 3, 4]
+W = np.array([0.5, -1, 1.5, 2])
+TIMES = np.array([-1, -0.2, 0.3, 0.35, 1.7, 3])
+INPUT = np.random.default_rng(0).normal(size=(len(TIMES), N))
+MODEL = {
+    "nodes": N,
+    "state": ["x", "y"],
+    "end_time": END,
+    "parameters": {"K": 0.7, "speed": 2, "w": {"nodes": W}, "v": "w + node"},
+    "inputs": {"u": {"time": TIMES, "values": INPUT}},
+    "history": ["cos(node + t)", "w*t"],
+    "drift": {"f": ["-x + K*net + u(t - 0.3)", "w*x(t - 0.4) - y + ring"]},
+    "noise": [{"g": ["0.3*cos(y)", "0.2*x"]}, {"g": ["0.1*w", 0], "shared": True}],
+    "coupling": {
+        "net": {"weights": WEIGHTS, "lengths": LENGTHS, "delay": "length/speed"}
+        | {"term": "sin(source.x - x) + source.y/(1 + length)"},
+        "ring": {"weights": OTHER, "term": "source.v*tanh(source.y)/9"},
+    },
+}
+
+
+def written_out(speed=2, noise="0.3*cos(y{i})"):
+    def terms(i):
+        net = [
+            f"{WEIGHTS[i, j]}*(sin(x{j}(t - {lag}) - x{i}) + y{j}(t - {lag})/(1 + {LENGTHS[i, j]}))"
+            for j, lag in enumerate(LENGTHS[i] / speed)
+        ]
+        ring = [f"{OTHER[i, j]}*({W[j]} + {j})*tanh(y{j})/9" for j in range(N)]
+        return " + ".join(net), " + ".join(ring)
+
+    def at(i, *entries):
+        return [0, 0] * i + list(entries) + [0, 0] * (N - 1 - i)
+
+    drift = [
+        entry
+        for i, (net, ring) in enumerate(map(terms, range(N)))
+        for entry in (
+            f"-x{i} + 0.7*({net}) + u{i}(t - 0.3)",
+            f"{W[i]}*x{i}(t - 0.4) - y{i} + {ring}",
+        )
+    ]
+    own = [{"g": at(i, noise.format(i=i, net=terms(i)[0]), f"0.2*x{i}")} for i in range(N)]
+    return {
+        "state": [f"{name}{i}" for i in range(N) for name in "xy"],
+        "end_time": END,
+        "inputs": {f"u{i}": {"time": TIMES, "values": INPUT[:, i]} for i in range(N)},
+        "history": [x for i in range(N) for x in (f"cos({i} + t)", f"{W[i]}*t")],
+        "drift": {"f": drift},
+        "noise": [*own, {"g": [x for w in W for x in (0.1 * w, 0)]}],
+    }
+
+
+def euler_in_numpy(wiener):
+    """The states as (time, node, component), for W as (time, column)."""
+    times, nodes = np.arange(len(wiener)) * STEP, np.arange(N)
+    states = [np.column_stack([np.cos(nodes), 0 * W])]
+
+    def past(node, time):
+        if time < 0:
+            return np.cos(node + time), W[node] * time
+        return [np.interp(time, times[: len(states)], x) for x in np.array(states)[:, node].T]
+
+    for t, dW in zip(times, np.diff(wiener, axis=0), strict=False):
+        x, y = states[-1].T
+        sent = np.array([[past(j, t - LENGTHS[i, j] / 2) for j in nodes] for i in nodes])
+        net = (WEIGHTS * (np.sin(sent[..., 0] - x[:, None]) + sent[..., 1] / (1 + LENGTHS))).sum(1)
+        u = np.array([np.interp(t - 0.3, TIMES, column) for column in INPUT.T])
+        own = np.array([past(i, t - 0.4)[0] for i in nodes])
+        dx = (-x + 0.7 * net + u) * STEP + 0.3 * np.cos(y) * dW[:N] + 0.1 * W * dW[N]
+        dy = (W * own - y + OTHER @ ((W + nodes) * np.tanh(y) / 9)) * STEP + 0.2 * x * dW[:N]
+        states.append(np.column_stack([x + dx, y + dy]))
+    return np.array(states)
+
+
+@pytest.mark.parametrize("trials", [1, 9])  # one trial is computed without vectors
+def test_euler_agrees_with_plain_numpy(trials):
+    normals = np.random.default_rng(1).normal(size=(trials, round(END / STEP), N + 1))
+    wiener = np.pad(normals * STEP**0.5, [(0, 0), (1, 0), (0, 0)]).cumsum(axis=1)
+    paths = solve(Model.from_dict(MODEL), "em-li", STEP, wiener=lambda _: wiener)
+    for trial in {0, trials - 1}:
+        np.testing.assert_allclose(paths.state[trial], euler_in_numpy(wiener[trial]), atol=1e-12)
+
+
+def assert_same(network, flat, scheme, **more):
+    ours, theirs = (
+        simulate(x, scheme, STEP, refined_step=STEP / 4, **more) for x in (network, flat)
+    )
+    assert np.isfinite(theirs.state).all()
+    np.testing.assert_allclose(ours.state.reshape(theirs.state.shape), theirs.state, atol=1e-11)
+
+
+@pytest.mark.parametrize("scheme", ["em-left", "milstein-li", "em-li-heun"])
+def test_a_network_equals_the_same_equations_written_out(scheme):
+    assert_same(MODEL, written_out(), scheme, observe=[0.7, 1.9, END])  # two are off the grid
+
+
+def test_a_coupling_may_stand_in_the_noise():
+    noise = [{"g": ["0.2*net", "0.2*x"]}, MODEL["noise"][1]]
+    assert_same(MODEL | {"noise": noise}, written_out(noise="0.2*({net})"), "em-li")
+
+
+def test_stratonovich_noise_on_each_node_and_on_all():
+    noise, calculus = {"g": ["0.3*sin(x)", 0], "shared": True}, {"calculus": "stratonovich"}
+    flat = written_out()
+    flat["noise"][-1] = {"g": [x for i in range(N) for x in (f"0.3*sin(x{i})", 0)]}
+    network = MODEL | {"noise": [MODEL["noise"][0], noise]}
+    assert_same(network | calculus, flat | calculus, "milstein-li")
+
+
+def test_payoffs_sum_over_the_nodes():
+    payoffs = {
+        "spread": "mean((x - mean(x))^2)",
+        "one": "sum(y*w*(node == 3)) + sum(u)",
+        "highest mean": "path_max(mean(x))",
+        "mean of highest": "mean(path_max(x))",
+        "coupled": "sum(path_min(ring))",
+    }
+    outcome = simulate(MODEL, "em-li", STEP, payoffs, observe={"every": STEP})
+    x, y = np.moveaxis(outcome.state[:, 0], -1, 0)  # (trial, time, node)
+    expected = [
+        x[:, -1].var(axis=1),
+        y[:, -1, 3] * W[3] + INPUT[-1].sum(),
+        x.mean(axis=2).max(axis=1),
+        x.max(axis=1).mean(axis=1),
+        ((W + np.arange(N)) * np.tanh(y) / 9 @ OTHER.T).min(axis=1).sum(axis=1),
+    ]
+    np.testing.assert_allclose(outcome.payoff[..., 0].T, expected, atol=1e-12)
+
+
+def test_each_node_draws_its_own_random_variables_which_its_targets_see():
+    model = {"nodes": N, "state": "x", "end_time": 1, "history": "r", "drift": {"f": "net"}}
+    model["random"] = {"r": "normal(0, 1)"}
+    model["coupling"] = {"net": {"weights": WEIGHTS, "delay": 2, "term": "source.r + source.x"}}
+    paths = solve(Model.from_dict(model), "em-li", 0.5, trials=2000, observe=1)
+    r = paths.random["r"]
+    np.testing.assert_allclose(paths.state[:, 0, :, 0], r + 2 * r @ WEIGHTS.T, atol=1e-12)
+    np.testing.assert_allclose(np.cov(r.T), np.eye(N), atol=0.12)
+
+
+def test_a_network_may_have_no_edges():
+    coupling = {"net": {"weights": np.zeros((2, 2)), "delay": 1, "term": "source.x"}}
+    model = {"nodes": 2, "state": "x", "end_time": 1, "history": "node", "coupling": coupling}
+    paths = solve(Model.from_dict(model | {"drift": {"f": "1 + net"}}), "em-li", 0.5, trials=1)
+    assert paths.state[0, -1, :, 0].tolist() == [1, 2]
+
+
+def test_a_long_run_of_many_windows_agrees_with_numpy():
+    steps, lags = 40_000, np.array([[0, 2.3], [0.4, 0]])
+    coupling = {"net": {"weights": [[0, 1], [-2, 0]], "lengths": lags, "delay": "length"}}
+    coupling["net"]["term"] = "source.x"
+    model = {"nodes": 2, "state": "x", "end_time": steps, "history": 0, "coupling": coupling}
+    model["drift"] = {"f": "-x + net/4 + sin(t + node)"}
+    program = program_of(model, "em-li", 1, observe={"from": steps - 9, "every": 1})
+    x = np.zeros((steps + 4, 2))  # from t = -3
+    for n in range(3, steps + 3):
+        net = 0.7 * x[n - 2, 1] + 0.3 * x[n - 3, 1], -2 * (0.6 * x[n, 0] + 0.4 * x[n - 1, 0])
+        x[n + 1] = np.divide(net, 4) + np.sin([n - 3, n - 2])
+    np.testing.assert_allclose(
+        Simulator(program).run(1, 0, 1).state[0, 0, ..., 0], x[-10:], atol=1e-9
+    )
+
+
+UNEVEN = np.sort(np.random.default_rng(2).uniform(0, 1, 5000)) ** 3 * 5 - 1
+
+
+@pytest.mark.parametrize("times", [np.linspace(-1, 4, 5000), np.r_[-1, UNEVEN, 4], [-1, 4]])
+def test_an_input_is_joined_by_straight_lines(times):
+    values = np.random.default_rng(3).normal(size=len(times))
+    model = {"state": "x", "end_time": 4, "history": 0, "parameters": {"lag": 0}}
+    model |= {
+        "drift": {"f": "u*u(t - lag) + u(4 - t)"},
+        "inputs": {"u": {"time": times, "values": values}},
+    }
+    outcome = simulate(model, "em-li", 0.01, {"u": "u"}, trials=1, sweep={"lag": [0.377, 1]})
+
+    def u(time):
+        return np.interp(time, times, values)
+
+    t = np.arange(400) * 0.01
+    expected = [0.01 * np.sum(u(t) * u(t - lag) + u(4 - t)) for lag in (0.377, 1)]
+    np.testing.assert_allclose(outcome.state.ravel(), expected, atol=1e-9)
+    np.testing.assert_allclose(outcome.payoff.ravel(), values[-1], atol=1e-9)
+
+
+def test_a_long_np_interp_over_time_becomes_an_input_and_keeps_its_ends():
+    times = np.linspace(0.5, 3, 3000)
+    values = np.sin(40 * times)
+
+    def drift(t, x):
+        return np.interp(t, times, values) - np.interp(t - 0.3, times, values) ** 2
+
+    model = Model.from_functions(state="x", end_time=4, history=0, drift=drift)
+    assert list(model.to_dict()["inputs"]) == ["interp1"]
+    found = solve(Model.from_dict(model.to_dict()), "em-li", 0.01, trials=1).state[0, -1, 0]
+    assert found == pytest.approx(0.01 * drift(np.arange(400) * 0.01, None).sum(), abs=1e-11)
+
+
+def test_a_short_np_interp_keeps_the_text_that_stores_know_it_by():
+    model = Model.from_functions(
+        state="x", end_time=1, history=0, drift=lambda t, x: np.interp(t, [0, 1, 3], [1, 3, 2])
+    )
+    ramps = "1 + 2*min(max(t, 0), 1) + -0.5*(min(max(t, 1), 3) - 1)"
+    assert model.to_dict()["drift"] == {"f": [ramps]}
+
+
+def test_a_long_np_interp_of_the_state_is_refused_at_once():
+    points = np.arange(1e5)
+    with pytest.raises(InputError, match="100,000 points can go only over time"):
+        Model.from_functions(
+            state="x", end_time=1, history=0, drift=lambda t, x: np.interp(x, points, points)
+        )
