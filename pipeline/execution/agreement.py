@@ -69,20 +69,25 @@ class Comparison:
             unexplained = verdicts == Agreement.DIFFERENT
             if unexplained.any() and name not in _DRAWN:
                 whole = np.array([of_trial[at] for of_trial in self._reach(name)])
-                reach = whole[tuple(map(slice, fresh.shape))]  # less an added end_time
+                reach = whole[tuple(map(slice, fresh.shape))]  # less what the nudged study adds
                 verdicts[unexplained & (distance <= reach)] = Agreement.MAGNIFIED
         return verdicts.reshape(len(fresh), -1).max(axis=1)
 
     def _reach(self, name: str) -> Floats:
         """How far last bits can move each value of a variable."""
-        spread = self._spreads[name]
-        reach = np.where(spread < _UNPREDICTABLE, _MARGIN * spread, np.inf)
-        if _time_axis(name) is None:
-            # All the nudged runs may land on one side of a jump by chance, so the paths decide.
-            for path in filter(_time_axis, self._spreads):
-                moved = self._spreads[path].reshape(len(reach), -1).max(axis=1)
-                reach[moved >= _UNPREDICTABLE] = np.inf
-        return reach
+        spreads = self._spreads
+        # All the nudged runs may land on one side of a jump by chance, so what leads to it counts.
+        paths = {path: spreads[path].max(axis=(-2, -1)) for path in filter(_time_axis, spreads)}
+        cause: Floats | float = 0.0
+        if name == "payoff":
+            jumps = spreads[name][:, len(self._store.case(self._case).payoffs) :]
+            cause = np.maximum(paths["state"], jumps.max(axis=1, initial=0.0))[:, None]
+        elif name == "trial_diverged":
+            cause = paths["state"]
+        elif name == "reference_diverged":
+            cause = np.maximum(paths["reference"], paths["coarse_reference"])
+        is_predictable = np.maximum(spreads[name], cause) < _UNPREDICTABLE
+        return np.where(is_predictable, _MARGIN * spreads[name], np.inf)
 
     @cached_property
     def _spreads(self) -> dict[str, Floats]:

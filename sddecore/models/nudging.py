@@ -4,8 +4,9 @@ import random
 from collections.abc import Mapping
 from dataclasses import replace
 
+from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold, Number, apply
+from sddecore.expressions.graph import Expr, Fold, Number, apply, walk
 from sddecore.expressions.leaves import PathStatistic, Random
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
@@ -17,6 +18,7 @@ def nudged(
     """Both, with each value that may be inexact multiplied by its own factor within 1 +- size.
 
     The opposite size gives the opposite changes. The delays, and so the meshes, stay as they are.
+    After the payoffs come more of them: the arguments of their jumps.
     """
     draws = random.Random(seed)
 
@@ -39,7 +41,7 @@ def nudged(
 
     inside = Fold(visit)
     history = replace(equation.history, expressions=tuple(map(whole, equation.history.expressions)))
-    return replace(
+    equation = replace(
         equation,
         A0=each(equation.A0),
         f=each(equation.f),
@@ -47,4 +49,7 @@ def nudged(
         g=tuple(map(each, equation.g)),
         history=history,
         initial=tuple(map(whole, equation.initial)),
-    ), {name: inside(payoff) for name, payoff in payoffs.items()}
+    )
+    arguments = (x for expr in walk(payoffs.values()) if expr.op in JUMPS for x in expr.args)
+    more = {f"\0{n}": x for n, x in enumerate(arguments)}  # no payoff can have such a name
+    return equation, {name: inside(payoff) for name, payoff in {**payoffs, **more}.items()}

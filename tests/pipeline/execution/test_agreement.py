@@ -8,8 +8,9 @@ import pytest
 import zarr
 
 import pipeline
+from pipeline.store import inspection
 from sddecore import AccuracyWarning
-from tests.pipeline.store_support import contents, fill, study, untouched
+from tests.pipeline.store_support import contents, fill, run, study, untouched
 from tests.support import ROOT
 
 pytest_plugins = ["tests.pipeline.store_fixtures"]
@@ -37,12 +38,14 @@ def test_last_bits_are_not_damage_even_where_chaos_magnifies_them(store, verify)
 @pytest.mark.parametrize(
     ("name", "at", "change"),
     [
-        ("calm/state", (6, 0, 0, 1, 0), lambda x: x * (1 + 1e-7)),
-        ("calm/state", (6, 0, 0, 1, 0), lambda x: x * 1e300),
+        pytest.param(
+            "calm/state", (6, 0, 0, 1, 0), lambda x: x * (1 + 1e-7), marks=pytest.mark.slow
+        ),
+        pytest.param("calm/state", (6, 0, 0, 1, 0), lambda x: x * 1e300, marks=pytest.mark.slow),
         ("calm/payoff", (6, 0, 0, 0), lambda x: 1 - x),
-        ("calm/trial_diverged", (6, 0, 0), np.logical_not),
+        pytest.param("calm/trial_diverged", (6, 0, 0), np.logical_not, marks=pytest.mark.slow),
         ("chaotic/state", (6, 0, 0, 0, 0), lambda x: x * (1 + 1e-7)),
-        ("chaotic/random", (6, 0), lambda x: x * (1 + 1e-7)),
+        pytest.param("chaotic/random", (6, 0), lambda x: x * (1 + 1e-7), marks=pytest.mark.slow),
     ],
 )
 def test_damage_is_still_found(store, verify, name, at, change):
@@ -82,3 +85,14 @@ def test_a_store_of_our_own_is_held_to_its_last_bit(undisturbed, tmp_path):
     state[9] = np.nextafter(state[9], np.inf)
     with pytest.warns(AccuracyWarning, match="Run `sdde verify`"):
         pipeline.replay(tmp_path / "slow", 9)
+
+
+@pytest.mark.slow
+def test_a_jump_that_last_bits_decide_is_not_damage(client, tmp_path, verify, monkeypatch):
+    run(client, study(lean=True, payoffs={"toss": "path_max(sin(1e18*x)) > 0.9"}), tmp_path)
+    monkeypatch.setattr(inspection, "ARITHMETIC", "another")
+    payoff = zarr.open_array(tmp_path / "payoff")
+    payoff[:] = 1 - payoff[:]
+    result = verify(tmp_path)
+    assert result.status == 0
+    assert "16 with a larger difference" in result.out
