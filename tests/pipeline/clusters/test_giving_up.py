@@ -109,7 +109,7 @@ def test_a_worker_out_of_memory(tmp_path, monkeypatch, client, fault, said):
 
 @pytest.mark.parametrize("command", ["run", "plan"])
 def test_the_main_process_out_of_memory(cli, tmp_path, monkeypatch, command):
-    monkeypatch.setattr(Plan, "shard_size", ask_for_too_much)
+    monkeypatch.setattr(Plan, "__init__", ask_for_too_much)
     study = write_study(tmp_path / "study.toml", small_study())
     result = cli(command, study, *["--out", tmp_path / "out"] * (command == "run"))
     assert result.status == 1
