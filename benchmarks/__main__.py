@@ -3,7 +3,7 @@
 import platform
 import sys
 
-from benchmarks import kernels, processes, schemes, sweeps_and_long_runs
+from benchmarks import kernels, networks, processes, schemes, sweeps_and_long_runs
 from pipeline.versions import all_versions
 from sddecore.jit.native import processor
 
@@ -11,6 +11,7 @@ BENCHMARKS = {
     "milstein": kernels.milstein_beside_c,
     "euler": kernels.euler_beside_jax,
     "growth": kernels.growth,
+    "networks": networks.all_rows,
     "paper": processes.paper_study,
     "workers": processes.workers,
     "overhead": processes.overhead,

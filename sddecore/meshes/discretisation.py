@@ -23,7 +23,7 @@ from sddecore.schemes.integrals import Refined, Simple
 from sddecore.schemes.lags import Lag, is_shared, lag_of
 from sddecore.schemes.names import Scheme
 from sddecore.schemes.steppers import MILSTEIN
-from sddecore.schemes.support import check_support
+from sddecore.schemes.support import as_run, check_support
 
 _USEFUL_COARSENING = 1.4
 
@@ -40,9 +40,10 @@ class Run:
 class Discretisation:
     def __init__(self, equation: Equation, settings: Settings, whole: bool = False) -> None:
         """With `whole`, all of time is one window."""
-        self.equation, self.settings = equation, settings
         for scheme in settings.all_schemes:
             check_support(equation, scheme, "scheme")
+        equation = as_run(equation, settings.all_schemes)
+        self.equation, self.settings = equation, settings
         self.is_augmented = any(scheme.is_augmented for scheme in settings.all_schemes)
         self._special = special_times(equation, settings.observe)
         self._meshes: dict[tuple[bool, int], Mesh] = {}

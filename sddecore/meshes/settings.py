@@ -23,7 +23,7 @@ from sddecore.reading.checks import as_list, as_table
 from sddecore.schemes.formula import formula, may_fail, reads_in
 from sddecore.schemes.lags import lag_of
 from sddecore.schemes.names import Scheme, read_scheme
-from sddecore.schemes.support import check_support
+from sddecore.schemes.support import as_run, check_support
 
 MAX_SUBSTEPS = 256
 MAX_DEFAULT_POINTS = 4_000_000
@@ -95,6 +95,7 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
     for name, group in (("schemes", schemes), ("reference", [reference] if reference else [])):
         for scheme, example in itertools.product(group, examples):
             check_support(example, scheme, key[name])
+    examples = [as_run(x, filter(None, [*schemes, reference])) for x in examples]
 
     observe = table.get("observe", equation.end_time)
     times, schedule = read_observe(observe, key["observe"], scope, equation.end_time, max(steps))

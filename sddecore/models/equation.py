@@ -43,6 +43,7 @@ class Equation:
     bounds: dict[int, tuple[Expr | None, Expr | None]] = field(default_factory=dict)
     events: tuple[Event, ...] = ()  # in order of name
     network: Network | None = None
+    written_from: Equation | None = None  # the network, if this is one written out
 
     @property
     def dimension(self) -> int:

@@ -186,7 +186,8 @@ class Batch:
     def finish(self, outcome: Outcome, pairs: slice) -> None:
         started, program = perf_counter(), self._program
         layout, results = program.layout, self._scratch["results"]
-        take(self.carried["random"], outcome.random[pairs])
+        random = outcome.random[pairs]
+        take(self.carried["random"], random.mT if program.equation.written_from else random)
         for run, (stage, held) in enumerate(zip(program.stages, self.held, strict=True)):
             self._results[run](blocks=self._blocks)
             take(results, outcome.diverged[pairs, run])

@@ -43,7 +43,7 @@ class Outcome:
 
     @classmethod
     def empty(cls, program: Program, pairs: int, times: int, seconds: Seconds) -> Outcome:
-        equation, runs = program.equation, len(program.stages)
+        equation, runs = program.equation.written_from or program.equation, len(program.stages)
         nodes = (equation.nodes,) if equation.network else ()
         events = pairs, runs, *nodes, len(equation.events)
         return cls(
@@ -61,5 +61,7 @@ class Outcome:
 
 
 def empty_states(program: Program, pairs: int, times: int) -> Floats:
-    nodes = (program.equation.nodes,) if program.equation.network else ()
-    return np.empty((pairs, len(program.stages), times, *nodes, len(program.record)))
+    equation = program.equation.written_from or program.equation
+    nodes = (equation.nodes,) if equation.network else ()
+    components = len(program.record) * program.equation.nodes // equation.nodes
+    return np.empty((pairs, len(program.stages), times, *nodes, components))

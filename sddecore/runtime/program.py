@@ -27,6 +27,7 @@ from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import most_within
 from sddecore.meshes.windows import Window
 from sddecore.models.equation import Equation
+from sddecore.models.writing_out import written_payoffs
 from sddecore.runtime.stages import Stage
 from sddecore.schemes.newton import iteration
 
@@ -83,7 +84,11 @@ class Program:
         self.meshes, self.equation = meshes, meshes.equation
         self.times, self.payoffs = times, payoffs
         self.record = range(self.equation.dimension) if record is None else record
-        self.statistics = leaves(payoffs, PathStatistic, inside=True)
+        if network := self.equation.written_from:
+            self.payoffs, size = written_payoffs(payoffs, network), network.dimension
+            if record is not None:
+                self.record = [node * size + i for node in range(network.nodes) for i in record]
+        self.statistics = leaves(self.payoffs, PathStatistic, inside=True)
         self.layout = Layout(self.equation, self.statistics)
         self.sums = RunningSums(meshes, runs)
         self.stages = [Stage(meshes, run) for run in runs]

@@ -1,11 +1,13 @@
 """Which schemes can run which equations."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from sddecore.errors import InputError, shown
 from sddecore.expressions.graph import walk
 from sddecore.expressions.leaves import Coupled, State, StateAt
 from sddecore.models.equation import Equation
+from sddecore.models.writing_out import obstacle, written_out
 from sddecore.schemes.drifts import EXPLICIT
 from sddecore.schemes.lags import is_shared, lag_of
 from sddecore.schemes.lookups import BRIDGE, LINEAR
@@ -23,9 +25,16 @@ def check_support(equation: Equation, scheme: Scheme, key: str) -> None:
         raise InputError(f"{key} = {shown(str(scheme))}: {fault}. Use {working}.")
 
 
+def as_run(equation: Equation, schemes: Iterable[Scheme]) -> Equation:
+    """A network is written out if one of these schemes, which support it, needs that."""
+    needs = equation.network and any(_fault_in_network(equation, scheme) for scheme in schemes)
+    return written_out(equation) if needs else equation
+
+
 def _fault(equation: Equation, scheme: Scheme) -> str | None:
     if equation.network and (fault := _fault_in_network(equation, scheme)):
-        return fault
+        kind = obstacle(equation)
+        return fault.format(f"a network {kind}") if kind else _fault(written_out(equation), scheme)
     if equation.look_backs and scheme.is_augmented:
         return "an augmented mesh needs constant delays, and this model's vary"
     if scheme.lookup.reads_noise and not all(is_shared(x.time) for x in equation.look_backs):
@@ -34,17 +43,18 @@ def _fault(equation: Equation, scheme: Scheme) -> str | None:
 
 
 def _fault_in_network(equation: Equation, scheme: Scheme) -> str | None:
+    """Why the loop over the edges cannot run the scheme, with {} for the network."""
     if scheme.is_augmented:
-        return "a network has no augmented mesh"
+        return "{} has no augmented mesh"
     if scheme.lookup.reads_noise:
-        return f"a network cannot use -{scheme.lookup.suffix}"
+        return f"{{}} cannot use -{scheme.lookup.suffix}"
     if scheme.stepper.has_exponential:
-        return f"a network cannot use the matrix exponential of {scheme.stepper.name}"
+        return f"{{}} cannot use the matrix exponential of {scheme.stepper.name}"
     if scheme.drift.solves or scheme.tamed:
-        return f"a network cannot use -{scheme.drift.suffix}"
+        return f"{{}} cannot use -{scheme.drift.suffix}"
     if scheme.stepper.has_integrals and any(
         isinstance(x, Coupled) or (isinstance(x, State | StateAt) and lag_of(x))
         for x in walk(equation.diffusion_entries)
     ):
-        return f"in a network, {scheme.stepper.name} needs noise with no coupling and no delay"
+        return f"in {{}}, {scheme.stepper.name} needs noise with no coupling and no delay"
     return None

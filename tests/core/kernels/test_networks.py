@@ -103,16 +103,54 @@ def assert_same(network, flat, scheme, **more):
     np.testing.assert_allclose(ours.state.reshape(theirs.state.shape), theirs.state, atol=1e-11)
 
 
-@pytest.mark.parametrize("scheme", ["em-left", "milstein-li", "em-li-heun"])
+@pytest.mark.parametrize(
+    "scheme",
+    ["milstein-li", *(pytest.param(x, marks=pytest.mark.slow) for x in ("em-left", "em-li-heun"))],
+)
 def test_a_network_equals_the_same_equations_written_out(scheme):
     assert_same(MODEL, written_out(), scheme, observe=[0.7, 1.9, END])  # two are off the grid
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["milstein-bridge", "mem-li", "em-li-implicit"])
+def test_a_small_network_runs_under_schemes_that_the_edge_loop_lacks(scheme):
+    assert_same(MODEL, written_out(), scheme, observe=[0.7, END])
+
+
+def test_writing_a_network_out_changes_none_of_its_results():
+    model = MODEL | {"random": {"r": "normal(0, 1)", "s": "uniform(0, 1)"}, "initial": ["r", "s"]}
+    model["bounds"] = {"y": ["-1 - node", np.inf]}
+    payoffs = {"p": "mean((x - mean(x))^2*r) + sum(path_max(y*u)) + path_min(mean(w*x))"}
+    more = {"record": "y", "observe": [1, END], "refined_step": STEP, "sweep": {"K": [0.2, 1]}}
+    edges, out = (
+        simulate(model, x, STEP, payoffs, **more) for x in ("em-li", ["em-li", "em-li-tamed"])
+    )
+    np.testing.assert_array_equal(out.random, edges.random)
+    np.testing.assert_allclose(out.state[:, :1], edges.state, atol=1e-12, equal_nan=False)
+    np.testing.assert_allclose(out.payoff[..., :1], edges.payoff, atol=1e-12, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "scheme", "message"),
+    [
+        ({}, "milstein", "network of more than 40 states in all has no augmented.*milstein-li"),
+        ({"noise": {"g": "x(t - 1)"}}, "milstein-li", "no coupling and no delay. Use em-li"),
+        ({"nodes": 2, "events": {"e": {"at": 1}}}, "mem-li", "network with events.*Use em-li"),
+    ],
+)
+def test_a_refused_scheme_names_one_that_works(change, scheme, message):
+    model = {"nodes": 41, "state": "x", "end_time": 2, "history": 1, "noise": {"g": "x"}} | change
+    with pytest.raises(InputError, match=message):
+        solve(Model.from_dict(model), scheme)
+
+
+@pytest.mark.slow
 def test_a_coupling_may_stand_in_the_noise():
     noise = [{"g": ["0.2*net", "0.2*x"]}, MODEL["noise"][1]]
     assert_same(MODEL | {"noise": noise}, written_out(noise="0.2*({net})"), "em-li")
 
 
+@pytest.mark.slow
 def test_stratonovich_noise_on_each_node_and_on_all():
     noise, calculus = {"g": ["0.3*sin(x)", 0], "shared": True}, {"calculus": "stratonovich"}
     flat = written_out()
@@ -158,6 +196,7 @@ def test_a_network_may_have_no_edges():
     assert paths.state[0, -1, :, 0].tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_long_run_of_many_windows_agrees_with_numpy():
     steps, lags = 40_000, np.array([[0, 2.3], [0.4, 0]])
     coupling = {"net": {"weights": [[0, 1], [-2, 0]], "lengths": lags, "delay": "length"}}
