@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from pipeline.errors import RunError
     from pipeline.execution.replaying import replay
     from pipeline.execution.running import run
+    from pipeline.report.building import write_report
     from pipeline.results.opening import open
     from pipeline.study.checking import Study
     from sddecore import InputError
+    from sddecore import __version__ as __version__
 
-__all__ = ["InputError", "RunError", "Study", "open", "replay", "run"]
+__all__ = ["InputError", "RunError", "Study", "open", "replay", "run", "write_report"]
 
 # Imported on first use, so that `sdde --help` does not wait for dask and xarray.
 _HOMES = {
@@ -24,6 +26,8 @@ _HOMES = {
     "open": "pipeline.results.opening",
     "replay": "pipeline.execution.replaying",
     "run": "pipeline.execution.running",
+    "write_report": "pipeline.report.building",
+    "__version__": "sddecore",
 }
 
 
@@ -36,4 +40,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots"]
+    return [*__all__, "plots", "__version__"]

@@ -2,7 +2,19 @@
 
 
 class RunError(RuntimeError):
-    """The run could not finish. What it had stored is safe, and running again resumes it."""
+    """A run could not finish, although its input was right.
+
+    For example, the disk was full, the workers were lost, or a tolerance could not be met. The
+    trials that were stored are safe, and the same call continues from them.
+
+    Example:
+        ```python
+        try:
+            tree = pipeline.open("out.zarr").load()
+        except pipeline.RunError as error:
+            print(f"The store is damaged: {error}")
+        ```
+    """
 
 
 class DamagedData(RunError):

@@ -4,12 +4,14 @@ import platform
 from functools import cache
 from importlib import metadata
 
+from sddecore import __version__
+
 FORMAT_VERSION = 2  # of the stores that this release begins. A store keeps the one that it has.
 _LIBRARIES = ("numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
 
 
 def own_version() -> str:
-    return metadata.version("sdde-pipeline")
+    return __version__
 
 
 @cache

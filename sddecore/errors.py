@@ -18,11 +18,32 @@ _OTHER_WORDS |= {"euler": "em", "euler-maruyama": "em", "magnus": "mem", "magnus
 
 
 class InputError(ValueError):
-    """A model, study or argument is wrong. The message gives the key, the value and the mend."""
+    """A model, a study or an argument is wrong.
+
+    The message names the key and its value, and says how to fix it.
+
+    Example:
+        ```python
+        try:
+            Model.from_dict({"state": "x", "end_time": -1})
+        except InputError as error:
+            print(error)
+        ```
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """The run goes ahead, but its results may be less accurate than the scheme suggests."""
+    """The run goes ahead, but its results may be less accurate than the scheme suggests.
+
+    For example, some trials diverged, or taming changed a step. The message says what to do.
+
+    Example:
+        ```python
+        import warnings
+
+        warnings.simplefilter("error", AccuracyWarning)  # stop, and do not merely warn
+        ```
+    """
 
 
 def shown(value: object, limit: int = 80) -> str:

@@ -28,6 +28,13 @@ class Paths:
         event_time: When each event first fired, or NaN, as (trial, node).
         components: The names of the states.
         nodes: The labels or numbers of a network's nodes.
+
+    Example:
+        ```python
+        model = Model.from_dict({"state": "x", "end_time": 1, "history": 1, "noise": {"g": 1}})
+        paths = solve(model, "em", step=0.25, trials=10)
+        assert paths.state.shape == (10, len(paths.time), 1)
+        ```
     """
 
     time: Floats

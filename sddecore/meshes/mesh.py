@@ -38,10 +38,26 @@ def augmented_mesh(
     step: float | str,
     observe: Iterable[float | str] = (),
 ) -> Floats:
-    """The augmented mesh of Griggs, Burrage and Burrage, as a sorted array.
+    """Give the times of the augmented mesh of Griggs, Burrage and Burrage.
 
-    It holds the multiples of `step` and of each delay, the times in `observe` and `end_time`,
-    and with each time t, every t - delay that is not negative.
+    The mesh holds the multiples of `step` and of each delay, the times in `observe`, and
+    `end_time`. With each time t, it also holds every t - delay that is not negative, so a scheme
+    on it never has to interpolate a delayed state. Any number may be text, such as "pi/4".
+
+    Args:
+        delays: The constant delays of the equation.
+        end_time: The last time of the mesh. The first is 0.
+        step: The longest distance between two neighbouring times.
+        observe: Further times that the mesh must hold.
+
+    Returns:
+        The times, in increasing order.
+
+    Example:
+        ```python
+        times = augmented_mesh([0.75], end_time=1, step=0.5)
+        assert times.tolist() == [0, 0.25, 0.5, 0.75, 1]
+        ```
     """
     scope = Scope()
     end_time, step = scope.positive(end_time, "end_time"), scope.positive(step, "step")

@@ -17,9 +17,20 @@ from sddecore.wording import counted
 
 
 class Model:
-    """A checked SDDE. Build one with a `from_` method.
+    """A stochastic delay differential equation that has been checked and is ready to simulate.
 
-    dX = (A_0 X + f) dt + sum_j (A_j X + g_j) dW_j,  X(t) = history(t) for t < 0
+    The equation is dX = (A_0 X + f) dt + sum_j (A_j X + g_j) dW_j, where f and the g_j may read
+    the state at earlier times. Before time 0, the state is given by a history.
+
+    Build a model with `from_dict`, `from_functions` or `from_sympy`. It cannot be changed
+    afterwards. In a notebook it shows its equations, and `print(model)` gives them as text.
+
+    Example:
+        ```python
+        model = Model.from_dict({"state": "x", "end_time": 4, "history": 1,
+                                 "drift": {"f": "-x(t - 1)"}, "noise": {"g": 0.1}})
+        print(model)
+        ```
     """
 
     def __init__(self, read: ReadModel) -> None:
@@ -29,7 +40,31 @@ class Model:
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any], *, folder: str | os.PathLike[str] = ".") -> Model:
-        """From a study's `[model]` table. A history file is looked for in `folder`."""
+        """Build a model from a dict that has the keys of a study's `[model]` table.
+
+        Args:
+            table: The keys and their values. A value may be a number, the text of an
+                expression, a list, a numpy array or a sympy expression.
+            folder: The folder that holds any data files that the table names.
+
+        Returns:
+            The checked model.
+
+        Raises:
+            InputError: A key or its value is wrong. The message says how to fix it.
+
+        Example:
+            ```python
+            model = Model.from_dict({
+                "state": "x",
+                "end_time": 10,
+                "parameters": {"tau": 1.5},
+                "history": 0.5,
+                "drift": {"f": "x*(1 - x(t - tau))"},
+                "noise": {"g": "0.1*x"},
+            })
+            ```
+        """
         return cls(read_model(table, folder_path(folder)))
 
     @classmethod
@@ -52,17 +87,54 @@ class Model:
         correlation: Any = None,
         max_delay: Any = None,
     ) -> Model:
-        """From Python functions, which are traced now and are not called in a simulation.
+        """Build a model from Python functions that are written with numpy.
 
-        dX = (linear_drift X + drift(t, X)) dt + sum_j (linear_noise[j] X + noise(t, X)[:, j]) dW_j
+        For d states and m Wiener processes, the equation is
+        dX = (linear_drift X + drift) dt + sum_j (linear_noise[j] X + noise[:, j]) dW_j.
 
-        `state` is the names of the d states, or d, for x1 to xd. In `drift(t, x)`, of shape (d,),
-        and `noise(t, x)`, of shape (d, m), `x` is the present state as an array and `x(t - tau)` a
-        delayed one. These two, `history(t)` and `initial()` may also be constants. A function gets
-        any of `parameters` and `random` that it has a further argument for, by name.
+        In a function of `(t, x)`, `x` is the present state as an array and `x(t - tau)` is a
+        delayed one. A function receives a parameter or a random variable if it has a further
+        argument of that name. The functions are called only here, to record their arithmetic, so
+        they must use `np.where` in place of `if`. A constant may stand in for any of them.
 
-        `events` holds tables as in a study, whose `when`, `rate` and `set` may be functions of
-        `(t, x)` too.
+        Args:
+            state: The names of the states, or their number d, which names them x1 to xd.
+            end_time: The time at which a simulation ends. It begins at 0.
+            drift: A function `drift(t, x)` that returns d values.
+            noise: A function `noise(t, x)` that returns an array of the shape (d, m).
+            history: A function `history(t)` that gives the state before time 0.
+            initial: A function `initial()` that gives the state at time 0, if that differs from
+                the history.
+            linear_drift: A constant matrix of the shape (d, d). The schemes "mem" and "mm"
+                integrate this part of the drift through a matrix exponential.
+            linear_noise: Constant matrices of the shape (m, d, d), which are treated likewise.
+            parameters: Named numbers, which a study's cases and sweeps can change.
+            random: Named variables that each trial draws once, such as `{"a": "uniform(0, 1)"}`.
+            calculus: How the noise is read, either "ito" or "stratonovich".
+            events: Events by name, each a dict with the keys that it has in a study. Its `when`,
+                `rate` and `set` may be functions of `(t, x)`.
+            bounds: Reflecting walls for some states, such as `{"x": (0, np.inf)}`.
+            correlation: The correlation matrix of the Wiener processes, of the shape (m, m).
+            max_delay: The longest that a delay can be. It is needed only if a delay depends on
+                the state or on a random variable.
+
+        Returns:
+            The checked model.
+
+        Raises:
+            InputError: An argument is wrong, or a function does what cannot be recorded.
+
+        Example:
+            ```python
+            model = Model.from_functions(
+                state="x",
+                end_time=10,
+                history=0.5,
+                drift=lambda t, x, tau: x * (1 - x(t - tau)),
+                noise=lambda t, x: [0.1 * x],
+                parameters={"tau": 1.5},
+            )
+            ```
         """
         return cls(read_functions(_without_class(locals())))
 
@@ -86,32 +158,83 @@ class Model:
         correlation: Any = None,
         max_delay: Any = None,
     ) -> Model:
-        """From sympy expressions and matrices, in the shapes that `from_functions` takes.
+        """Build a model from sympy expressions and matrices.
 
-        `state` lists functions of time, as in `[x(t), y(t)]`, or symbols. `x(t - tau)` is a
-        delayed state. Every other symbol needs an entry in `parameters` or `random`.
+        The equation, for d states and m Wiener processes, is that of `from_functions`. Every
+        symbol other than time and the states needs an entry in `parameters` or `random`.
+
+        Args:
+            state: Functions of time, as in `[x(t), y(t)]`, so that `x(t - tau)` is a delayed
+                state. Plain symbols will do for an equation without delays.
+            end_time: The time at which a simulation ends. It begins at 0.
+            drift: One expression for each state.
+            noise: A matrix of expressions, of the shape (d, m).
+            history: Expressions in time that give the state before time 0.
+            initial: The state at time 0, if that differs from the history.
+            linear_drift: A constant matrix of the shape (d, d).
+            linear_noise: A list of m constant matrices of the shape (d, d).
+            parameters: A number for each symbol that is a parameter.
+            random: A distribution, such as "uniform(0, 1)", for each symbol that is random.
+            calculus: How the noise is read, either "ito" or "stratonovich".
+            events: Events by name, each a dict with the keys that it has in a study. Its `when`,
+                `rate` and the entries of `set` may be sympy expressions.
+            bounds: Reflecting walls for some states, such as `{"x": (0, sympy.oo)}`.
+            correlation: The correlation matrix of the Wiener processes, of the shape (m, m).
+            max_delay: The longest that a delay can be. It is needed only if a delay depends on
+                the state or on a random variable.
+
+        Returns:
+            The checked model.
+
+        Raises:
+            InputError: An argument is wrong, or uses a function that is not supported.
+
+        Example:
+            ```python
+            import sympy
+
+            t, tau = sympy.symbols("t tau")
+            x = sympy.Function("x")
+            model = Model.from_sympy(
+                state=[x(t)],
+                end_time=10,
+                history=[0.5],
+                drift=[x(t) * (1 - x(t - tau))],
+                noise=[[x(t) / 10]],
+                parameters={tau: 1.5},
+            )
+            ```
         """
         return cls(read_sympy(_without_class(locals())))
 
     def to_dict(self) -> dict[str, Any]:
-        """A `[model]` table for this model that needs no other file.
+        """Give the model as a `[model]` table, which you can change and pass to `from_dict`.
 
-        Data of more than 10,000 numbers, such as a large network's weights, is a read-only array.
+        Returns:
+            A dict that needs no other file. It holds text, numbers and lists, except that data of
+            more than 10,000 numbers, such as a large network's weights, is a read-only array.
+
+        Example:
+            ```python
+            model = Model.from_dict({"state": "x", "end_time": 1, "history": 1, "noise": {"g": 1}})
+            longer = Model.from_dict(model.to_dict() | {"end_time": 100})
+            ```
         """
         return dict(with_lists(plain(self._read.table, "model")))
 
     @property
     def state(self) -> tuple[str, ...]:
-        """The names of the components."""
+        """The names of the states, in the order of the axis `component`."""
         return self._read.equation.names
 
     @property
     def end_time(self) -> float:
+        """The time at which a simulation ends."""
         return self._read.equation.end_time
 
     @property
     def delays(self) -> tuple[float, ...]:
-        """The distinct positive constant delays, shortest first, without those of edges."""
+        """The distinct constant delays, shortest first. Those of a network's edges are left out."""
         return self._read.equation.delays
 
     @property

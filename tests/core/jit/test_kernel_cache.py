@@ -1,11 +1,13 @@
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from sddecore import Model, solve
 from sddecore.jit import cache, native
-from tests.support import scalar_model
+from tests.support import ROOT, scalar_model
 
 
 @pytest.fixture
@@ -19,11 +21,24 @@ def fresh_result():
     return solve(Model.from_dict(scalar_model("-0.123*x", "x")), "milstein", trials=4).state
 
 
-def test_a_second_process_compiles_nothing(folder, monkeypatch):
+WITHOUT_A_COMPILER = """
+from tests.core.jit.test_kernel_cache import fresh_result, native
+del native._optimised
+print(fresh_result().tobytes().hex())
+"""
+
+
+def test_a_second_process_compiles_nothing(folder):
     first = fresh_result()
     assert folder.stat().st_mode & 0o077 == 0
-    monkeypatch.delattr(native, "_optimised")
-    np.testing.assert_array_equal(fresh_result(), first)
+    second = subprocess.run(
+        [sys.executable, "-c", WITHOUT_A_COMPILER],
+        cwd=ROOT,
+        env=os.environ | {"PYTHONHASHSEED": "random"},  # no kernel may depend on a set's order
+        capture_output=True,
+        text=True,
+    )
+    assert second.stdout.strip() == first.tobytes().hex(), second.stderr
 
 
 @pytest.mark.parametrize("damage", [lambda x: x[:100], lambda x: x[:200] + bytes(99) + x[299:]])
