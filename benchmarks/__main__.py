@@ -21,7 +21,7 @@ BENCHMARKS = {
     "start": processes.start_up,
     "memory": processes.memory_estimate,
     "costs": processes.task_and_write_costs,
-    "schemes": schemes.error_against_cost,
+    "schemes": schemes.cost_at_equal_error,
 }
 
 

@@ -72,7 +72,8 @@ def _essence(content: bytes | None, is_finished: bool) -> Any:
         if node["node_type"] == "group":
             return node["zarr_format"]
         if node["dimension_names"][0] in ("trial", "shard"):
-            del node["shape"][0]
+            lengths = zip(node["dimension_names"], node["shape"], strict=True)
+            node["shape"] = [x for name, x in lengths if name not in ("trial", "shard", "time")]
         return node
     except (ValueError, LookupError, TypeError):
         return None

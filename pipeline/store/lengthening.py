@@ -10,10 +10,12 @@ from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import Case, CheckedStudy, differences
 from pipeline.wording import duration_text
+from sddecore.arrays import Floats
 from sddecore.engine import why_not_continued
 from sddecore.frontend import number_text
 
 _MOST_SECONDS_REPEATED = 600
+_ROUNDING = 2**-50
 
 
 def longer_cases(stored: CheckedStudy, study: CheckedStudy) -> list[str]:
@@ -48,9 +50,7 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
     before, after, end = shorter.case, longer.case, _end(shorter.case)
     for change in differences(_timeless(before), _timeless(after)):
         yield f"more than end_time differs, or depends on it: {change}"
-    observed, begun = before.settings.observe, after.settings.observe
-    begun = begun[: np.searchsorted(begun, end, "right")]
-    if not (np.array_equal(begun, observed) or np.array_equal([*begun, end], observed)):
+    if not _begins_with(after.settings.observe, before.settings.observe, end):
         yield f"up to t = {end:g}, simulation.observe gives other times than those in the store"
     if not _have_the_same_payoffs(before, after):
         yield "the payoffs differ too"
@@ -61,6 +61,15 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
             yield reason.rstrip(".")
     if shorter.program.statistics != longer.program.statistics:
         yield "a path statistic of the payoffs depends on end_time, or its window does"
+
+
+def _begins_with(longer: Floats, shorter: Floats, end: float) -> bool:
+    """To rounding, since a last time is moved onto end_time. That one the longer may lack."""
+    slack = _ROUNDING * end
+    begun = longer[: np.searchsorted(longer, end + slack, "right")]
+    if len(begun) == len(shorter) - 1:
+        begun = np.append(begun, end)
+    return len(begun) == len(shorter) and bool((abs(begun - shorter) <= slack).all())
 
 
 def _timeless(case: Case) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import sddecore
 from pipeline import InputError, RunError
 from pipeline.execution import shards
 from pipeline.execution.engine import LongRun
+from pipeline.planning import sizing
 from pipeline.reduce import collecting
 from pipeline.store import lengthening
 from tests.pipeline.store_support import (
@@ -183,6 +184,36 @@ def test_raising_end_time_goes_on_from_the_carry(
     assert verify(tmp_path).status == 0
 
 
+@pytest.mark.parametrize(
+    ("step", "every", "ends", "more"),
+    [
+        (0.001, 0.1, (70.3, 99.9), {}),
+        (0.001, 0.003, (34.002, 40.002), {}),
+        (STEP, 1, (64, 96), {"events": {"dose": {"at": {"every": 5}, "set": {"x": "x + 1"}}}}),
+        (STEP, 1, (64, 96), {"events": {"jump": {"rate": 0.1, "set": {"x": "-x"}}}}),
+        (STEP, 1, (64, 96), {"events": {"exit": {"when": "x < -0.85", "stop": True}}}),
+        (STEP, 1, (64, 96), {"drift": {"f": "-x(t/2)/100 - x"}}),
+        (STEP, 1, (64, 96), {"drift": {"f": "-x(t - 80)/9 - x"}}),
+    ],
+    ids=["decimal", "dense", "at", "rate", "stop", "pantograph", "far delay"],
+)
+@pytest.mark.slow
+def test_other_models_go_on_with_the_same_bits(
+    client, tmp_path, monkeypatch, windows, step, every, ends, more
+):
+    def table(end):
+        study = observing({"every": every}, end, steps=step)
+        return study | {"model": study["model"] | more}
+
+    monkeypatch.setattr(sizing, "TRIAL_CHUNK_BYTES", int(160 / every))
+    run(client, table(ends[1]), tmp_path / "fresh")
+    run(client, table(ends[0]), tmp_path / "raised")
+    windows.clear()
+    run(client, table(ends[1]), tmp_path / "raised")
+    assert min(windows) == pytest.approx(ends[0] / ends[1])
+    assert_same_store(tmp_path / "raised", tmp_path / "fresh")
+
+
 def test_an_unfinished_run_goes_on_too(client, undisturbed, tmp_path, monkeypatch, windows):
     expected = undisturbed(long_study(256))
     interrupted(client, long_study(), tmp_path, monkeypatch)
@@ -255,8 +286,11 @@ def test_an_output_past_the_limit_is_refused_at_once(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_killed_process_resumes_within_its_trial(tmp_path):
-    table = observing({"every": 64}, 2**18) | {"trials": 1}
+def test_a_killed_process_resumes_within_its_trial(tmp_path, monkeypatch):
+    hurry = "from pipeline.execution import shards; shards.FIRST_CARRY_SECONDS = 0"
+    (tmp_path / "hurry.py").write_text(hurry)
+    monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", repr([str(tmp_path / "hurry.py")]))
+    table = observing({"every": 64}, 2**15) | {"trials": 1}
     command = "run", write_study(tmp_path / "study.toml", table), "--workers", 1, "--out"
     carry, options = tmp_path / "a/state/carry-0", {"start_new_session": True}
     with subprocess.Popen([*SDDE, *map(str, command), tmp_path / "a"], **options) as process:
