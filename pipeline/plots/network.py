@@ -42,6 +42,7 @@ def draw_correlations(ax: Axes, trials: Trials, name: str, labels: Array) -> Non
         matrix = correlations(kept if len(trials.times) > 1 else kept.swapaxes(0, 1))
         image = ax.imshow(matrix, style.colours("RdBu_r"), vmin=-1, vmax=1, interpolation="none")
         style.colour_bar(ax, image, f"correlation of {style.label_text(name)}")
+        ax.set_anchor("C")
         if np.isnan(matrix).any():
             style.legend_note(ax, "a node does not vary", **style.MISSING)
     for axis in (ax.xaxis, ax.yaxis):

@@ -10,6 +10,7 @@ from pipeline.plots.trials import Run, Trials
 from sddecore.errors import InputError
 
 _PATHS_SHOWN, _FEWEST_FOR_QUANTILES, _MOST_TIMES = 5, 20, 2**20
+_CROWDED = 1000  # times, beyond which five paths would blur into one
 _BANDS = ((5, 95, "#DCE9F5"), (25, 75, "#A9C8E6"))
 
 
@@ -54,7 +55,9 @@ def draw_paths(ax: Axes, trials: Trials, name: str) -> None:
         label = f"median of {len(kept):,} trials"
         ax.plot(times, np.median(kept, axis=0), color="black", linewidth=2, zorder=3, label=label)
     for i, path in enumerate(kept[:_PATHS_SHOWN]):
-        ax.plot(times, path, color="#A63D00", linewidth=0.7, label=None if i else "sample paths")
+        alpha = 0.15 if i and len(times) > _CROWDED else 1.0
+        label = "" if i else "sample paths"
+        ax.plot(times, path, color="#A63D00", linewidth=0.7, alpha=alpha, label=label)
     ax.set_xlabel("time")
     ax.set_ylabel(style.label_text(name), **style.PLAIN)
     style.finish(ax)

@@ -10,7 +10,7 @@ from pipeline.plots import style
 from pipeline.plots.trials import Trials
 from sddecore.arrays import Floats
 
-_MOST_BINS, _MOST_LAGS_DRAWN, _LONGEST_SEGMENT, _FEWEST_SEGMENTS = 80, 2000, 2**13, 16
+_MOST_BINS, _LONGEST_SEGMENT, _FEWEST_SEGMENTS = 80, 2**13, 16
 
 
 def evenly_spaced(times: Floats) -> int:
@@ -65,7 +65,6 @@ def draw_autocorrelation(ax: Axes, trials: Trials, name: str) -> None:
         values = autocorrelation(trials.kept)
         # Far enough to see it die away, where it does.
         lags = np.arange(len(values))[: max(20, 3 * np.flatnonzero(np.abs(values) > 0.1)[-1])]
-        lags = lags[:: math.ceil(len(lags) / _MOST_LAGS_DRAWN)]
         ax.plot(lags * gap, values[lags], **style.CURVE)
         ax.axhline(0, color=style.GREY, linewidth=0.6)
     ax.set_xlabel("lag")
@@ -94,8 +93,8 @@ def draw_first_times(ax: Axes, trials: Trials, name: str) -> None:
         steps = np.ceil(fired / step - 1e-6)
         width = math.ceil((np.ptp(steps) + 1) / _bins(len(fired)))
         counts = np.bincount(((steps - steps.min()) // width).astype(int))
-        edges = (steps.min() - 1 + width * np.arange(len(counts) + 1)) * step
-        ax.stairs(counts / (len(times) * width * step), edges, **style.BARS)
+        edges = np.minimum(steps.min() - 1 + width * np.arange(len(counts) + 1), steps.max()) * step
+        ax.stairs(counts / (len(times) * np.diff(edges)), edges, **style.BARS)
     share = f"fired in {len(fired):,} of {len(times):,}"
     ax.set_title(
         share + (" trials" if trials.values.ndim == 1 else " nodes' trials"), size="medium"

@@ -14,6 +14,8 @@ from pipeline.results.sweeps import swept
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
 
+_WIDE_RANGE = 100
+
 
 def option_by_parameter(
     tree: xr.DataTree,
@@ -78,9 +80,11 @@ def _draw_map(ax: Axes, data: xr.Dataset, label: str, is_error: bool) -> None:
     finite = values[np.isfinite(values)]
     norm, beyond = Normalize(0, 1), "neither"
     if len(finite):
-        norm = (LogNorm if is_error else Normalize)(finite.min(), finite.max())
         low, high = np.percentile(finite, [10, 90])
-        if not is_error and np.ptp(finite) > 100 * (high - low) > 0:  # about to diverge
+        norm = Normalize(finite.min(), finite.max())
+        if is_error or 0 < _WIDE_RANGE * finite.min() < finite.max():
+            norm = LogNorm(finite.min(), finite.max())
+        elif np.ptp(finite) > _WIDE_RANGE * (high - low) > 0:  # a few are about to diverge
             norm, beyond = Normalize(low, high), "both"
     mesh = ax.pcolormesh(*edges, values, cmap=style.colours("viridis"), norm=norm, rasterized=True)
     if len(finite):

@@ -13,7 +13,7 @@ from pipeline.results import taming
 from pipeline.results.quantities import first_node
 
 _FEWEST_TIMES_FOR_PATHS, _FEWEST_TIMES_FOR_SERIES, _FEWEST_TRIALS_TO_CORRELATE = 8, 256, 8
-_MOST_TIMES_DRAWN, _MOST_TIMES_IN_RASTER, _MOST_TIMES, _MOST_NODES = 5000, 2000, 2**21, 1000
+_MOST_TIMES_DRAWN, _MOST_TIMES_IN_RASTER, _MOST_TIMES, _MOST_NODES = 5000, 2000, 2**20, 1000
 _STATIONARY = (
     "It pools the observed times, which makes sense once the start is forgotten: to leave a "
     "burn-in out, begin simulation.observe later."

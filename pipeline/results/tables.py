@@ -98,7 +98,8 @@ def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
     chosen = {str(number + 1): number for number in range(len(values))}
     if len(values) > _MOST_POINTS_LISTED:
         finite = np.isfinite(values)
-        column = int(finite.sum(axis=0).argmax())
+        is_sound = finite & (np.char.rstrip(marks, "*") == "")
+        column = max(range(len(schemes)), key=lambda i: (is_sound[:, i].sum(), finite[:, i].sum()))
         ranked = np.argsort(np.where(finite, values, np.nan)[:, column])[: finite[:, column].sum()]
         shares = {"lowest": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "highest": 1}
         last = len(ranked) - 1
@@ -118,8 +119,9 @@ def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
         rows.append([label, *settings, *_cells(quantity._replace(data=data.isel(point)))])
     if np.char.endswith(marks[list(chosen.values())], "*").any():
         notes.append(_BELOW_FLOOR)
-    step = f", at step {step_text(data['step'].item())}" if "step" in data.coords else ""
-    return Table(f"{quantity.title} over the sweep{step}", ["point", *names, *schemes], rows, notes)
+    if "step" in data.coords:
+        notes.insert(0, f"The step is {step_text(data['step'].item())}.")
+    return Table(f"{quantity.title} over the sweep", ["point", *names, *schemes], rows, notes)
 
 
 def event_table(summary: xr.Dataset, index: int) -> Table:
@@ -134,10 +136,10 @@ def event_table(summary: xr.Dataset, index: int) -> Table:
         )
     ]
     return Table(
-        f"The event {at['event'].item()}{node}, at step {step_text(at['step'].item())}",
+        f"The event {at['event'].item()}{node}",
         ["scheme", "mean count", "share that fired", "their mean first time"],
         rows,
-        _mark_notes(count),
+        [f"The step is {step_text(at['step'].item())}.", *_mark_notes(count)],
     )
 
 
