@@ -71,6 +71,7 @@ def full_pipe():
     os.close(writing)
 
 
+@pytest.mark.slow
 def test_sigkill_in_every_stage(client, undisturbed, tmp_path, arguments, verify, full_pipe):
     out, chance = tmp_path / "out", random.Random(1)
     files, shard = chance.randrange(2, 40), chance.randrange(1, 12)
@@ -101,6 +102,7 @@ def test_a_campaign_of_kills(undisturbed, tmp_path, arguments, verify, seed):
         assert_same_files(out, undisturbed(TABLE, trials))
 
 
+@pytest.mark.slow
 def test_two_identical_runs_at_once(undisturbed, tmp_path, arguments):
     with started(*[arguments(tmp_path / "out")] * 2) as processes:
         assert [process.wait(PATIENCE) for process in processes] == [0, 0]
