@@ -4,7 +4,7 @@ from sddecore.jit.elementary import ARITHMETIC
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS, STREAM
 from sddecore.kernels.skeleton import Skeleton
-from sddecore.kernels.sobol import SCRAMBLES
+from sddecore.kernels.sobol import MOST_SOBOL_TRIALS, SCRAMBLES
 from sddecore.kernels.trial import FAILURES, Failure
 from sddecore.meshes import mesh
 from sddecore.meshes.cautions import cautions

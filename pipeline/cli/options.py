@@ -26,6 +26,10 @@ Study = Annotated[
 ]
 Store = Annotated[str, Argument(metavar="STORE", help="The --out of a run.")]
 Trials = Annotated[str | None, Option(metavar="N", help="Trials, in place of the study's.")]
+Tolerance = Annotated[
+    str | None,
+    Option(metavar="ERROR", help="Value each payoff to this error, in place of a set of trials."),
+]
 Seed = Annotated[str | None, Option(metavar="N", help="Seed, in place of the study's.")]
 Settings = Annotated[
     list[str] | None,

@@ -37,6 +37,7 @@ def print_table(table: Table) -> None:
 
 
 def print_results(tree: xarray.DataTree) -> None:
+    from pipeline.results import estimates
     from pipeline.results.failures import summary_failure_notes
     from pipeline.results.opening import case_summaries
     from pipeline.results.tables import result_tables
@@ -46,7 +47,11 @@ def print_results(tree: xarray.DataTree) -> None:
     for name, summary in case_summaries(tree):
         if name:
             print(f"\n== Case {name} ==")
-        for table in result_tables(summary):
+        if estimates.is_estimate(summary):
+            tables = estimates.terminal_tables(summary)
+        else:
+            tables = result_tables(summary)
+        for table in tables:
             print_table(table)
         for note in summary_failure_notes(summary):
             print(f"\nWarning: {printable(note)}")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 def plan(
     study: options.Study,
     trials: options.Trials = None,
+    tolerance: options.Tolerance = None,
     seed: options.Seed = None,
     settings: options.Settings = None,
     shard_size: options.ShardSize = None,
@@ -31,7 +32,11 @@ def plan(
     from pipeline.wording import duration_text, size_text
     from sddecore.wording import counted
 
-    checked = load_study(study, settings or (), trials, seed)
+    checked = load_study(study, settings or (), trials, seed, tolerance)
+    if checked.tolerance:
+        from pipeline.cli.estimates import plan_lines
+
+        return print(*plan_lines(checked, shard_size), sep="\n")
     shardings, carry_bytes, seconds = {}, {}, 0.0
     for name, case in checked.cases.items():
         planned = Plan(case)

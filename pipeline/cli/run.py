@@ -18,6 +18,7 @@ def run(
     study: options.Study,
     out: Annotated[str, Option(metavar="STORE", help="A folder, or an s3:// address.")],
     trials: options.Trials = None,
+    tolerance: options.Tolerance = None,
     seed: options.Seed = None,
     settings: options.Settings = None,
     workers: options.Workers = None,
@@ -51,7 +52,7 @@ def run(
 
         from pipeline.study.checking import load_study
 
-        checked = load_study(study, settings or (), trials, seed)
+        checked = load_study(study, settings or (), trials, seed, tolerance)
         share = None if part is None else _read_part(part, overwrite)
 
         from pipeline.execution.running import execute
@@ -77,9 +78,11 @@ def run(
         return
 
     from pipeline.cli.output import print_results
+    from pipeline.results.failures import require_tolerance
     from pipeline.results.opening import open_with
 
-    print_results(open_with(out, unstored))
+    print_results(tree := open_with(out, unstored))
+    require_tolerance(tree, out)
 
 
 def _place(

@@ -16,6 +16,10 @@ def status(store: options.Store) -> None:
     from pipeline.store.tally import Tally
 
     snapshot = Snapshot.of(store)
+    if snapshot.is_estimate:
+        from pipeline.cli.estimates import status_lines
+
+        return print(*status_lines(snapshot), sep="\n")
     tally = Tally(snapshot)
     for case, sharding in snapshot.shardings.items():
         done, total = tally.done(case), snapshot.trials * sharding.points
@@ -42,7 +46,7 @@ def verify(
 ) -> None:
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
     from pipeline.clusters.local import local_pool, worker_count
-    from pipeline.execution import agreement, verifying
+    from pipeline.execution import agreement, verifying, verifying_levels
     from pipeline.execution.memory import Need, explaining_workers_shortage
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
@@ -65,16 +69,19 @@ def verify(
     elif sample and not snapshot.has_our_stream:
         progress.note("The store is from another random stream, so no trial can be recomputed.")
         sample = 0
+    checker = verifying_levels if snapshot.is_estimate else verifying
     with local_pool(count) as pool:
         with explaining_workers_shortage(
-            lambda: Need.greatest(snapshot.study, snapshot.shard_sizes)
+            lambda: Need.greatest(
+                snapshot.study, snapshot.shard_sizes or dict.fromkeys(snapshot.cases, 1)
+            )
         ):
-            findings = verifying.verify(pool, snapshot, sample, progress)
+            findings = checker.verify(pool, snapshot, sample, progress)
         problems = root_problems + findings.problems
         for problem in problems:
             print(problem, flush=True)
         if problems and repair:
-            verifying.repair(pool, snapshot, findings, progress)
+            checker.repair(pool, snapshot, findings, progress)
     unfinished = "" if Snapshot.of(files).has_summary else " The store is unfinished."
     if not problems:
         print(
@@ -94,7 +101,9 @@ def replay(
     scheme: Annotated[
         str | None, Option(metavar="NAME", help="A scheme, or 'reference'. Default: the first.")
     ] = None,
-    step: Annotated[str | None, Option(metavar="H", help="Default: the finest.")] = None,
+    step: Annotated[
+        str | None, Option(metavar="H", help="Default: the finest. It chooses an estimate's level.")
+    ] = None,
     case: Annotated[str | None, Option(metavar="NAME", help="For a study with cases.")] = None,
     point: Annotated[
         list[str] | None,

@@ -1,9 +1,11 @@
-"""The run and the point of a sweep that a user means."""
+"""The level, the run and the point of a sweep that a user means."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
+from pipeline.store.estimates import stored_levels
+from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import Case
 from sddecore.arrays import Floats
 from sddecore.engine import read_scheme
@@ -11,6 +13,17 @@ from sddecore.errors import InputError, shown, suggestion
 from sddecore.frontend import spelt_out
 
 _MOST_LISTED = 8
+
+
+def chosen_level(root: Snapshot, case: str, step: float | str | None) -> Snapshot:
+    """Of an estimate: the level whose own step this is, or the finest."""
+    levels = {number: x for (name, number), x in stored_levels(root).items() if name == case}
+    if not levels:
+        raise InputError(f"{root.files.location} has no trials yet. Run its study again.")
+    model = root.case(case).model
+    steps = model.equation.end_time / 2.0 ** np.array([*levels])
+    size = steps[-1] if step is None else model.scope.positive(step, "step")
+    return [*levels.values()][_place(steps, size, "step", step)]
 
 
 def chosen_run(case: Case, scheme: str | None, step: float | str | None) -> tuple[int, ...]:

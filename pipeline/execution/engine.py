@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from functools import lru_cache, partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -29,11 +30,16 @@ class Engine:
     def __init__(self, plan: Plan, seed: int) -> None:
         self.plan, self.seed, self.case = plan, seed, plan.case
         self._simulators: OrderedDict[tuple[int, int], tuple[Simulator, int]] = OrderedDict()
+        self._skeleton = lru_cache(maxsize=1)(partial(plan.skeleton, seed=seed))
+
+    @property
+    def memory_bytes(self) -> int:
+        return sum(size for _, size in self._simulators.values())
 
     def simulator(self, group: int, pairs: int) -> Simulator:
         key, kept = (group, lanes_for(self.plan.equation, pairs)), self._simulators
         if key not in kept:
-            while sum(size for _, size in kept.values()) > _KEPT_BYTES:
+            while self.memory_bytes > _KEPT_BYTES:
                 kept.popitem(last=False)
             program = self.plan.program_of(*key)
             kept[key] = Simulator(program), program.memory_bytes
@@ -54,6 +60,7 @@ class Engine:
                 len(trials),
                 points=plan.equation.points[flat[own]],
                 keep_wiener="wiener" in plan.variables,
+                steer=self._skeleton(int(group)),
             )
             started = perf_counter()
             for name, variable in plan.variables.items():

@@ -17,7 +17,8 @@ from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import fingerprint
 from sddecore.errors import InputError
 
-_CASES_KEPT = 2  # a worker meets the cases one after another
+# A worker meets cases one after another, but comes back to an estimate's levels in every round.
+_MOST_KEPT, _KEPT_BYTES = 24, 2**24
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
                 f"a worker reads another study in {job.location} than the one being run. Either "
                 "the store was replaced, or the worker's libraries differ from the driver's."
             )
-        if len(recent) == _CASES_KEPT:
+        while len(recent) >= _MOST_KEPT or (
+            len(recent) > 1 and sum(x.memory_bytes for x in recent.values()) > _KEPT_BYTES
+        ):
             recent.popitem(last=False)
         recent[key] = Engine(plan, store.study.seed)
     return recent[key]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pipeline.errors import DamagedData
 from pipeline.execution.agreement import OTHER_ARITHMETIC, Agreement, Comparison
-from pipeline.execution.choosing import chosen_point, chosen_run
+from pipeline.execution.choosing import chosen_level, chosen_point, chosen_run
 from pipeline.planning.coordinates import long_name_of
 from pipeline.planning.plan import Plan
 from pipeline.store.inspection import REPAIR_ADVICE
@@ -45,11 +45,13 @@ def replay(
 
     By default, that is the study's first scheme at its finest step. `scheme="reference"` gives the
     reference. In a sweep, `point` gives each swept parameter's value. If the trial is stored, the
-    path is checked against it, bit for bit.
+    path is checked against it, bit for bit. In an estimate, `step` chooses the level.
     """
     snapshot = Snapshot.of(store)
     snapshot.check_stream()
     case = snapshot.case_named(case)
+    if snapshot.is_estimate:
+        snapshot, case = chosen_level(snapshot, case, step), ""
     trial = as_whole_number(trial, "trial", 0, snapshot.trials - 1)
     plan = snapshot.plan(case)
     equation, settings = plan.equation, plan.case.settings
@@ -59,9 +61,9 @@ def replay(
     run = _run_at(meshes, position)
     times = run.mesh.times.copy()
     simulator = Simulator(Program(meshes, [run], times, lanes=lanes_for(equation, 1)))
-    outcome = simulator.run(
-        snapshot.study.seed, trial, 1, points=equation.points[[number]], keep_wiener=True
-    )
+    seed, points = snapshot.study.seed, equation.points[[number]]
+    steer = plan.skeleton(int(plan.group_of[number]), seed)
+    outcome = simulator.run(seed, trial, 1, points=points, keep_wiener=True, steer=steer)
     assert outcome.wiener is not None
     state = outcome.state[0, 0]
     observed = state[mesh.locate(times, settings.observe)][..., settings.record]

@@ -15,6 +15,7 @@ from pipeline.clusters.remote import checked_client
 from pipeline.clusters.supply import Pool
 from pipeline.errors import RunError
 from pipeline.execution.dispatch import vet_workers
+from pipeline.execution.estimating import estimate
 from pipeline.execution.memory import Need, explaining_own_shortage, explaining_workers_shortage
 from pipeline.execution.reducing import reduce
 from pipeline.execution.simulating import Part, simulate
@@ -31,7 +32,7 @@ from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy, StudyLike, load_study
-from sddecore.errors import AccuracyWarning
+from sddecore.errors import AccuracyWarning, InputError
 
 if TYPE_CHECKING:
     import xarray
@@ -47,6 +48,7 @@ def run(
     client: Client | None = None,
     *,
     trials: int | None = None,
+    tolerance: float | None = None,
     seed: int | None = None,
     workers: int | None = None,
     shard_size: int | None = None,
@@ -57,11 +59,14 @@ def run(
 
     `study` is a file, a bundled study's name, a dict or a Study. Without a `client`, a cluster of
     `workers` processes is started on this machine. Run again, it resumes or extends the store.
+    With a `tolerance`, it chooses the steps and trials that value each payoff to that error, and
+    raises RunError if it cannot.
     """
-    from pipeline.results.failures import failure_notes
+    from pipeline.results.failures import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
 
-    checked, count = load_study(study, trials=trials, seed=seed), worker_count(workers)
+    checked = load_study(study, trials=trials, seed=seed, tolerance=tolerance)
+    count = worker_count(workers)
     if client is not None:
         client = checked_client(client, workers)
     unstored = execute(
@@ -73,6 +78,7 @@ def run(
         overwrite=overwrite,
     )
     tree = open_with(out, unstored)
+    require_tolerance(tree, os.fspath(out))
     for note in failure_notes(tree):
         warnings.warn(note, AccuracyWarning, stacklevel=2)
     return tree
@@ -95,6 +101,14 @@ def execute(
     larger, unfinished store.
     """
     remove_abandoned_keys()
+    if study.tolerance:
+        if part:
+            raise InputError(
+                "--part cannot share out a run to a tolerance, since each round depends on the "
+                "whole of the last. Use --cluster, --allocation or --scheduler, with one driver."
+            )
+        estimate(study, out, connect, progress, shard_size, overwrite)
+        return None
     shardings, need = _check_plans(study, shard_size)
     files = files_at(out)
     existing = check_destination(files, study, overwrite)

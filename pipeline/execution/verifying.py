@@ -142,5 +142,6 @@ def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) 
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
     for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
         pass
-    if Tally(store).covers(store.trials):
+    is_level = any(case.is_level for case in store.study.cases.values())  # which has no summary
+    if not is_level and Tally(store).covers(store.trials):
         execute(store.study, files.location, lambda: nullcontext(pool), progress)

@@ -23,6 +23,7 @@ COORDINATE_NAMES = {
     "shard": "shard, counted from 0",
     "part": "part of the work",
     "task": "scheme, or other part of the work",
+    "level": "level of the estimate, which takes 2^level steps",
     "sample_size": "number of trials, from the first",
 }
 

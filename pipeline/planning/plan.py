@@ -20,6 +20,7 @@ from sddecore.engine import (
     Discretisation,
     PointGroup,
     Program,
+    Skeleton,
     cautions,
     lanes_for,
     point_groups,
@@ -80,12 +81,18 @@ class Plan:
 
     @property
     def _is_whole(self) -> bool:
-        return "wiener" in self.variables
+        return "wiener" in self.variables or self.case.is_level
 
     @property
     def meshes(self) -> Discretisation:
         """Those of the first point."""
         return self.meshes_of(0)
+
+    def skeleton(self, group: int, seed: int) -> Skeleton | None:
+        """What pins the Wiener paths to Sobol points, in a level of an estimate."""
+        if not self.case.is_level:
+            return None
+        return Skeleton(self.meshes_of(group).path, self.equation.noise_columns, seed)
 
     def program_of(self, group: int, lanes: int = LANES) -> Program:
         meshes, settings = self.meshes_of(group), self.case.settings
@@ -103,8 +110,9 @@ class Plan:
         for group in reversed(range(len(self.groups))):
             program = self.program_of(group, lanes) if group else self.program
             found = cautions(program.meshes.equation, self.case.settings)
+            skeleton = self.skeleton(group, seed=0)
             most = Survey(
-                max(most.seconds, trial_seconds(program)),
+                max(most.seconds, trial_seconds(program) + (skeleton.seconds if skeleton else 0)),
                 max(most.memory_bytes, program.memory_bytes),
                 max(most.carry_bytes, program.carry_bytes),
                 max(most.refined_points, len(program.meshes.refined)),

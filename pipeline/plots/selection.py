@@ -17,6 +17,10 @@ def one_case(tree: xr.DataTree) -> xr.DataTree:
             f"tree = a {type(tree).__name__} that is neither a store nor a case. "
             "Pass pipeline.open(STORE), or one of its cases, as in tree['NAME']."
         )
+    if "levels" in tree.attrs and tree.attrs["format_version"] > 1:
+        raise InputError(
+            "tree: this store is an estimate to a tolerance. `sdde report` draws its figures."
+        )
     cases = case_trees(tree)
     if len(cases) != 1:
         raise InputError(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
+from pipeline.report.estimate_section import EstimateSection
 from pipeline.report.folder import INDEX, ReportFolder
 from pipeline.report.model_section import model_blocks
 from pipeline.report.page import Section, render
@@ -46,7 +47,8 @@ def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
     sections = [Section("model", "Model", list(model_blocks(first, varied)))]
     for number, case in enumerate(list(summaries)[:_MOST_CASES], 1):
         prefix = _file_prefix(number, case)
-        section = CaseSection(store.study.cases[case], trees[case], summaries[case], prefix, files)
+        kind = EstimateSection if store.is_estimate else CaseSection
+        section = kind(store.study.cases[case], trees[case], summaries[case], prefix, files)
         title = f"Case {case}" if case else "Results"
         sections.append(Section(f"{prefix}results", title, list(section.blocks(varied))))
     # The name alone: a published page should not show where its author keeps their files.
@@ -71,8 +73,10 @@ def _file_prefix(number: int, case: str) -> str:
 
 
 def _scope(store: Snapshot, summary: xr.Dataset) -> str:
-    trials, cases = store.trials, len(store.shard_sizes)
+    trials, cases = store.trials, len(store.cases)
     text = f"A Monte Carlo study of {counted(trials, 'trial')}"
+    if store.is_estimate:
+        text = f"A multilevel estimate to a tolerance of {store.study.tolerance:g}"
     if sweeps.swept(summary):
         text += f" at each of a sweep's {counted(sweeps.point_count(summary), 'point')}"
     text += f" in each of {cases:,} cases." if cases > 1 else "."
@@ -83,7 +87,7 @@ def _scope(store: Snapshot, summary: xr.Dataset) -> str:
 
 def _warnings(summaries: Mapping[str, xr.Dataset]) -> Iterator[str]:
     for case, summary in summaries.items():
-        yield from summary.attrs["cautions"]
+        yield from summary.attrs.get("cautions", ())
         for note in summary_failure_notes(summary):
             yield f"In cases.{case}: {note}" if case else note
 

@@ -15,7 +15,7 @@ from pipeline.study.checking import Case
 from sddecore.arrays import Floats
 from sddecore.wording import step_text
 
-_MOST_LISTED, _MOST_OPTIONS = 12, 6
+_MOST_LISTED, MOST_OPTIONS = 12, 6
 
 
 class CaseSection:
@@ -37,10 +37,13 @@ class CaseSection:
 
     def blocks(self, varied: list[str]) -> Iterator[Block]:
         """`varied` names the parameters that differ between cases."""
-        summary = self._summary
         values = {name: self._case.table["model"]["parameters"][name] for name in varied}
         facts = {"Parameters": Equations(self._case).definitions(values)} if varied else {}
         yield Facts(facts | self._settings())
+        yield from self._results()
+
+    def _results(self) -> Iterator[Block]:
+        summary = self._summary
         if self._point:
             yield from self._sweep()
         if "rmse" in summary:
@@ -80,7 +83,7 @@ class CaseSection:
     def _sweep(self) -> Iterator[Block]:
         summary = self._whole
         yield Heading("The sweep")
-        for stem, quantity in quantities.swept_quantities(summary, _MOST_OPTIONS):
+        for stem, quantity in quantities.swept_quantities(summary, MOST_OPTIONS):
             yield self._figure(figures.sweep_drawing(summary, stem, quantity), at_point=False)
             yield self._table(
                 f"{stem}-sweep", tables.sweep_table(summary, quantity), at_point=False
@@ -103,11 +106,11 @@ class CaseSection:
     def _options(self) -> Iterator[Block]:
         summary, count = self._summary, self._summary.sizes["option"]
         yield Heading("Option values")
-        for index in range(min(count, _MOST_OPTIONS)):
+        for index in range(min(count, MOST_OPTIONS)):
             table = tables.step_table(quantities.option_value(summary, index))
             yield self._table(f"option-{index + 1}", table)
             yield from map(self._figure, figures.option_drawings(self._tree, summary, index))
-        yield from _cut_short(_MOST_OPTIONS, count, "payoffs", "options.csv")
+        yield from cut_short(MOST_OPTIONS, count, "payoffs", "options.csv")
 
     def _events(self) -> Iterator[Block]:
         count = self._summary.sizes["event"]
@@ -115,7 +118,7 @@ class CaseSection:
         for index in range(min(count, quantities.MOST_EVENTS)):
             yield self._table(f"event-{index + 1}", tables.event_table(self._summary, index))
         yield self._figure(trial_figures.first_times_drawing(self._trials))
-        yield from _cut_short(quantities.MOST_EVENTS, count, "events", "events.csv")
+        yield from cut_short(quantities.MOST_EVENTS, count, "events", "events.csv")
 
     def _states(self) -> Iterator[Block]:
         summary, count = self._summary, self._summary.sizes["component"]
@@ -125,7 +128,7 @@ class CaseSection:
             for index in range(min(count, quantities.MOST_MEANS)):
                 table = tables.step_table(quantities.state_mean(summary, index))
                 blocks.append(self._table(f"mean-{index + 1}", table))
-            blocks += _cut_short(quantities.MOST_MEANS, count, "means", "moments.csv")
+            blocks += cut_short(quantities.MOST_MEANS, count, "means", "moments.csv")
         yield from [Heading("The state"), *blocks] if blocks else ()
 
     def _at(self, at_point: bool) -> str:
@@ -145,7 +148,7 @@ class CaseSection:
         return Listing(table, path)
 
 
-def _cut_short(most: int, count: int, what: str, file: str) -> Iterator[Note]:
+def cut_short(most: int, count: int, what: str, file: str) -> Iterator[Note]:
     if count > most:
         yield Note(f"The first {most} of {count:,} {what} are shown. {file} has them all.")
 

@@ -11,8 +11,16 @@ from pipeline.results import taming
 MOST_ROWS = 1_000_000  # in one file, which is about what a spreadsheet opens
 _ERRORS = ["rmse", "rmse_stderr", "fitted", "reference_error", "below_floor"]
 _EVENTS = ["event_count_mean", "event_count_stderr", "event_probability"]
+_BY_LEVEL = [
+    f"level_{x}_{y}" for x in ("payoff", "difference") for y in ("mean", "stderr", "variance")
+]
 # File name: its variables, the first of which has all the dimensions.
 _FILES = {
+    "estimates": [
+        *("estimate", "estimate_stderr", "estimate_bias", "outcome"),
+        *("coarsest_level", "finest_level", "extrapolated", "plain_seconds"),
+    ],
+    "levels": [*_BY_LEVEL, "level_step", "level_trials", "level_cost", "level_seconds"],
     "errors": [*_ERRORS, "resolving_refined_step"],
     "orders": ["order", "order_stderr"],
     "options": ["option_value", "option_stderr"],
@@ -62,13 +70,14 @@ def _frames(
             notes.append(f"{name}.csv has one observed time in {stride:,}. The store has them all.")
         table = part[variables].assign(_taming_columns(part, name))
         yield name, table.to_dataframe(first.dims).reset_index()
-    yield "timing", _timing(summary)
+    if "scheme_seconds" in summary:
+        yield "timing", _timing(summary)
 
 
 def _taming_columns(summary: xr.Dataset, file: str) -> dict[str, xr.DataArray]:
     """A study that can be tamed has the counts beside each result. NaN means unknown."""
     columns = {}
-    if any(map(taming.tames, summary["scheme"].values)):
+    if "scheme" in summary.dims and any(map(taming.tames, summary["scheme"].values)):
         count = taming.tamed_in_fit if file == "orders" else taming.tamed_trials
         columns[taming.RUNS] = count(summary)
         if file == "runs":

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from pipeline.results import sweeps, taming
+from pipeline.errors import RunError
+from pipeline.results import estimates, sweeps, taming
 from pipeline.results.opening import case_summaries
 from pipeline.results.units import unit_notes
 from sddecore.engine import divergence_advice, failure_advice, read_scheme, taming_advice
@@ -15,6 +16,9 @@ _TOUCHED = "The statistics and payoffs that they touch are NaN."
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
+    if estimates.is_estimate(summary):
+        yield from (*estimates.unmet_notes(summary), *estimates.rare_notes(summary))
+        return
     yield from _divergence_notes(summary)
     yield from _taming_notes(summary)
     yield from unit_notes(summary)
@@ -24,6 +28,14 @@ def failure_notes(tree: xr.DataTree) -> Iterator[str]:
     for name, summary in case_summaries(tree):
         for note in summary_failure_notes(summary):
             yield f"In cases.{name}: {note}" if name else note
+
+
+def require_tolerance(tree: xr.DataTree, location: str) -> None:
+    """Raise RunError if the store is an estimate's, and some value missed its tolerance."""
+    for name, summary in case_summaries(tree):
+        for note in estimates.unmet_notes(summary) if estimates.is_estimate(summary) else ():
+            where = f"in cases.{name}, " if name else ""
+            raise RunError(f"{where}t{note[1:]} All that was found is in {location}.")
 
 
 def _trials(summary: xr.Dataset) -> int:

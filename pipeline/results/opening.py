@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pipeline.planning.coordinates import COORDINATE_NAMES
+from pipeline.store import estimates
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.view import View
@@ -25,14 +26,25 @@ def open(store: str | os.PathLike[str]) -> xr.DataTree:
 
 def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.DataTree:
     """The store, with summaries that it does not hold."""
-    view: Any = View(Snapshot.of(store), summaries)
+    root = Snapshot.of(store)
+    if not root.is_estimate:
+        return xr.DataTree.from_dict(_groups(root, summaries))
+    groups = _groups(estimates.own_part(root), None)
+    for key, level in estimates.stored_levels(root).items():
+        place = estimates.level_path(*key)
+        groups |= {f"/{place}{path}".rstrip("/"): x for path, x in _groups(level, None).items()}
+    return xr.DataTree.from_dict(groups)
+
+
+def _groups(store: Snapshot, summaries: Nodes | None) -> dict[str, xr.Dataset]:
+    view: Any = View(store, summaries)
     # A billion trial numbers would fill the memory, where a range takes none.
     groups = xr.open_groups(view, engine="zarr", chunks=None, drop_variables=["trial"])
     for path, group in groups.items():
         if "trial" in group.dims:
             groups[path] = group.assign_coords(trial=pd.RangeIndex(group.sizes["trial"]))
             groups[path]["trial"].attrs["long_name"] = COORDINATE_NAMES["trial"]
-    return xr.DataTree.from_dict(groups)
+    return groups
 
 
 def case_trees(tree: xr.DataTree) -> dict[str, xr.DataTree]:

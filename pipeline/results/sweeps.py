@@ -11,8 +11,8 @@ from sddecore.arrays import Array
 
 def swept(data: xr.Dataset) -> list[str]:
     """The parameters that are still dimensions of a summary, or of a case's trials."""
-    flags = data["diverged" if "diverged" in data.data_vars else "trial_diverged"]
-    return [str(name) for name in flags.dims if name not in ("trial", "scheme", "step")]
+    flags = next(data[x] for x in ("diverged", "outcome", "trial_diverged") if x in data.data_vars)
+    return [str(name) for name in flags.dims if name not in ("trial", "scheme", "step", "option")]
 
 
 def point_count(data: xr.Dataset) -> int:

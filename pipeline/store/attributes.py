@@ -15,7 +15,9 @@ _SHARED_WITH_CASES = "format", "format_version", "random_stream", "arithmetic", 
 def with_study(
     attributes: Mapping[str, Any], study: CheckedStudy, shardings: Mapping[str, Sharding]
 ) -> dict[str, Any]:
-    return with_shardings({**attributes, **_of_study(study.table, study.canonical)}, shardings)
+    return with_shardings(
+        {**attributes, **study_attributes(study.table, study.canonical)}, shardings
+    )
 
 
 def with_shardings(
@@ -54,16 +56,16 @@ def case_attributes(
     own = {name: root[name] for name in _SHARED_WITH_CASES if name in root}
     if root["format_version"] == 1:
         own.pop("arithmetic", None)  # there, it is a note of the user's
-    own |= _of_study(case.table | {"trials": trials}, case.canonical)
+    own |= study_attributes(case.table | {"trials": trials}, case.canonical)
     return with_shardings(own, {"": sharding}) | {"case": case.name}
 
 
-def _of_study(table: dict[str, Any], canonical: Mapping[str, Any]) -> dict[str, Any]:
+def study_attributes(table: dict[str, Any], canonical: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "study": json.dumps(without_arrays(table)[0]),
         "fingerprint": fingerprint(canonical),
         "seed": table["seed"],
-        "trials": table["trials"],
+        "trials": table.get("trials"),
     }
 
 

@@ -27,8 +27,14 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
     existing.check_format()
     existing.check_stream(_FOR_ANOTHER_STUDY)
     existing.check_intact()
+    if existing.is_estimate != bool(study.tolerance):
+        kind = "an estimate to a tolerance" if existing.is_estimate else "a set number of trials"
+        raise InputError(
+            f"{files.location} holds a different study: it was run for {kind}, unlike this one. "
+            + _FOR_ANOTHER_STUDY
+        )
     existing.arrays_at_hand = without_arrays(study.table)[1]
-    if longer_cases(existing.study, study):
+    if not existing.is_estimate and longer_cases(existing.study, study):
         if reason := why_not_lengthened(existing, study):
             raise InputError(
                 f"{files.location} holds a different study, with an earlier end_time, and cannot "

@@ -95,15 +95,18 @@ def chunk_shape(
     return *sharding.box, *(min(n, sharding.times or n) if x == "time" else n for x, n in rest)
 
 
-def new_attributes(study: CheckedStudy, shardings: Mapping[str, Sharding]) -> dict[str, Any]:
-    attributes = {
+def format_attributes() -> dict[str, Any]:
+    return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "random_stream": STREAM,
         "arithmetic": ARITHMETIC,
         "versions": json.dumps(all_versions()),
     }
-    attributes = with_study(attributes, study, shardings)
+
+
+def new_attributes(study: CheckedStudy, shardings: Mapping[str, Sharding]) -> dict[str, Any]:
+    attributes = with_study(format_attributes(), study, shardings)
     members = _members(nodes_of(study, attributes, 1), "") if "" in shardings else list(shardings)
     return attributes | {"members": members}
 
@@ -125,7 +128,7 @@ def nodes_of(
     for name, sharding in shardings_in(attributes).items():
         case, own = study.cases[name], Nodes()
         _add_case(own, name, Plan(case, attributes["format_version"]), trials, sharding)
-        _add_model(own, name, arrays[name] | unplaced)
+        add_model(own, name, arrays[name] | unplaced)
         unplaced = {}
         if name:
             described = case_attributes(attributes, case, trials, sharding)
@@ -174,7 +177,7 @@ def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Shard
         nodes.metadata[join(group, name)]["chunk_key_encoding"] = OTHER_SPELLING
 
 
-def _add_model(nodes: Nodes, group: str, arrays: Mapping[str, Array]) -> None:
+def add_model(nodes: Nodes, group: str, arrays: Mapping[str, Array]) -> None:
     if arrays:
         nodes.add_group(join(group, MODEL), {})
     for name, values in arrays.items():

@@ -68,7 +68,8 @@ def restore_root(files: Files) -> Snapshot:
             spare.check_format()
             spare.check_stream()
             files.write({METADATA: content})
-        return _lay_out(Snapshot.of(files), 0)
+        store = Snapshot.of(files)
+        return store if store.is_estimate else _lay_out(store, 0)
 
 
 def write_ahead(reduced: Snapshot, chunks: Mapping[str, bytes]) -> None:

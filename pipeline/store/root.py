@@ -155,10 +155,19 @@ class RootDocument:
     def trials(self) -> int:
         return int(self.attributes["trials"])
 
+    @property
+    def is_estimate(self) -> bool:
+        """Such a store has no shards of its own: its levels are stores below it."""
+        return self.version != 1 and "levels" in self.attributes
+
+    @property
+    def cases(self) -> list[str]:
+        return [self.only] if self.only else list(self.attributes.get("cases", [""]))
+
     @cached_property
     def shardings(self) -> dict[str, Sharding]:
         """By case, in the study's order."""
-        found = shardings_in(self.attributes)
+        found = {} if self.is_estimate else shardings_in(self.attributes)
         return {self.only: found[""]} if self.only else found
 
     @property
@@ -167,7 +176,7 @@ class RootDocument:
 
     def case_named(self, name: str | None) -> str:
         """The case that a user means, where a store with a single one needs no name."""
-        cases = list(self.shardings)
+        cases = self.cases
         if name is None and len(cases) == 1:
             return cases[0]
         if name is None or name not in cases:
@@ -178,11 +187,11 @@ class RootDocument:
     def split(self, path: str) -> tuple[str, str]:
         """The case that holds a node, and the node's path from there."""
         case, _, name = path.partition("/")
-        return ("", path) if "" in self.shardings else (case, name)
+        return ("", path) if "" in self.cases else (case, name)
 
     @property
     def has_summary(self) -> bool:
-        return all(join(case, SUMMARY) in self.metadata for case in self.shardings)
+        return all(join(case, SUMMARY) in self.metadata for case in self.cases)
 
 
 def _damage(files: Files) -> DamagedData:

@@ -42,7 +42,7 @@ class Snapshot(RootDocument):
         if name in self.arrays_at_hand:
             return self.arrays_at_hand[name]
         problem = f"{join(MODEL, name)} is missing"
-        for case in (x for x in self.shardings if join(x, MODEL, name) in self.metadata):
+        for case in (x for x in self.cases if join(x, MODEL, name) in self.metadata):
             node = self.metadata[join(case, MODEL, name)]
             if 0 in node["shape"]:
                 return np.empty(node["shape"], node["data_type"])

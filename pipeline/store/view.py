@@ -27,7 +27,7 @@ class View(Store):
         self._store = store
         # A store whose creation was cut short is shown as it will be, with nothing done.
         self._unstored = Nodes()
-        if not store.is_laid_out:
+        if not store.is_laid_out and not store.is_estimate:
             with suppress(DamagedData):  # it was cut short before the model's arrays were written
                 self._unstored = store.nodes(store.trials)
         self._metadata = store.metadata | self._unstored.metadata

@@ -4,6 +4,7 @@ Each level of an estimate is a study of its own, in which `[estimate]` holds onl
 """
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,11 @@ ESTIMATE_KEYS = ("tolerance", "max_core_hours")
 CORE_HOURS = 100.0
 MOST_LEVELS = 20
 MOST_TARGETS, MOST_CASES = 20_000, 100
+_SUMMARY_NAME = re.compile(
+    r"estimate(_stderr|_bias)?|outcome|extrapolated|never_varied|plain_seconds|(coarsest_|finest_)?"
+    r"level|level_(step|trials|cost|seconds|(payoff|difference)_(mean|stderr|variance))",
+    re.IGNORECASE,
+)
 
 
 def read_estimate(source: object) -> dict[str, float]:
@@ -48,6 +54,12 @@ def level_settings(study: Mapping[str, Any], equation: Equation) -> dict[str, An
             f"sweep: that is {targets:,} values to estimate, and the limit is {MOST_TARGETS:,}. "
             "Use fewer points or payoffs."
         )
+    for name in equation.swept:
+        if _SUMMARY_NAME.fullmatch(name):
+            raise InputError(
+                f"sweep.{name}: a swept parameter becomes a dimension of the summary, and an "
+                "estimate has its own use for this name. Rename the parameter."
+            )
     step = equation.end_time / 2 ** study["estimate"].get("level", 1)
     scheme = _scheme(_named_schemes(study), equation)
     return {"schemes": [str(scheme)], "steps": [step, 2 * step], "refined_step": step}

@@ -18,6 +18,7 @@ from sddecore.jit.native import Compiled
 from sddecore.kernels.sobol import DIMENSIONS, directions, draw_sobol
 
 _FEW_DIMENSIONS = 32
+_DIMENSION_SECONDS, _VALUE_SECONDS = 4e-9, 0.3e-9  # as in runtime/cost.py
 
 
 class Skeleton:
@@ -30,6 +31,7 @@ class Skeleton:
         self._columns, self._seed = min(columns, most), seed
         self._times, self._knots = times, _knots(times, most // max(self._columns, 1))
         self.dimensions = len(self._knots) * self._columns
+        self.seconds = _DIMENSION_SECONDS * self.dimensions + _VALUE_SECONDS * len(times) * columns
 
     @functools.cached_property
     def _tables(self) -> dict[str, Array]:

@@ -18,6 +18,7 @@ from sddecore.kernels.quantile import normal_quantile
 
 SCRAMBLES = 32
 DIMENSIONS = 256
+MOST_SOBOL_TRIALS = SCRAMBLES * 2**32
 
 _DIGITS = 32
 _WORD = 2**_DIGITS - 1

@@ -122,7 +122,8 @@ def _terms(
     equation: Equation, state: Floats, kicks: dict[int, Any], sizes: dict[str, Distribution]
 ) -> Fold[_Term]:
     def of_leaf(expr: Expr) -> _Term:
-        value, jump = 0.0, 0.0
+        value: Any = 0.0
+        jump: Any = 0.0
         match expr:
             case Number():
                 value = expr.value

@@ -1,0 +1,86 @@
+"""The bias that is left after each level, judged from the differences between levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sddecore.arrays import Array, Floats
+
+# Each of the last four corrections forecasts the rest of the series. The first of them may be
+# from before the series settles, so it counts for half. The last is the noisiest.
+_CREDIT = np.array([[0.5], [1], [1], [1]])
+_DISCOUNT = np.array([[2], [1], [1], [2.5]])  # standard errors
+_MARGIN = 1.4  # where two sources of bias cancel, the corrections fall late and fool the forecast
+
+_SIGNIFICANT = 3.5  # standard errors
+_RATE_LEVELS = 5
+_MISFIT = 0.05  # the variance of log2 |correction| about a straight line, even without noise
+_TRUST = 16.0  # 1 / variance of the expected rate
+_SLOWEST_RATE = 0.2  # at anything slower, the levels do not converge
+
+
+@dataclass(frozen=True)
+class Bias:
+    """For each target."""
+
+    likely: Floats  # infinite if the levels do not converge
+    least: Floats  # with the noise in each correction given the benefit of the doubt
+    weights: Floats  # (level, target): how noise in each correction carries into `likely`
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What each level adds to the estimate, as (level, target), and how fast that should fall."""
+
+    mean: Floats
+    variance: Floats
+    rounding: Floats  # a mean below this says nothing
+    usual_rate: Floats  # (target,): halving the step divides the mean by 2^rate
+    fastest_rate: Floats
+
+    def bias_after(self, finest: int) -> Bias:
+        """If the level with this index is the finest one used.
+
+        One correction may be small by chance, so the largest of several forecasts counts. Finer
+        levels can only show that to be too small.
+        """
+        rate = self.rate_at(finest)
+        ratio = 2.0 ** -np.maximum(rate, _SLOWEST_RATE)
+        last, finer = slice(finest - 3, finest + 1), slice(finest + 1, None)
+        forecast = _CREDIT * ratio ** np.array([[4], [3], [2], [1]]) / (1 - ratio)
+        size, stderr = abs(self.mean[last]), np.sqrt(self.variance[last])
+        least = (forecast * (size - 2 * stderr) * self._is_significant[last]).max(axis=0)
+        likely = (forecast * np.sqrt(np.maximum(size**2 - (_DISCOUNT * stderr) ** 2, 0))).max(0)
+        shown = abs(self.mean[finer].cumsum(0)) - 4 * np.sqrt(self.variance[finer].cumsum(0))
+        floor = np.maximum(shown.max(axis=0, initial=0), np.where(rate < _SLOWEST_RATE, np.inf, 0))
+        weights = np.zeros_like(self.mean)
+        weights[finest - 2 : finest] = forecast[1:3]
+        likely, least = (np.maximum(_MARGIN * x, floor) for x in (likely, least))
+        return Bias(likely, least, weights)
+
+    def rate_at(self, finest: int) -> Floats:
+        """Where noise hides the levels near `finest`, the last clear ones speak for them."""
+        level = np.arange(len(self.mean))[:, None]
+        clear = self._is_significant & (level <= finest)
+        clear &= clear[::-1].cumsum(axis=0)[::-1] <= _RATE_LEVELS
+        expected = np.clip(
+            self._slope(clear, self.usual_rate), self.usual_rate / 2, self.usual_rate
+        )
+        near = self._is_significant & (level > finest - _RATE_LEVELS)
+        return np.minimum(self._slope(near, expected), self.fastest_rate)
+
+    @cached_property
+    def _is_significant(self) -> Array:
+        return abs(self.mean) > np.maximum(_SIGNIFICANT * np.sqrt(self.variance), self.rounding)
+
+    def _slope(self, counts: Array, expected: Floats) -> Floats:
+        """The least-squares fall of log2 |mean| over these levels, drawn towards `expected`."""
+        size = np.where(counts, abs(self.mean), 1.0)
+        weight = np.where(counts, 1 / (2 * self.variance / size**2 + _MISFIT), 0.0)
+        level = np.arange(len(size))[:, None]
+        offset = level - (weight * level).sum(0) / np.maximum(weight.sum(0), 1e-9)
+        fall = -(weight * offset * np.log2(size)).sum(0)
+        return (fall + _TRUST * expected) / ((weight * offset**2).sum(0) + _TRUST)

@@ -1,0 +1,107 @@
+"""The `summary` group of an estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pipeline.estimate.search import Outcome, Search
+from pipeline.estimate.sums import DIFFERENCE, FINE
+from pipeline.planning.coordinates import coordinates_of
+from pipeline.planning.plan import Plan
+from pipeline.store.documents import join
+from pipeline.store.layout import SUMMARY, Labelled, Nodes
+from sddecore.arrays import Array, Floats
+from sddecore.engine import read_settings
+
+_COUNTED_LEVEL = 8  # from which the cost of a plain trial is scaled
+_FINER_LEVELS = np.arange(-4, 40)[
+    :, None
+]  # than the finest one used: plain sampling takes the best
+
+
+@np.errstate(all="ignore")
+def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: str | None) -> None:
+    """`measured` is the workers' seconds on each level. `failure` is why trials gave no payoff."""
+    ladder, design, evidence = search.ladder, search.design, search.evidence
+    swept, levels = ladder.case.model.equation.swept, np.array(sorted(search.sums))
+    labels = coordinates_of(ladder.case) | {"level": levels}
+    dimensions = (*swept, "option")
+    shape = [len(labels[name]) for name in dimensions]
+
+    def by_target(values: Array, long_name: str) -> Labelled:
+        shaped = values.T.reshape(*shape, *values.shape[:-1])
+        return Labelled((*dimensions, "level")[: shaped.ndim], shaped, long_name)
+
+    def by_level(values: object, long_name: str) -> Labelled:
+        return Labelled(("level",), np.array(values), long_name)
+
+    outcome = search.outcome
+    has_value = ~np.isin(outcome, [Outcome.TRIALS_FAILED, Outcome.NOT_CONVERGING])
+    has_error = has_value & (outcome != Outcome.NEVER_VARIED)
+    stderr = np.sqrt(np.diagonal(evidence.covariance, axis1=-2, axis2=-1))
+    trials = [search.sums[level].trials for level in levels]
+    variables = {
+        "estimate": by_target(np.where(has_value, design.value, np.nan), "value of the payoff"),
+        "estimate_stderr": by_target(
+            np.where(has_error, design.stderr, np.nan), "standard error of the estimate"
+        ),
+        "estimate_bias": by_target(
+            np.where(has_error, design.bias, np.nan), "estimated size of the bias of the step"
+        ),
+        "outcome": by_target(outcome, "0 if the tolerance was met, or else why it was not"),
+        "coarsest_level": by_target(design.coarsest, "coarsest level in the estimate"),
+        "finest_level": by_target(design.finest, "finest level in the estimate"),
+        "extrapolated": by_target(design.extrapolated, "the estimate is extrapolated to step 0"),
+        "never_varied": by_target(
+            evidence.never_varied & (evidence.unseen[0] > 0),
+            "the model is random, but all trials gave the same payoff",
+        ),
+        "plain_seconds": by_target(
+            np.where(outcome == Outcome.MET, _plain_seconds(search), np.nan),
+            "counted seconds that plain sampling would need for this payoff",
+        ),
+        "level_step": by_level([ladder.step(x) for x in levels], "the level's step"),
+        "level_trials": by_level(trials, "trials that the level gave to the estimates"),
+        "level_cost": by_level([ladder.seconds(x) for x in levels], "counted seconds of a trial"),
+        "level_seconds": by_level(measured, "workers' seconds on the level's stored trials"),
+    }
+    for name, column, what in (
+        ("level_payoff", FINE, "payoff at the level's step"),
+        ("level_difference", DIFFERENCE, "payoff at the level's step less that at twice the step"),
+    ):
+        variables |= {
+            f"{name}_mean": by_target(evidence.mean[..., column], f"mean {what}"),
+            f"{name}_stderr": by_target(stderr[..., column], f"standard error of {name}_mean"),
+            f"{name}_variance": by_target(
+                evidence.variance[..., column], f"variance of the {what}"
+            ),
+        }
+
+    group = join(ladder.case.name, SUMMARY)
+    attributes = {
+        "tolerance": search.tolerance,
+        "scheme": str(ladder.scheme),
+        "trials": sum(trials),
+    }
+    nodes.add_group(group, attributes | ({"failure": failure} if failure else {}))
+    for name, variable in variables.items():
+        nodes.add_whole(join(group, name), variable)
+    nodes.add_coordinates(group, {*dimensions, "level"}, labels)
+
+
+def _plain_seconds(search: Search) -> Floats:
+    """For independent trials of the same scheme, at the best step."""
+    design, evidence, ladder = search.design, search.evidence, search.ladder
+    at_finest = design.finest - 1, np.arange(len(design.finest))
+    ratio = 2**-search.order.fastest
+    last_difference = abs(evidence.mean[*at_finest, DIFFERENCE])
+    bias = last_difference * ratio / (1 - ratio) * ratio**_FINER_LEVELS
+    room = np.where(bias < search.tolerance, search.tolerance**2 - bias**2, np.nan)
+    trials = np.maximum(evidence.variance[*at_finest, FINE] / room, 1)
+    counted = min(_COUNTED_LEVEL, len(search.sums))
+    simulation = {"schemes": str(ladder.scheme), "steps": ladder.step(counted)}
+    settings = read_settings(simulation, ladder.case.model)
+    one_trial = Plan(replace(ladder.case, settings=settings)).trial_seconds
+    return np.fmin.reduce(
+        trials * one_trial * 2.0 ** (design.finest + _FINER_LEVELS - counted), axis=0
+    )

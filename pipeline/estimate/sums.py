@@ -1,0 +1,97 @@
+"""What is kept of a level's trials, and what all the levels say together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.reduce.moments import Moments
+from sddecore.arrays import Array, Floats
+from sddecore.engine import SCRAMBLES, Magnitude
+
+# Along the last axis: the payoff at the level's step, and that less the payoff at twice the step.
+FINE, DIFFERENCE = 0, 1
+
+_WELL_SEEN = 10  # trials that carry a payoff's variance
+_SEARCH = 2**18  # in tolerances: the size assumed for a payoff that shows no size at all
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class LevelSums:
+    moments: Moments  # (scramble, target, FINE or DIFFERENCE)
+    lowest: Floats  # (target,), of the fine payoff
+    highest: Floats
+    state: Floats  # (point, component): the largest finite size at end_time
+
+    @classmethod
+    def of(cls, payoff: Floats, state: Floats) -> LevelSums:
+        """From (trial, point, option, step) and (trial, point, any, component), in whole points."""
+        fine, coarse = payoff.reshape(len(payoff), -1, 2).transpose(2, 0, 1)
+        with np.errstate(all="ignore"):
+            samples = np.stack([fine, fine - coarse], axis=-1)
+        moments = Moments.of(samples.reshape(-1, SCRAMBLES, *samples.shape[1:]))
+        size = np.abs(state).max(axis=(0, 2), where=np.isfinite(state), initial=0)
+        return cls(moments, fine.min(axis=0), fine.max(axis=0), size)
+
+    def __add__(self, later: LevelSums) -> LevelSums:
+        return LevelSums(
+            self.moments + later.moments,
+            np.minimum(self.lowest, later.lowest),
+            np.maximum(self.highest, later.highest),
+            np.maximum(self.state, later.state),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[LevelSums], points: Array) -> LevelSums:
+        """The same trials at all of a sweep's points, from parts that have these points in turn."""
+        order = np.argsort(points)
+        options = len(parts[0].lowest) // len(parts[0].state)
+        targets = (order[:, None] * options + np.arange(options)).ravel()
+        arrays = ((x.moments.mean, x.moments.squares) for x in parts)
+        mean, squares = (np.concatenate(x, axis=1)[:, targets] for x in zip(*arrays, strict=True))
+        return cls(
+            Moments(parts[0].moments.count, mean, squares),
+            np.concatenate([x.lowest for x in parts])[targets],
+            np.concatenate([x.highest for x in parts])[targets],
+            np.concatenate([x.state for x in parts])[order],
+        )
+
+    @property
+    def trials(self) -> int:
+        return self.moments.count * SCRAMBLES
+
+
+class Evidence:
+    """All that decisions rest on, as (level, target, ...). A trial that failed makes it NaN."""
+
+    def __init__(
+        self, levels: Sequence[LevelSums], magnitudes: Sequence[Magnitude], tolerance: float
+    ) -> None:
+        self.trials: Floats = np.array([[x.trials] for x in levels], dtype=float)
+        means = np.stack([x.moments.mean for x in levels], axis=1)
+        between = Moments.of(means, paired=True)
+        self.mean: Floats = between.mean
+        self.covariance: Floats = between.variance / SCRAMBLES  # of the means
+        squares = np.stack([x.moments.squares.sum(axis=0) for x in levels])
+        trials = self.trials[..., None]
+        squares += np.diagonal(between.squares, axis1=-2, axis2=-1) * trials / SCRAMBLES
+        self.variance: Floats = squares / (trials - 1)  # of one trial
+
+        lowest, highest = np.array([[x.lowest, x.highest] for x in levels]).swapaxes(0, 1)
+        self.never_varied: Array = lowest.min(axis=0) == highest.max(axis=0)
+        farthest = np.maximum(highest - self.mean[..., FINE], self.mean[..., FINE] - lowest)
+        is_rare = (lowest == highest) | (squares[..., FINE] < _WELL_SEEN * farthest**2)
+        size, jump, is_random = (np.stack(x) for x in zip(*magnitudes, strict=True))
+        self.has_no_size: Array = self.never_varied & (size == 0).all(axis=0) & is_random[0]
+        size_if_rare = np.where(self.has_no_size, _SEARCH * tolerance, size)
+        # How far off a trial could be, of a kind that has not come up yet.
+        self.unseen: Floats = np.where(is_rare, np.maximum(size_if_rare, jump), jump) * is_random
+        self.rounding: Floats = _ROUNDING * np.maximum(size, abs(self.mean[..., FINE]))
+
+    @property
+    def unseen_variance(self) -> Floats:
+        """The square of what one such trial would add to a level's mean."""
+        return (self.unseen / self.trials) ** 2

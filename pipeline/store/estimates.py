@@ -1,0 +1,144 @@
+"""The store of an estimate: a root with the study and the summaries, above the levels.
+
+Each level is a whole store in a folder of its own, and only its own root says what it holds. The
+estimate's root lists the levels only beside a summary, and stops before any of them changes.
+"""
+
+from collections.abc import Iterator, Mapping
+from copy import copy
+
+import numpy as np
+
+from pipeline.store.attributes import study_attributes
+from pipeline.store.destination import check_destination, claim, remove_node
+from pipeline.store.documents import METADATA, Metadata, documents, group, join
+from pipeline.store.files import Files, files_at, writing_to
+from pipeline.store.layout import MODEL, SUMMARY, Labelled, Nodes, add_model, format_attributes
+from pipeline.store.retrying import despite_rivals
+from pipeline.store.snapshot import Snapshot
+from pipeline.store.spare import spare_key
+from pipeline.study.checking import CheckedStudy
+from pipeline.study.estimates import MOST_LEVELS
+from sddecore.frontend import without_arrays
+
+Level = tuple[str, int]  # a case, and the number of one of its levels
+
+_DONE = "done"  # beside the first case's summary. Its folder holds the spare root.
+_NUMBERS = range(1, MOST_LEVELS + 1)
+
+
+def level_path(case: str, number: int) -> str:
+    return join(case, f"level-{number:02}")
+
+
+def level_files(root: Files, case: str, number: int) -> Files:
+    return files_at(f"{root.location}/{level_path(case, number)}")
+
+
+def level_folders(root: Snapshot) -> Iterator[Level]:
+    """Those that exist, and those that the summary says should."""
+    for case in root.cases:
+        known = {*root.attributes["levels"], *(join(case, x) for x in root.files.names(case))}
+        yield from ((case, number) for number in _NUMBERS if level_path(case, number) in known)
+
+
+def stored_level(root: Snapshot, key: Level) -> Snapshot | None:
+    """A folder that a killed run left empty is no level yet."""
+    if store := Snapshot.if_ours(level_files(root.files, *key)):
+        store.check_intact()
+    return store
+
+
+def stored_levels(root: Snapshot) -> dict[Level, Snapshot]:
+    return {key: store for key in level_folders(root) if (store := stored_level(root, key))}
+
+
+def own_part(root: Snapshot) -> Snapshot:
+    """The root without the levels that it lists, whose own roots are to be believed."""
+    own, levels = copy(root), tuple(f"{path}/" for path in root.attributes["levels"])
+    own.metadata = {k: x for k, x in root.metadata.items() if not f"{k}/".startswith(levels)}
+    return own
+
+
+def used_trials(root: Snapshot) -> dict[Level, int]:
+    """The trials that the summary rests on."""
+    cases = root.cases if root.has_summary else ()
+    counts = {case: root.read(case, join(SUMMARY, "level_trials"), 0).tolist() for case in cases}
+    return {(case, n): count for case in counts for n, count in enumerate(counts[case], 1)}
+
+
+def begin(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot:
+    """The study's store, which is made if there is none. One with a summary keeps it."""
+
+    def attempt() -> Snapshot | None:
+        nonlocal overwrite
+        if (root := check_destination(files, study, overwrite)) is None:
+            claim(files, _new_attributes(study), overwrite)
+            overwrite = False
+        return root
+
+    with writing_to(files), files.locked(exclusive=True):
+        root = despite_rivals(attempt, "create", files.location)
+    return root if root.has_summary else reopen(root, study)
+
+
+def reopen(root: Snapshot, study: CheckedStudy) -> Snapshot:
+    """Take any summary down, mend the rest, and record the tolerance that is now wanted."""
+    with writing_to(root.files), root.files.locked(exclusive=True):
+        return _commit(root, study, Nodes(), {})
+
+
+def publish(root: Snapshot, study: CheckedStudy, summaries: Nodes) -> None:
+    with writing_to(root.files), root.files.locked(exclusive=True):
+        root = _commit(root, study, Nodes(), {})
+        for case in root.cases:
+            remove_node(root.files, join(case, SUMMARY))
+        levels = {level_path(*key): x for key, x in stored_levels(root).items() if x.is_laid_out}
+        done = Labelled((), np.array(True), "the summary is stored")
+        summaries.add_whole(join(root.cases[0], _DONE), done)
+        _commit(root, study, summaries, levels)
+
+
+def _commit(
+    root: Snapshot, study: CheckedStudy, summaries: Nodes, levels: Mapping[str, Snapshot]
+) -> Snapshot:
+    """Make the root list just these. All that it lists is written before it."""
+    files, bare = root.files, Nodes()
+    attributes = root.attributes | _study_attributes(study)
+    bare.add_group("", attributes | {"levels": []})
+    bare.metadata |= {case: group({"case": case}) for case in root.cases if case}
+    add_model(bare, root.cases[0], without_arrays(study.table)[1])
+
+    metadata: dict[str, Metadata] = bare.metadata | summaries.metadata
+    if levels:
+        trials = sum(store.trials for store in levels.values())
+        metadata[""] = group(attributes | {"levels": list(levels), "trials": trials})
+    ours = [path for path in metadata if path]
+    for path, store in levels.items():
+        metadata |= {join(path, name): node for name, node in store.metadata.items()}
+    texts = documents(metadata)
+
+    def attempt() -> bool | None:
+        (now := root.again()).check_same_store(root)
+        contents = {join(path, METADATA): texts[path] for path in ours}
+        contents[spare_key(attributes)] = documents(bare.metadata)[""]
+        files.write(contents | dict(bare.chunks()) | dict(summaries.chunks()))
+        return now.content == texts[""] or files.swap(METADATA, now.content, texts[""]) or None
+
+    despite_rivals(attempt, "lay out", files.location)
+    written = Snapshot(files, texts[""])
+    written.arrays_at_hand = root.arrays_at_hand
+    return written
+
+
+def _new_attributes(study: CheckedStudy) -> dict[str, object]:
+    attributes = format_attributes() | _study_attributes(study)
+    if "" not in study.cases:
+        return attributes | {"levels": [], "cases": [*study.cases], "members": [*study.cases]}
+    members = [_DONE, MODEL, SUMMARY, *(level_path("", number) for number in _NUMBERS)]
+    return attributes | {"levels": [], "members": members}
+
+
+def _study_attributes(study: CheckedStudy) -> dict[str, object]:
+    """Beside a summary, `trials` counts those of all levels."""
+    return study_attributes(study.table, study.canonical) | {"trials": 0}
