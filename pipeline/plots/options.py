@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from pipeline.plots import style
 from pipeline.plots.selection import index_of_name, index_of_number, summary_with
 from pipeline.results import quantities
+from pipeline.results.quantities import MARK, STDERR, VALUE
 from sddecore.arrays import Floats
 
 
@@ -34,8 +35,8 @@ def option_by_trials(
     at = at.sel(sample_size=slice(max(min(100, trials // 10), trials // 1000), None))
     style.log_axis(ax, at["sample_size"].values)
     ax.set_xlabel(f"trials, at step {style.step_label(at['step'].item())}")
-    running = {"value": at["option_running_value"], "stderr": at["option_running_stderr"]}
-    data = xr.Dataset(running | {"mark": value.data["mark"].broadcast_like(running["value"])})
+    running = {VALUE: at["option_running_value"], STDERR: at["option_running_stderr"]}
+    data = xr.Dataset(running | {MARK: value.data[MARK].broadcast_like(running[VALUE])})
     draw_estimates(ax, at["sample_size"].values, data, _label(value))
 
 
@@ -45,14 +46,14 @@ def _label(value: quantities.Quantity) -> str:
 
 def draw_estimates(ax: Axes, x: Floats, data: xr.Dataset, label: str) -> None:
     """From a quantity's data, as (scheme, x)."""
-    drawn, margins = style.drawable(data["value"].values), style.Z95 * data["stderr"].values
+    drawn, margins = style.drawable(data[VALUE].values), style.Z95 * data[STDERR].values
     style.span(ax, x)
     for i, scheme in enumerate(data["scheme"].values):
         look = style.scheme_style(data["scheme"].values.tolist(), i, len(x))
         ax.plot(x, drawn[i], label=scheme, **look)
         style.band(ax, x, drawn[i] - margins[i], drawn[i] + margins[i], look["color"], len(drawn))
-    style.mark_below_floor(ax, x, drawn, data["mark"].values)
-    style.mark_tamed(ax, x, drawn, data["mark"].values)
+    style.mark_below_floor(ax, x, drawn, data[MARK].values)
+    style.mark_tamed(ax, x, drawn, data[MARK].values)
     if np.isnan(drawn).any():
         style.legend_note(ax, "not drawn: huge or non-finite values")
     ax.set_ylabel(label, **style.PLAIN)

@@ -9,7 +9,7 @@ from pipeline.plots import style
 from pipeline.plots.options import draw_estimates
 from pipeline.plots.selection import index_of_name, index_of_number, summary_with
 from pipeline.results import quantities
-from pipeline.results.quantities import Quantity
+from pipeline.results.quantities import MARK, VALUE, Quantity
 from pipeline.results.sweeps import swept
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
@@ -57,7 +57,7 @@ def draw_sweep(ax: Axes, quantity: Quantity, names: list[str]) -> None:
         return
     if step:
         style.legend_note(ax, step.strip())
-    if quantity.is_error and (data["value"] > 0).any():
+    if quantity.is_error and (data[VALUE] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     draw_estimates(ax, data[names[0]].values, data.transpose("scheme", ...), label)
 
@@ -71,8 +71,8 @@ def _is_geometric(values: Floats) -> bool:
 
 
 def _draw_map(ax: Axes, data: xr.Dataset, label: str, is_error: bool) -> None:
-    values = (style.positive if is_error else style.drawable)(data["value"].values)
-    y, x = (data[name].values for name in data["value"].dims)
+    values = (style.positive if is_error else style.drawable)(data[VALUE].values)
+    y, x = (data[name].values for name in data[VALUE].dims)
     edges = [
         np.exp(style.cell_edges(np.log(axis))) if _is_geometric(axis) else style.cell_edges(axis)
         for axis in (x, y)
@@ -92,6 +92,6 @@ def _draw_map(ax: Axes, data: xr.Dataset, label: str, is_error: bool) -> None:
     if lost := values.size - len(finite):
         style.legend_note(ax, f"not drawn: {lost:,} of {values.size:,} points", **style.MISSING)
     size = float(np.clip(150 / max(values.shape), 1, 7))
-    style.mark_tamed(ax, x, y[:, None], data["mark"].values, size)
-    style.mark_below_floor(ax, x, y[:, None], data["mark"].values, size)
+    style.mark_tamed(ax, x, y[:, None], data[MARK].values, size)
+    style.mark_below_floor(ax, x, y[:, None], data[MARK].values, size)
     style.finish(ax, grid=False)

@@ -10,11 +10,12 @@ from pipeline.results import taming
 
 MOST_MEANS, MOST_EVENTS = 3, 4
 _MOST_TIMES_SHOWN = 6
+VALUE, STDERR, MARK = "__value", "__stderr", "__mark"  # no swept parameter can have these names
 
 
 class Quantity(NamedTuple):
     name: str  # as it stands inside a sentence
-    data: xr.Dataset  # `value`, `stderr` and `mark`
+    data: xr.Dataset  # VALUE, STDERR and MARK
     is_error: bool = False  # it is positive, and spans decades
 
     @property
@@ -28,7 +29,7 @@ class Quantity(NamedTuple):
 
 def _quantity(name: str, value: xr.DataArray, stderr: xr.DataArray, mark: xr.DataArray) -> Quantity:
     dimensions = value.dims
-    parts = {"value": value, "stderr": stderr, "mark": mark}
+    parts = {VALUE: value, STDERR: stderr, MARK: mark}
     variables = {key: (dimensions, x.transpose(*dimensions).values) for key, x in parts.items()}
     return Quantity(name, xr.Dataset(variables, {x: value[x].values for x in dimensions}))
 

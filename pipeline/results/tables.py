@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pipeline.results import quantities, sweeps, taming
-from pipeline.results.quantities import Quantity
+from pipeline.results.quantities import MARK, STDERR, VALUE, Quantity
 from pipeline.wording import with_stderr
 from sddecore.arrays import Array
 from sddecore.wording import step_text
@@ -32,13 +32,13 @@ def _cells(quantity: Quantity) -> Array:
         text = f"{value:.2e}" if quantity.is_error else with_stderr(value, stderr)
         return " ".join([*mark, text])
 
-    parts = (quantity.data[name].values for name in ("value", "stderr", "mark"))
+    parts = (quantity.data[name].values for name in (VALUE, STDERR, MARK))
     with np.errstate(all="ignore"):
         return np.vectorize(cell, otypes=[object])(*parts)
 
 
 def _mark_notes(quantity: Quantity) -> list[str]:
-    return taming.mark_notes(x.rstrip("*") for x in np.unique(quantity.data["mark"].values))
+    return taming.mark_notes(x.rstrip("*") for x in np.unique(quantity.data[MARK].values))
 
 
 def step_table(quantity: Quantity) -> Table:
@@ -93,7 +93,7 @@ def _floor_text(at: xr.Dataset) -> str:
 def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
     """All the points if they are few, and otherwise those that rank first, last and between."""
     data, names = quantity.data, sweeps.swept(summary)
-    values, marks = (sweeps.by_point(summary, data[name]) for name in ("value", "mark"))
+    values, marks = (sweeps.by_point(summary, data[name]) for name in (VALUE, MARK))
     schemes, notes = list(map(str, data["scheme"].values)), _mark_notes(quantity)
     chosen = {str(number + 1): number for number in range(len(values))}
     if len(values) > _MOST_POINTS_LISTED:
@@ -132,7 +132,7 @@ def event_table(summary: xr.Dataset, index: int) -> Table:
     rows = [
         [str(scheme), cell, *(f"{mark} {x}".strip() for x in (f"{share:.4g}", with_stderr(*time)))]
         for cell, mark, scheme, share, *time in zip(
-            _cells(count), count.data["mark"].values, *(at[x].values for x in columns), strict=True
+            _cells(count), count.data[MARK].values, *(at[x].values for x in columns), strict=True
         )
     ]
     return Table(

@@ -105,20 +105,20 @@ def test_a_sweep_of_three_parameters_with_a_reference_and_no_payoff(report_of, t
     study = {
         "title": "Decay <b>",
         "trials": 2,
-        "model": scalar_model("-k*x + c", history="a", parameters={"a": 0, "c": 0, "k": 0}),
+        "model": scalar_model("-k*x + value", history="a", parameters={"a": 0, "value": 0, "k": 0}),
         "simulation": {"schemes": "em-li", "steps": [0.25, 0.125], "reference": "em-li"},
-        "sweep": {"a": [1, 2, 3], "c": [0, 7], "k": [1, 2, 3]},
+        "sweep": {"a": [1, 2, 3], "value": [0, 7], "k": [1, 2, 3]},
     }
     tree, figures = report_of(study)
-    finest = tree["summary"].to_dataset().isel(scheme=0, step=1, time=0, component=0).sel(c=0)
+    finest = tree["summary"].to_dataset().isel(scheme=0, step=1, time=0, component=0).sel(value=0)
     for name, variable in (("mean-1", "state_mean"), ("error", "rmse"), ("order", "order")):
         mesh = figures[f"{name}-by-parameter"].axes[0].collections[0]
         np.testing.assert_array_equal(mesh.get_array(), finest[variable].transpose("k", "a"))
     page = page_of(tmp_path)
-    assert "<h1>Decay &lt;b&gt;</h1>" in page and "Held fixed: c = 0." in page
-    assert "Root-mean-square error at t = 1 (a = 2, c = 0, k = 2)" in page
+    assert "<h1>Decay &lt;b&gt;</h1>" in page and "Held fixed: value = 0." in page
+    assert "Root-mean-square error at t = 1 (a = 2, value = 0, k = 2)" in page
     errors = table_of(tmp_path, "errors")
-    assert list(errors)[:4] == ["a", "c", "k", "scheme"]
+    assert list(errors)[:4] == ["a", "value", "k", "scheme"]
     assert errors["rmse"].tolist() == tree["summary/rmse"].values.ravel().tolist()
 
 
