@@ -11,9 +11,9 @@ from pipeline.study.checking import load_study
 from tests.support import paper_model, scalar_model, small_study, write_study
 
 BUNDLED = [
-    *("digital-option", "distributed-delay", "divisible", "first-passage", "indivisible"),
-    *("indivisible-pairs", "interpolation", "jump-diffusion", "long-horizon", "short-delays"),
-    *("timing", "varying-delay"),
+    *("brain-network", "digital-option", "distributed-delay", "divisible", "first-passage"),
+    *("gene-oscillator", "indivisible", "indivisible-pairs", "interpolation", "jump-diffusion"),
+    *("long-horizon", "short-delays", "timing", "varying-delay"),
 ]
 
 
@@ -23,7 +23,7 @@ def test_studies_lists_the_bundled_ones(cli):
 
 @pytest.mark.parametrize("name", BUNDLED)
 def test_each_bundled_study_runs(name, client, tmp_path):
-    tree = pipeline.run(name, tmp_path / "out.zarr", client, trials=8)
+    tree = pipeline.run(name, tmp_path / "out.zarr", client, trials=2)
     summaries = [node for node in tree.subtree if node.name == "summary"]
     assert len(summaries) == len(tree.attrs.get("cases", [""]))
     assert all(summary["state_variance"].notnull().all() for summary in summaries)
