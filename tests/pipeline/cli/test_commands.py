@@ -18,7 +18,8 @@ BUNDLED = [
 
 
 def test_studies_lists_the_bundled_ones(cli):
-    assert [line.split()[0] for line in cli("studies").out.splitlines()] == BUNDLED
+    listed = [line.split()[0] for line in cli("studies").out.splitlines()]
+    assert listed == sorted([*BUNDLED, "option-to-tolerance"])  # the estimate's tests run that one
 
 
 @pytest.mark.parametrize("name", BUNDLED)
