@@ -1,5 +1,6 @@
 """The summary as tidy CSV: one observation a row, with every digit."""
 
+import io
 import math
 from collections.abc import Iterator, Mapping
 
@@ -41,10 +42,11 @@ def csv_files(summaries: Mapping[str, xr.Dataset]) -> tuple[dict[str, bytes], li
             if case:
                 frame.insert(0, "case", _inert(case), allow_duplicates=True)
             frames.setdefault(f"{name}.csv", []).append(frame)
-    files = {
-        name: pd.concat(parts).to_csv(index=False, na_rep="NaN", lineterminator="\r\n").encode()
-        for name, parts in frames.items()
-    }
+    files = {}
+    for name, parts in frames.items():
+        content = io.BytesIO()  # as one string, the text would be held several times over
+        pd.concat(parts).to_csv(content, index=False, na_rep="NaN", lineterminator="\r\n")
+        files[name] = content.getvalue()
     return files, list(dict.fromkeys(notes))
 
 

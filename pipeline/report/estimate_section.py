@@ -13,7 +13,7 @@ from pipeline.report.case_section import MOST_OPTIONS, CaseSection, cut_short
 from pipeline.report.drawing import Drawing
 from pipeline.report.page import Block, Heading, Note, with_numbers
 from pipeline.results import estimates
-from pipeline.results.quantities import Quantity
+from pipeline.results.quantities import MARK, STDERR, VALUE, Quantity
 
 _PANELS = levels.mean_by_level, levels.variance_by_level, levels.cost_by_level, levels.work_by_level
 
@@ -53,7 +53,7 @@ def _value(summary: xr.Dataset, index: int) -> Quantity:
     at = summary.isel(option=index)
     value = at["estimate"].drop_vars("option")
     stderr = value.copy(data=np.hypot(at["estimate_stderr"].values, at["estimate_bias"].values))
-    data = xr.Dataset({"value": value, "stderr": stderr, "mark": xr.full_like(value, "", "U1")})
+    data = xr.Dataset({VALUE: value, STDERR: stderr, MARK: xr.full_like(value, "", "U1")})
     return Quantity(
         f"value of {at['option'].item()}", data.expand_dims(scheme=[at.attrs["scheme"]])
     )
