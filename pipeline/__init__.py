@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from pipeline.errors import RunError
     from pipeline.execution.replaying import replay
     from pipeline.execution.running import run
+    from pipeline.preview.study import Study
     from pipeline.report.building import write_report
     from pipeline.results.opening import open
-    from pipeline.study.checking import Study
     from sddecore import InputError
     from sddecore import __version__ as __version__
 
@@ -22,7 +22,7 @@ __all__ = ["InputError", "RunError", "Study", "open", "replay", "run", "write_re
 _HOMES = {
     "InputError": "sddecore",
     "RunError": "pipeline.errors",
-    "Study": "pipeline.study.checking",
+    "Study": "pipeline.preview.study",
     "open": "pipeline.results.opening",
     "replay": "pipeline.execution.replaying",
     "run": "pipeline.execution.running",

@@ -7,11 +7,6 @@ import re
 POWER = re.compile(r"(?:\b2\^|(?P<mantissa>\b\d+(?:\.\d+)?)e)(?P<exponent>[-+]?\d+)")
 
 
-def printable(text: str) -> str:
-    """A study's names must not be able to hide on a page, or send commands to a terminal."""
-    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)
-
-
 def with_stderr(value: float, stderr: float) -> str:
     """The value to the second digit of its standard error."""
     if not (math.isfinite(value) and math.isfinite(stderr) and stderr > 0):

@@ -25,3 +25,8 @@ def counted(count: int, one: str, many: str = "") -> str:
 
 def shortened(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def printable(text: str) -> str:
+    """A study's names must not be able to hide on a page, or send commands to a terminal."""
+    return "".join(x if x.isprintable() else repr(x)[1:-1] for x in text)

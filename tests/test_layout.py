@@ -19,6 +19,7 @@ STAGES = {
             "reduce",
             "estimate",
             "results",
+            "preview",
             "execution",
             "plots",
             "report",

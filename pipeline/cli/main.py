@@ -5,11 +5,12 @@ import gc
 import os
 import sys
 import warnings
+from contextlib import nullcontext
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pipeline.cli import cluster_files, plan, report, run, stores, studies
+from pipeline.cli import cluster_files, documents, plan, report, run, status, stores, studies
 from pipeline.cli.stopping import stopping_on_signals
 from pipeline.clusters.cpus import ONE_THREAD
 
@@ -22,7 +23,7 @@ app = typer.Typer(
 )
 for command in (
     *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
-    *(stores.status, stores.verify, stores.replay, report.report),
+    *(status.status, stores.verify, stores.replay, report.report),
     cluster_files.cluster_files,
 ):
     app.command(short_help=(command.__doc__ or "").partition(".")[0])(command)
@@ -30,9 +31,9 @@ for command in (
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from pipeline.versions import own_version
+        from sddecore import __version__
 
-        print(f"sdde-pipeline {own_version()}")
+        print(f"sdde-pipeline {__version__}")
         raise typer.Exit
 
 
@@ -52,9 +53,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
-def _fail(error: Exception, status: int) -> NoReturn:
+def _fail(error: Exception, code: int) -> NoReturn:
     print(f"Error: {error}", file=sys.stderr)
-    sys.exit(status)
+    sys.exit(code)
 
 
 def main() -> None:
@@ -65,6 +66,11 @@ def main() -> None:
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):  # a batch job's locale may lack Greek letters
         sys.stdout.reconfigure(errors="backslashreplace")
+    with documents.printing_one_document() if documents.is_asked(sys.argv) else nullcontext():
+        _run_command()
+
+
+def _run_command() -> None:
     try:
         with stopping_on_signals():
             app(prog_name="sdde")

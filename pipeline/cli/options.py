@@ -42,3 +42,4 @@ ShardSize = Annotated[
 Workers = Annotated[
     int | None, Option(metavar="N", help="Worker processes. Default: one for each CPU given.")
 ]
+Json = Annotated[bool, Option("--json", help="Print one JSON document, for a script to read.")]

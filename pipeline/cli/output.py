@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from pipeline.wording import printable
+from sddecore.wording import printable
 
 if TYPE_CHECKING:
     import xarray

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from pipeline.cli import options
+from pipeline.cli import documents, options
 
 if TYPE_CHECKING:
     from pipeline.execution.running import Connect
@@ -39,6 +39,7 @@ def run(
     part: Annotated[
         str | None, Option(metavar="I/N", help="Simulate one share of N, as a job of an array.")
     ] = None,
+    as_json: options.Json = False,
 ) -> None:
     """Run a study and print its results. Run again, it resumes or extends the store."""
     from pipeline.clusters.ranks import launched_index
@@ -54,6 +55,8 @@ def run(
 
         checked = load_study(study, settings or (), trials, seed, tolerance)
         share = None if part is None else _read_part(part, overwrite)
+        if as_json:
+            documents.add({"store": out, **checked.heading, "part": part})
 
         from pipeline.execution.running import execute
         from pipeline.execution.simulating import Part
@@ -78,10 +81,18 @@ def run(
         return
 
     from pipeline.cli.output import print_results
-    from pipeline.results.failures import require_tolerance
+    from pipeline.results.failures import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
+    from pipeline.results.records import result_records
+    from sddecore.wording import printable
 
-    print_results(tree := open_with(out, unstored))
+    tree = open_with(out, unstored)
+    if as_json:
+        documents.add(result_records(tree))
+        for note in failure_notes(tree):
+            progress.note(f"Warning: {printable(note)}")
+    else:
+        print_results(tree)
     require_tolerance(tree, out)
 
 

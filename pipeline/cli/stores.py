@@ -1,4 +1,4 @@
-"""`sdde status`, `sdde verify` and `sdde replay`."""
+"""`sdde verify` and `sdde replay`."""
 
 import csv
 import re
@@ -8,32 +8,6 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from pipeline.cli import options
-
-
-def status(store: options.Store) -> None:
-    """Print how much of a store is done."""
-    from pipeline.store.snapshot import Snapshot
-    from pipeline.store.tally import Tally
-
-    snapshot = Snapshot.of(store)
-    if snapshot.is_estimate:
-        from pipeline.cli.estimates import status_lines
-
-        return print(*status_lines(snapshot), sep="\n")
-    tally = Tally(snapshot)
-    for case, sharding in snapshot.shardings.items():
-        done, total = tally.done(case), snapshot.trials * sharding.points
-        label = f"{case}: " if case else ""
-        sweep = f", of {snapshot.trials:,} at each of {sharding.points:,} points" * bool(
-            sharding.sweep
-        )
-        print(f"{label}{done:,} of {total:,} trials done ({100 * done // total}%){sweep}")
-    if not snapshot.has_summary:
-        print("No summary yet: run again to finish.")
-    elif tally.covers(snapshot.trials):
-        print("The summary is stored.")
-    else:
-        print("The store was finished, but has lost files since: run again to mend it.")
 
 
 def verify(

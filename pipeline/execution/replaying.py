@@ -41,11 +41,31 @@ def replay(
     case: str | None = None,
     point: Mapping[str, float | str] | None = None,
 ) -> xr.Dataset:
-    """A trial's `state` and `wiener` at every point of a scheme's mesh.
+    """Compute one trial of a store again, at every point of a scheme's mesh.
 
-    By default, that is the study's first scheme at its finest step. `scheme="reference"` gives the
-    reference. In a sweep, `point` gives each swept parameter's value. If the trial is stored, the
-    path is checked against it, bit for bit. In an estimate, `step` chooses the level.
+    A store keeps only the observed times, so this is the way to see a whole path. If the trial
+    is stored, the path is checked against it, and a difference is reported.
+
+    Args:
+        store: The folder or address that was the `out` of a run.
+        trial: The trial's number, counted from 0.
+        scheme: One of the study's schemes, or "reference". The default is the first scheme.
+        step: One of the study's steps. The default is the finest. In a run to a tolerance, the
+            step chooses the level.
+        case: The name of a case, if the study has cases.
+        point: The value of each swept parameter, such as `{"tau": 0.5}`, if the study has a sweep.
+
+    Returns:
+        A dataset with the trial's `state` and its Wiener path, `wiener`, along `time`.
+
+    Raises:
+        InputError: The store has no such trial, scheme, step, case or point.
+
+    Example:
+        ```python
+        path = pipeline.replay("out.zarr", trial=3)
+        path["state"].plot.line(x="time")
+        ```
     """
     snapshot = Snapshot.of(store)
     snapshot.check_stream()

@@ -21,6 +21,7 @@ from pipeline.execution.reducing import reduce
 from pipeline.execution.simulating import Part, simulate
 from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
+from pipeline.preview.study import StudyLike, as_source
 from pipeline.progress import Progress
 from pipeline.store import lifecycle
 from pipeline.store.destination import check_destination
@@ -31,7 +32,7 @@ from pipeline.store.lengthening import longer_cases
 from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
-from pipeline.study.checking import CheckedStudy, StudyLike, load_study
+from pipeline.study.checking import CheckedStudy, load_study
 from sddecore.errors import AccuracyWarning, InputError
 
 if TYPE_CHECKING:
@@ -55,17 +56,44 @@ def run(
     overwrite: bool = False,
     progress: bool = True,
 ) -> xarray.DataTree:
-    """Run a study into the store `out`, and return the store, opened.
+    """Run a study, keep its trials in a store, and return that store.
 
-    `study` is a file, a bundled study's name, a dict or a Study. Without a `client`, a cluster of
-    `workers` processes is started on this machine. Run again, it resumes or extends the store.
-    With a `tolerance`, it chooses the steps and trials that value each payoff to that error, and
-    raises RunError if it cannot.
+    If a run is interrupted, make the same call again. It continues where it stopped and gives
+    identical results. With more trials or a smaller tolerance, it adds only what is missing.
+
+    Args:
+        study: A `Study`, a dict with a study file's keys, the path of such a file, or the name of
+            a bundled study.
+        out: The store, which is a folder or an address such as "s3://bucket/out.zarr".
+        client: A dask client whose workers do the work. Without one, worker processes are
+            started on this machine.
+        trials: How many trials to simulate, in place of the study's number.
+        tolerance: The root-mean-square error that each payoff's value may have. With a tolerance,
+            the run chooses its own steps and numbers of trials.
+        seed: Chooses the random numbers, in place of the study's seed.
+        workers: How many worker processes to start. By default there is one for each CPU.
+        shard_size: How many trials make one task. By default it is chosen from their cost. It
+            does not change the trials, and a store keeps the size that it began with.
+        overwrite: Whether to erase a store that is already at `out`, and begin again.
+        progress: Whether to print progress on standard error.
+
+    Returns:
+        The store, as `open` gives it. The results are in its group "summary".
+
+    Raises:
+        InputError: The study or an argument is wrong, or `out` holds a different study.
+        RunError: The run could not finish, or could not meet the tolerance.
+
+    Example:
+        ```python
+        tree = pipeline.run("first-passage", "passage.zarr", trials=1000)
+        print(tree["summary"]["option_value"].sel(option="exit_time").to_pandas())
+        ```
     """
     from pipeline.results.failures import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
 
-    checked = load_study(study, trials=trials, seed=seed, tolerance=tolerance)
+    checked = load_study(as_source(study), trials=trials, seed=seed, tolerance=tolerance)
     count = worker_count(workers)
     if client is not None:
         client = checked_client(client, workers)

@@ -25,7 +25,24 @@ _MOST_TIMES = 2000
 
 
 def error_by_step(tree: xr.DataTree, ax: Axes, *, time: float | str | None = None) -> None:
-    """Draw each scheme's error against the step, with 95% bands, at `time` (default: the last)."""
+    """Draw each scheme's root-mean-square error against the step, with 95% bands.
+
+    The legend gives each scheme's fitted order. The study must have a `reference`.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases. In a sweep,
+            choose a point first, as in `tree.sel(tau=1)`.
+        ax: The matplotlib axes to draw on.
+        time: One of the observed times. The default is the last.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.error_by_step(pipeline.open("out.zarr"), ax)
+        ```
+    """
     at = _at_time(tree, time)
     steps, marks = at["step"].values, taming.error_marks(at, taming.tamed_in_fit(at))
     labels = [
@@ -44,7 +61,24 @@ def error_by_step(tree: xr.DataTree, ax: Axes, *, time: float | str | None = Non
 
 
 def error_by_time(tree: xr.DataTree, ax: Axes, *, step: float | str | None = None) -> None:
-    """Draw each scheme's error against time, with 95% bands, at `step` (default: the finest)."""
+    """Draw each scheme's root-mean-square error against time, with 95% bands.
+
+    The study must have a `reference`.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases. In a sweep,
+            choose a point first, as in `tree.sel(tau=1)`.
+        ax: The matplotlib axes to draw on.
+        step: One of the study's steps. The default is the finest.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.error_by_time(pipeline.open("out.zarr"), ax, step="2^-3")
+        ```
+    """
     summary = summary_with(tree, "rmse")
     at = summary.isel(step=index_of_number(summary["step"], step))
     count = at.sizes["time"]
@@ -62,11 +96,27 @@ def error_by_time(tree: xr.DataTree, ax: Axes, *, step: float | str | None = Non
 def error_by_cost(
     tree: xr.DataTree, ax: Axes, *, time: float | str | None = None, integrals: bool = True
 ) -> None:
-    """Draw each scheme's error at `time` (default: the last) against its seconds for one trial.
+    """Draw each scheme's root-mean-square error against the seconds that one trial takes.
 
-    The cost is the scheme's own steps and matrix exponentials up to end_time. With `integrals`,
-    it includes the whole of each family of refined integrals that the scheme reads. It never
-    includes the Wiener path, the reference, compilation or writing.
+    The cost is that of the scheme's own steps and matrix exponentials, up to the end time. It never
+    includes the Wiener path, the reference, compilation or writing. The study must have a
+    `reference`.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases. In a sweep,
+            choose a point first, as in `tree.sel(tau=1)`.
+        ax: The matplotlib axes to draw on.
+        time: One of the observed times. The default is the last.
+        integrals: Whether the cost includes the whole of each family of refined integrals that
+            the scheme reads.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.error_by_cost(pipeline.open("out.zarr"), ax)
+        ```
     """
     at = _at_time(tree, time)
     seconds = style.positive(seconds_per_trial(one_case(tree), at, integrals))

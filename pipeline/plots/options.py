@@ -12,7 +12,22 @@ from sddecore.arrays import Floats
 
 
 def option_by_step(tree: xr.DataTree, ax: Axes, *, option: str | None = None) -> None:
-    """Draw the value of `option` (default: the first) against the step, with 95% bands."""
+    """Draw a payoff's mean under each scheme against the step, with 95% bands.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases. In a sweep,
+            choose a point first, as in `tree.sel(tau=1)`.
+        ax: The matplotlib axes to draw on.
+        option: The name of a payoff. The default is the first.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.option_by_step(pipeline.open("out.zarr"), ax)
+        ```
+    """
     summary = summary_with(tree, "option_value")
     value = quantities.option_value(summary, index_of_name(summary["option"], option))
     data = value.data.sortby("step")
@@ -23,9 +38,24 @@ def option_by_step(tree: xr.DataTree, ax: Axes, *, option: str | None = None) ->
 def option_by_trials(
     tree: xr.DataTree, ax: Axes, *, option: str | None = None, step: float | str | None = None
 ) -> None:
-    """Draw the running estimate of `option` (default: the first) at `step` (default: the finest).
+    """Draw how a payoff's mean settles as trials are added, with 95% bands.
 
-    The bands are 95% intervals. The first few trials are left out, as they would set the scale.
+    The first few trials are left out, because they would set the scale.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases. In a sweep,
+            choose a point first, as in `tree.sel(tau=1)`.
+        ax: The matplotlib axes to draw on.
+        option: The name of a payoff. The default is the first.
+        step: One of the study's steps. The default is the finest.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.option_by_trials(pipeline.open("out.zarr"), ax)
+        ```
     """
     summary = summary_with(tree, "option_value")
     chosen = index_of_name(summary["option"], option), index_of_number(summary["step"], step)

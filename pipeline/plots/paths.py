@@ -23,10 +23,26 @@ def sample_paths(
     step: float | str | None = None,
     node: str | int | None = None,
 ) -> None:
-    """Draw five paths of `component`, over the quantiles of at most the first 1000 trials.
+    """Draw five paths of one state, over the quantiles of at most the first 1000 trials.
 
-    The defaults are the first component, the first scheme, the finest step and, in a network,
-    the first node. Of a very long run, the last times are drawn.
+    Only the observed times are drawn. Of a very long run, only the last of them are.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases. In a sweep,
+            choose a point first, as in `tree.sel(tau=1)`.
+        ax: The matplotlib axes to draw on.
+        component: The name of a state. The default is the first.
+        scheme: One of the study's schemes. The default is the first.
+        step: One of the study's steps. The default is the finest.
+        node: The label or number of a network's node. The default is the first.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.sample_paths(pipeline.open("out.zarr"), ax)
+        ```
     """
     case = at_one_point(one_case(tree).to_dataset())
     if case.sizes["time"] < 2:

@@ -25,10 +25,24 @@ def option_by_parameter(
     scheme: str | None = None,
     step: float | str | None = None,
 ) -> None:
-    """Draw the value of `option` against a sweep's one parameter, or as a map over its two.
+    """Draw a payoff's mean against a sweep's one parameter, or as a map over its two.
 
-    The defaults are the first option and the finest step. Curves show every scheme and a map the
-    first, unless `scheme` names one. Fix any further parameters first, as in `tree.sel(K=0.5)`.
+    If more parameters are swept, fix the others first, as in `tree.sel(K=0.5)`.
+
+    Args:
+        tree: A store, as `pipeline.open` gives it, or the group of one of its cases.
+        ax: The matplotlib axes to draw on.
+        option: The name of a payoff. The default is the first.
+        scheme: One of the study's schemes. By default curves show them all, and a map the first.
+        step: One of the study's steps. The default is the finest.
+
+    Example:
+        ```python
+        import matplotlib.pyplot as plt
+
+        figure, ax = plt.subplots()
+        pipeline.plots.option_by_parameter(pipeline.open("sweep.zarr"), ax)
+        ```
     """
     summary = summary_with(tree, "option_value", over_sweep=True)
     names = swept(summary)

@@ -12,39 +12,56 @@ from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
 from pipeline.report.estimate_section import EstimateSection
 from pipeline.report.folder import INDEX, ReportFolder
-from pipeline.report.model_section import model_blocks
 from pipeline.report.page import Section, render
 from pipeline.results import opening, sweeps
 from pipeline.results.failures import summary_failure_notes
 from pipeline.store.snapshot import Snapshot
-from pipeline.versions import own_version
+from sddecore import __version__
 from sddecore.errors import InputError
+from sddecore.frontend import model_blocks
 from sddecore.wording import counted
 
 _MOST_CASES = 12
 
 
-def write_report(location: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
-    """Returns the path of the page."""
-    store = Snapshot.of(location)
-    if not store.has_summary:
+def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
+    """Write a finished store's results as one web page, with its figures and tables as files.
+
+    This is what `sdde report` does. An earlier report in the folder is replaced, and any other
+    files in it are kept.
+
+    Args:
+        store: The folder or address that was the `out` of a run.
+        out: A local folder for the report. It is created if it does not exist.
+
+    Returns:
+        The path of the page, `index.html`, which you can open in a browser.
+
+    Raises:
+        InputError: The store is unfinished, or the report cannot be written to `out`.
+
+    Example:
+        ```python
+        page = pipeline.write_report("out.zarr", "report")
+        ```
+    """
+    snapshot = Snapshot.of(store)
+    if not snapshot.has_summary:
         raise InputError(
-            f"{store.files.location} is unfinished, so it has no results yet. "
+            f"{snapshot.files.location} is unfinished, so it has no results yet. "
             "Repeat its `sdde run`, without --part, to finish it."
         )
-    folder = ReportFolder(out, store.files.location)
-    return folder.write(_report_files(store, opening.open(location)))
+    folder = ReportFolder(out, snapshot.files.location)
+    return folder.write(_report_files(snapshot, opening.open(store)))
 
 
 def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
     trees, summaries = opening.case_trees(tree), dict(opening.case_summaries(tree))
     tables, csv_notes = csv_files(summaries)
     files = {f"tables/{name}": content for name, content in tables.items()}
-    overrides = store.study.table.get("cases", {})
-    varied = list(dict.fromkeys(name for changes in overrides.values() for name in changes))
-
-    first = next(iter(store.study.cases.values()))
-    sections = [Section("model", "Model", list(model_blocks(first, varied)))]
+    first, varied = next(iter(store.study.cases.values())), store.study.varied
+    model = model_blocks(first.model, first.table.get("payoffs", {}), varied)
+    sections = [Section("model", "Model", list(model))]
     for number, case in enumerate(list(summaries)[:_MOST_CASES], 1):
         prefix = _file_prefix(number, case)
         kind = EstimateSection if store.is_estimate else CaseSection
@@ -101,5 +118,5 @@ def _provenance(store: Snapshot) -> dict[str, str]:
         "Random stream": str(attributes["random_stream"]),
         "Fingerprint": attributes["fingerprint"],
         "Simulated with": ", ".join(f"{name} {version}" for name, version in versions.items()),
-        "Reported with": f"sdde-pipeline {own_version()}",
+        "Reported with": f"sdde-pipeline {__version__}",
     }

@@ -7,12 +7,12 @@ from markupsafe import Markup
 
 from pipeline.report import figures, trial_figures
 from pipeline.report.drawing import Drawing
-from pipeline.report.equations import Equations
 from pipeline.report.latex import latex_table
-from pipeline.report.page import Block, Facts, Heading, Listing, Note, Picture, with_numbers
+from pipeline.report.page import Block, Heading, Listing, Picture, with_numbers
 from pipeline.results import quantities, sweeps, tables, taming
 from pipeline.study.checking import Case
 from sddecore.arrays import Floats
+from sddecore.frontend import Equations, Facts, Note
 from sddecore.wording import step_text
 
 _MOST_LISTED, MOST_OPTIONS = 12, 6
@@ -38,7 +38,7 @@ class CaseSection:
     def blocks(self, varied: list[str]) -> Iterator[Block]:
         """`varied` names the parameters that differ between cases."""
         values = {name: self._case.table["model"]["parameters"][name] for name in varied}
-        facts = {"Parameters": Equations(self._case).definitions(values)} if varied else {}
+        facts = {"Parameters": Equations(self._case.model).definitions(values)} if varied else {}
         yield Facts(facts | self._settings())
         yield from self._results()
 

@@ -11,9 +11,10 @@ from pipeline.plots import levels
 from pipeline.report import figures
 from pipeline.report.case_section import MOST_OPTIONS, CaseSection, cut_short
 from pipeline.report.drawing import Drawing
-from pipeline.report.page import Block, Heading, Note, with_numbers
+from pipeline.report.page import Block, Heading, with_numbers
 from pipeline.results import estimates
 from pipeline.results.quantities import MARK, STDERR, VALUE, Quantity
+from sddecore.frontend import Note
 
 _PANELS = levels.mean_by_level, levels.variance_by_level, levels.cost_by_level, levels.work_by_level
 

@@ -2,26 +2,20 @@
 
 import re
 from base64 import b64encode
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 import jinja2
 from markupsafe import Markup, escape
 
 from pipeline.results.tables import Table
-from pipeline.wording import POWER, printable
+from pipeline.wording import POWER
+from sddecore.frontend import Facts, Note
+from sddecore.wording import printable
 
 
 class Heading(NamedTuple):
     text: str
-
-
-class Note(NamedTuple):
-    text: str
-
-
-class Facts(NamedTuple):
-    by_name: Mapping[str, str]
 
 
 class Picture(NamedTuple):

@@ -17,9 +17,27 @@ _MOST_BYTES_LOADED = 2**24  # a larger variable of a summary is read in slices
 
 
 def open(store: str | os.PathLike[str]) -> xr.DataTree:
-    """Open a store, finished or not. Trials are read when they are used.
+    """Open a store, whether its run has finished or not.
 
-    A damaged chunk, or a missing one that should be there, raises RunError when it is read.
+    Trials are read only when you use them, so a store may be larger than your memory. Reading a
+    part that is damaged or lost raises RunError, and never gives wrong numbers.
+
+    Args:
+        store: The folder or address that was the `out` of a run.
+
+    Returns:
+        A tree whose root holds the trials, and whose group "summary" holds the results once the
+        run has finished. A study with cases has one such tree for each case, under its name.
+
+    Raises:
+        InputError: There is no store at that place.
+
+    Example:
+        ```python
+        tree = pipeline.open("out.zarr")
+        first_trials = tree["state"].isel(trial=slice(5)).values
+        means = tree["summary"]["state_mean"]
+        ```
     """
     return open_with(store, None)
 

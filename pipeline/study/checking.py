@@ -26,7 +26,6 @@ from sddecore.frontend import (
     ReadModel,
     as_table,
     contents,
-    folder_path,
     is_for_each_node,
     plain,
     read_data,
@@ -35,7 +34,6 @@ from sddecore.frontend import (
     spelt_out,
     syntax_tree,
     to_text,
-    with_lists,
 )
 
 MAX_TERMS_OF_ALL_CASES = 2_000_000
@@ -81,55 +79,37 @@ class CheckedStudy:
         return str(self.table.get("title", ""))
 
     @property
+    def varied(self) -> list[str]:
+        """The parameters that any case overrides."""
+        return list({name: 0 for case in self.table.get("cases", {}).values() for name in case})
+
+    @property
+    def heading(self) -> dict[str, Any]:
+        """What a JSON document says about the study as a whole."""
+        size = {"trials": None if self.tolerance else self.trials, "tolerance": self.tolerance}
+        return {"title": self.title, **size, "seed": self.seed}
+
+    @property
     def canonical(self) -> dict[str, Any]:
         if "" in self.cases:
             return self.cases[""].canonical
         return {"cases": {name: case.canonical for name, case in self.cases.items()}}
 
 
-class Study:
-    """A study that has been checked. Build one with `load` or `from_dict`."""
-
-    def __init__(self, checked: CheckedStudy) -> None:
-        if not isinstance(checked, CheckedStudy):
-            raise InputError("Build a Study with Study.load(file) or Study.from_dict(table).")
-        self._checked = checked
-
-    @classmethod
-    def load(cls, name: str | os.PathLike[str]) -> Study:
-        """From a TOML file, or the name of a bundled study."""
-        return cls(load_study(name))
-
-    @classmethod
-    def from_dict(cls, table: Mapping[str, Any], *, folder: str | os.PathLike[str] = ".") -> Study:
-        """From a study file's keys. `model` may be a Model. Files are looked for in `folder`."""
-        return cls(_written_study(table, folder_path(folder)))
-
-    def to_dict(self) -> dict[str, Any]:
-        """A table for `from_dict` that needs no other file."""
-        return dict(with_lists(plain(self._checked.table)))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Study.from_dict, (self._checked.table,)
-
-
-StudyLike = Study | Mapping[str, Any] | str | os.PathLike[str]
-
-
 def load_study(
-    study: StudyLike,
+    study: Mapping[str, Any] | str | os.PathLike[str],
     settings: Sequence[str] = (),
     trials: object = None,
     seed: object = None,
     tolerance: object = None,
 ) -> CheckedStudy:
-    """Any form of a study, with what the caller overrides."""
+    """A file, a bundled name or a table, with what the caller overrides."""
     folder = Path()
     if isinstance(study, str | os.PathLike):
         path = find_study(study)
         table, folder = read_toml(path), path.parent
-    elif isinstance(study, Study | Mapping):
-        table = study.to_dict() if isinstance(study, Study) else plain(study)
+    elif isinstance(study, Mapping):
+        table = plain(study)
     else:
         raise InputError(
             f"study = {shown(study)}: expected a file, a bundled study's name, a dict or a Study. "
@@ -140,7 +120,7 @@ def load_study(
         table["estimate"] = as_table(table.get("estimate", {}), "estimate") | {
             "tolerance": tolerance
         }
-    checked = _written_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
+    checked = written_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
     cases, swept = checked.table.get("cases"), [*map(spelt_out, checked.table.get("sweep", ()))]
     for setting, (*place, name) in zip(settings, changed, strict=True):
         if cases and place == ["model", "parameters"] and all(name in x for x in cases.values()):
@@ -176,7 +156,7 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
     return CheckedStudy(case.table, {"": case})
 
 
-def _written_study(source: object, folder: Path) -> CheckedStudy:
+def written_study(source: object, folder: Path) -> CheckedStudy:
     """A whole study must use all that it sweeps. One case of it, read from a store, need not."""
     study = check_study(source, folder)
     if "estimate" in study.table:

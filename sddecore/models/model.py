@@ -11,6 +11,9 @@ from sddecore.errors import InputError, shown
 from sddecore.models.from_functions import read_functions
 from sddecore.models.from_sympy import read_sympy
 from sddecore.models.reader import ReadModel, read_model
+from sddecore.models.typesetting.account import model_blocks
+from sddecore.models.typesetting.blocks import notebook_html
+from sddecore.models.typesetting.lines import model_lines
 from sddecore.reading.checks import plain
 from sddecore.reading.stored_arrays import with_lists
 from sddecore.wording import counted
@@ -258,6 +261,12 @@ class Model:
             f"{counted(len(self.state), 'state')}, {counted(self.noises, 'noise')}, "
             f"{counted(len(self.delays), 'delay')}, end_time {self.end_time:g}>"
         )
+
+    def __str__(self) -> str:
+        return "\n".join(model_lines(self._read.equation))
+
+    def _repr_html_(self) -> str:
+        return notebook_html("Model", model_blocks(self._read, {}))
 
 
 def _without_class(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,10 @@
 import pytest
 
-from pipeline.report.equations import Equations
-from pipeline.report.mathml import Typesetter
-from pipeline.report.model_section import model_blocks
 from pipeline.study.checking import check_study
 from sddecore.expressions.parser import parse
+from sddecore.models.typesetting.account import model_blocks
+from sddecore.models.typesetting.equations import Equations
+from sddecore.models.typesetting.mathml import Typesetter
 from tests.pipeline.report.reading import linear
 from tests.support import scalar_model
 
@@ -15,12 +15,12 @@ def case_of(model, **more):
 
 
 def equations_of(model):
-    return Equations(case_of(model))
+    return Equations(case_of(model).model)
 
 
 def account_of(model, **more):
     """The lines above the facts, and the facts by name."""
-    *lines, facts = model_blocks(case_of(model, **more), [])
+    *lines, facts = model_blocks(case_of(model, **more).model, more.get("payoffs", {}))
     return [linear(x) for x in lines], {name: linear(x) for name, x in facts.by_name.items()}
 
 

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import pipeline
+from pipeline import Study
 from pipeline.planning.plan import Plan
-from pipeline.study.checking import Study, fingerprint, load_study
+from pipeline.study.checking import fingerprint, load_study
 from sddecore import InputError, Model
 from tests.support import write_study
 

@@ -10,8 +10,9 @@ import pytest
 import sympy
 
 import pipeline
+from pipeline import Study
 from pipeline.study.bundled import bundled_studies
-from pipeline.study.checking import Study, fingerprint, load_study
+from pipeline.study.checking import fingerprint, load_study
 from sddecore import Model, solve
 from tests.support import assert_same_trials, scalar_model
 

@@ -6,7 +6,8 @@ import pickle
 import numpy as np
 import pytest
 
-from pipeline.study.checking import Study, check_study, fingerprint, load_study
+from pipeline import Study
+from pipeline.study.checking import check_study, fingerprint, load_study
 from sddecore import InputError, Model
 from sddecore.expressions.graph import evaluate
 from sddecore.expressions.leaves import Parameter

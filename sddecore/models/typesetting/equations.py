@@ -5,21 +5,23 @@ from typing import Any
 
 from markupsafe import Markup
 
-from pipeline.report.mathml import DIFFERENTIAL, MINUS, PRODUCT, Piece, Typesetter, element, fenced
-from pipeline.report.page import Block, Note
-from pipeline.study.checking import Case
 from sddecore.arrays import Floats
-from sddecore.frontend import (
-    ONE,
-    ZERO,
-    Expr,
-    Name,
-    as_list,
-    normal_name,
-    number,
-    operation,
-    syntax_tree,
+from sddecore.expressions.graph import ONE, ZERO, Expr, number, operation
+from sddecore.expressions.names import normal_name
+from sddecore.expressions.syntax import syntax_tree
+from sddecore.expressions.trees import Name
+from sddecore.models.reader import ReadModel
+from sddecore.models.typesetting.blocks import Block, Note
+from sddecore.models.typesetting.mathml import (
+    DIFFERENTIAL,
+    MINUS,
+    PRODUCT,
+    Piece,
+    Typesetter,
+    element,
+    fenced,
 )
+from sddecore.reading.checks import as_list
 
 _MOST_STATES, _MOST_NOISES, _MOST_TERMS, _MOST_DEFINITIONS = 8, 8, 16, 40
 _T, EQUALS = "<mi>t</mi>", "<mo>=</mo>"
@@ -43,12 +45,12 @@ def _terms(tree: Expr) -> list[tuple[str, Expr]]:
 
 
 class Equations:
-    def __init__(self, case: Case) -> None:
-        self._case, self._model = case, case.table["model"]
-        self._states = case.model.equation.names
+    def __init__(self, model: ReadModel) -> None:
+        self._read, self._model = model, model.table
+        self._states = model.equation.names
         defined = [*self._model.get("parameters", ()), *self._model.get("random", ())]
         self.typeset = Typesetter([*self._states, *map(normal_name, defined)])
-        self._is_stratonovich = case.model.canonical["calculus"] == "stratonovich"
+        self._is_stratonovich = model.canonical["calculus"] == "stratonovich"
 
     def dynamics(self) -> Iterator[Block]:
         noises = as_list(self._model.get("noise", []), "model.noise")
@@ -56,7 +58,7 @@ class Equations:
             yield line(*self._equation(row, noises))
         if len(self._states) > _MOST_STATES:
             yield Note(f"The first {_MOST_STATES} of {len(self._states):,} states are shown.")
-        if not self._case.model.equation.noises:
+        if not self._read.equation.noises:
             yield Note("The model has no noise.")
         elif self._is_stratonovich:
             yield Note("The noise is read in Stratonovich's sense, and simulated in Itô form.")
@@ -75,8 +77,7 @@ class Equations:
             "Random variables": self.definitions(model.get("random", {}), DRAWN_FROM),
         }
 
-    def payoffs(self) -> Markup:
-        payoffs = self._case.table.get("payoffs", {})
+    def payoffs(self, payoffs: Mapping[str, Any]) -> Markup:
         return limited([line([label(name), *self.sum(x)]) for name, x in payoffs.items()])
 
     def definitions(self, values: Mapping[str, Any], relation: str = EQUALS) -> Markup:
@@ -89,7 +90,7 @@ class Equations:
         return [symbol + relation, *self.sum(value)]
 
     def _history(self) -> str:
-        times = self._case.model.equation.history.times
+        times = self._read.equation.history.times
         return self._by_state("history", _T) if times is None else measurements(times)
 
     def _by_state(self, key: str, time: str) -> Markup:

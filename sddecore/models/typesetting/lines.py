@@ -1,8 +1,10 @@
-"""A model as lines of text, for `sdde plan`."""
+"""A model as lines of text."""
 
 from collections.abc import Iterator
 
-from sddecore.frontend import Equation, Expr, to_text
+from sddecore.expressions.graph import Expr
+from sddecore.expressions.printer import to_text
+from sddecore.models.equation import Equation
 from sddecore.wording import counted, shortened
 
 _MOST_LINES = 12

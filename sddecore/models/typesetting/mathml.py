@@ -6,21 +6,12 @@ from collections.abc import Iterable
 from html import escape
 from typing import NamedTuple
 
-from pipeline.wording import printable
-from sddecore.frontend import (
-    FUNCTIONS,
-    ZERO,
-    Call,
-    Expr,
-    Fold,
-    Integral,
-    Name,
-    Number,
-    number_text,
-    spelt_out,
-    to_text,
-)
-from sddecore.wording import shortened
+from sddecore.expressions.functions import FUNCTIONS
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number
+from sddecore.expressions.names import spelt_out
+from sddecore.expressions.printer import number_text, to_text
+from sddecore.expressions.trees import Call, Integral, Name
+from sddecore.wording import printable, shortened
 
 SUM, PRODUCT, FRACTION, POWER, ATOM = range(5)
 MINUS, THIN_SPACE = "<mo>−</mo>", '<mspace width="0.17em"></mspace>'

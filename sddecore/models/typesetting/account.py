@@ -1,12 +1,17 @@
-"""The page's account of the model: its equations, and whatever else the study gave it."""
+"""An account of a model: its equations, and whatever else the study gave it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from markupsafe import Markup
 
-from pipeline.report.equations import (
+from sddecore.expressions.names import normal_name
+from sddecore.expressions.syntax import syntax_tree
+from sddecore.models.parts import Coupling, Event, Network
+from sddecore.models.reader import ReadModel
+from sddecore.models.typesetting.blocks import Block, Facts, Note
+from sddecore.models.typesetting.equations import (
     DRAWN_FROM,
     EQUALS,
     Equations,
@@ -16,19 +21,19 @@ from pipeline.report.equations import (
     measurements,
     words,
 )
-from pipeline.report.mathml import PRODUCT, fenced
-from pipeline.report.page import Block, Facts, Note
-from pipeline.study.checking import Case
-from sddecore.frontend import Coupling, Event, Network, as_list, normal_name, syntax_tree
+from sddecore.models.typesetting.mathml import PRODUCT, fenced
+from sddecore.reading.checks import as_list
 from sddecore.wording import counted
 
 _MOST_ENTRIES, _MOST_TIMES = 8, 6
 _AT_MOST, _BECOMES = "<mo>≤</mo>", "<mo>←</mo>"
 
 
-def model_blocks(case: Case, varied: list[str]) -> Iterator[Block]:
+def model_blocks(
+    read: ReadModel, payoffs: Mapping[str, Any], varied: Sequence[str] = ()
+) -> Iterator[Block]:
     """`varied` names the parameters that differ between cases."""
-    equations, equation, model = Equations(case), case.model.equation, case.table["model"]
+    equations, equation, model = Equations(read), read.equation, read.table
     yield from equations.dynamics()
     if equation.network:
         yield from _network(equations, equation.network, _by_name(model, "coupling"))
@@ -45,7 +50,7 @@ def model_blocks(case: Case, varied: list[str]) -> Iterator[Block]:
         ),
         "Noise correlation": _matrix(equations, model.get("correlation", [])),
         "Events": limited([_event(equations, x, events[x.name]) for x in equation.events]),
-        "Payoffs, at the end": equations.payoffs(),
+        "Payoffs, at the end": equations.payoffs(payoffs),
     }
     yield Facts({title: text for title, text in facts.items() if text})
 
