@@ -8,16 +8,17 @@ from contextlib import contextmanager, redirect_stdout
 from contextvars import ContextVar
 from typing import Any
 
-from pipeline.clusters.ranks import launched_index
-
 _KINDS = {1: "run", 2: "input"}  # by exit status. Any other is that of a signal.
 _document: ContextVar[dict[str, Any]] = ContextVar("document")
 
 
 def is_asked(arguments: list[str]) -> bool:
     """It is known before they are parsed, since a mistake in them needs a document too."""
-    is_worker = "--allocation" in arguments and launched_index()
-    return "--json" in arguments and not ({"-h", "--help"} & set(arguments) or is_worker)
+    if "--json" not in arguments or {"-h", "--help"} & set(arguments):
+        return False
+    from pipeline.clusters.ranks import launched_index
+
+    return not ("--allocation" in arguments and launched_index())
 
 
 def add(fields: Mapping[str, Any]) -> None:
