@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from sddecore.arrays import Floats, Indices
-from sddecore.expressions.graph import Expr
-from sddecore.expressions.leaves import Size
+from sddecore.expressions.graph import Expr, walk
+from sddecore.expressions.leaves import Coupled, Size, State, StateAt
 from sddecore.jit.elementary import log_of_normal
 from sddecore.jit.kernel import Index
 from sddecore.jit.values import Value
@@ -26,6 +26,7 @@ from sddecore.kernels.walls import reflected
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import within
 from sddecore.models.equation import Equation
+from sddecore.schemes.lags import lag_of
 
 MAX_FIRINGS = 100_000  # at a rate, in one step
 MAX_CASCADE = 100  # rounds of events that set each other off
@@ -33,6 +34,14 @@ MAX_CASCADE = 100  # rounds of events that set each other off
 
 def channels_of_an_event(equation: Equation) -> int:
     return 1 + max((len(event.random) for event in equation.events), default=0)
+
+
+def watches_the_past(equation: Equation) -> bool:
+    """Whether a condition reads the ring, where it sees a jump only once that has been kept."""
+    reads = walk((x.condition for x in equation.events if x.condition), inside=True)
+    return any(event.changes for event in equation.events) and any(
+        isinstance(x, Coupled) or (isinstance(x, State | StateAt) and lag_of(x)) for x in reads
+    )
 
 
 def due_table(equation: Equation, times: Floats) -> Indices:
@@ -48,12 +57,14 @@ def due_table(equation: Equation, times: Floats) -> Indices:
 
 class Events:
     def __init__(self, now: Moment) -> None:
+        """Events fire in the moment's lanes, or else in all that go on."""
         self._now, self._trial, self._kernel = now, now.trial, now.trial.kernel
         self._events = now.trial.equation.events
         self._conditions = {e: x.condition for e, x in enumerate(self._events) if x.condition}
         self._state = [self._kernel.variable(value) for value in now.state]
-        self._goes_on = self._kernel.variable(self._trial.goes_on)
-        self._held = {e: self._kernel.variable(now(x)) for e, x in self._conditions.items()}
+        self._goes_on = self._kernel.variable(
+            self._trial.goes_on if now.lanes is None else now.lanes
+        )
 
     @property
     def state(self) -> list[Value]:
@@ -63,29 +74,30 @@ class Events:
         for e, event in enumerate(self._events):
             self._trial["count", e], self._trial["first", e] = 0.0, math.nan
             self._trial["clock", e] = self._wound(e, self._trial["count", e])
-            if event.condition and event.stops:  # a trial that starts past a barrier has reached it
-                self._held[e].value = 0.0
+            if event.condition:  # a trial that starts past a barrier has reached it
+                self._trial["held", e] = 0.0 if event.stops else self._now(event.condition)
         self._at_given_times()
-        self._set_off()
+        self.set_off()
 
-    def after_step(self, start: Moment) -> list[Value]:
-        """Returns the state before the jumps."""
-        before = self._on_crossings(start)
+    def after_step(self, start: Moment, reached: Moment) -> list[Value]:
+        """Returns the state before the jumps. `reached` is the step's end before reflection."""
+        before = self._on_crossings(start, reached)
         self._at_rates(start.time)
         self._at_given_times()
         if len(self._events) > 1 and any(event.changes for event in self._events):
-            self._set_off()
+            self.set_off()
         return before
 
     def _moment(self, lanes: Value, time: Value | None = None) -> Moment:
         moment = replace(self._now, state=self.state, lanes=lanes)
         return moment if time is None else replace(moment, time=time, has_own_times=True)
 
-    def _on_crossings(self, start: Moment) -> list[Value]:
+    def _on_crossings(self, start: Moment, reached: Moment) -> list[Value]:
         trial, watches, firing = self._trial, {}, {}
         first_stop = self._kernel.floats(1.0)
         for e, condition in self._conditions.items():
-            watches[e] = watch = Watch(condition, start, self._now)
+            watches[e] = watch = Watch(condition, start, reached)
+            trial["held", e] = self._now(condition)
             is_armed = trial.goes_on & start(condition).compare("==", 0.0)
             chance = (self._now(condition) > 0.0).select(1.0, watch.crossing.chance)
             # The clock is the chance of no crossing so far, over a uniform number.
@@ -94,17 +106,21 @@ class Events:
             if self._events[e].stops:
                 first_stop = firing[e].select(watch.crossing.enters, 1.0).at_most(first_stop)
         firing = {e: x & (watches[e].crossing.enters <= first_stop) for e, x in firing.items()}
-        found = {e: watches[e].firing(lanes) for e, lanes in firing.items()}
+        times, found = {}, {}
+        for e, lanes in firing.items():
+            times[e], state = watches[e].firing(lanes)
+            found[e] = reflected(trial, dict(enumerate(state)))
         for e in sorted(firing, key=lambda e: self._events[e].stops):
             event = self._events[e]
             for i in range(len(self._state)) if event.stops else event.changes:
-                self._state[i].value = firing[e].select(found[e][1][i], self._state[i].value)
+                self._state[i].value = firing[e].select(found[e][i], self._state[i].value)
         before = self.state
-        changing = {i for event in self._events for i in event.changes}
         for e, lanes in firing.items():
-            time, state = found[e]
-            seen = [x if i in changing else state[i] for i, x in enumerate(self.state)]
-            self._fire(e, lanes, time, seen)
+            # Each sees the state on its own boundary, but for what an earlier one has just set.
+            for earlier in (x for x in firing if x < e):
+                for i in self._events[earlier].changes:
+                    found[e][i] = firing[earlier].select(self._state[i].value, found[e][i])
+            self._fire(e, lanes, times[e], list(found[e].values()))
         return before
 
     def _at_rates(self, start: Value) -> None:
@@ -140,20 +156,23 @@ class Events:
                 is_due = self._kernel.indices("due", len(self._events))[self._now.place[1].n, e] > 0
                 self._fire(e, self._goes_on.value & is_due, self._now.time)
 
-    def _set_off(self) -> None:
-        """Fires the events whose conditions a jump has made true."""
-        if not self._conditions:
-            return
+    def set_off(self) -> Value:
+        """Fires the events whose conditions a jump has made true, and tells in which lanes."""
         lanes = self._kernel.variable(self._goes_on.value)
+        in_any_round = self._kernel.variable(lanes.value & ~lanes.value)
+        if not self._conditions:
+            return in_any_round.value
         for _ in self._kernel.loop(0, MAX_CASCADE, lambda: lanes.value):
             fired = []
             for e, condition in self._conditions.items():
                 holds = self._moment(lanes.value)(condition)
-                fired.append(lanes.value & self._goes_on.value & (holds > self._held[e].value))
-                self._held[e].value = holds
+                fired.append(lanes.value & self._goes_on.value & (holds > self._trial["held", e]))
+                self._trial["held", e] = lanes.value.select(holds, self._trial["held", e])
                 self._fire(e, fired[-1], self._now.time)
             lanes.value = functools.reduce(operator.or_, fired)
+            in_any_round.value |= lanes.value
         self._trial.fail(lanes.value, Failure.ENDLESS_EVENTS)
+        return in_any_round.value
 
     def _fire(self, e: int, lanes: Value, time: Value, seen: Sequence[Value] = ()) -> None:
         trial, event = self._trial, self._events[e]
@@ -178,7 +197,7 @@ class Events:
                 trial["stops"] = lanes.select(1.0, trial["stops"])
             if event.condition:
                 holds = self._moment(lanes)(event.condition)
-                self._held[e].value = lanes.select(holds, self._held[e].value)
+                trial["held", e] = lanes.select(holds, trial["held", e])
 
     def _channel(self, e: int, k: int) -> Index:
         equation = self._trial.equation

@@ -15,14 +15,12 @@ from sddecore.expressions.leaves import Input, State, StateAt
 from sddecore.jit.native import Arguments
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Mesh
-from sddecore.meshes.reaching import looked_at
+from sddecore.meshes.reaching import is_rising, looked_at
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
 from sddecore.schemes.formula import Formula, reads_in
 from sddecore.schemes.lags import Lag, is_shared, lag_of
 from sddecore.schemes.reuse import own_components, with_states
-
-JUST_BEFORE = 1 - 2.0**-50  # times t, it gives a look-back such as floor(t) its limit from the left
 
 
 class Look(NamedTuple):
@@ -64,18 +62,21 @@ class Lags:
         is_even = points.is_even(times[0], times[-1])
         for column, (look, components) in enumerate(self.reads):
             is_constant = not isinstance(look.lag, Expr)
-            now = times * JUST_BEFORE if look.from_left and not is_constant else times
-            once = looked_at(look.lag, now)
+            once = looked_at(look.lag, times, look.from_left)
             wanted = once - look.further if look.further else once
-            nudge = -slack if look.from_left and is_constant else slack
-            is_history = wanted < -nudge
+            # A time that is on a mesh point counts as just before it, or as just after.
+            nudge = np.broadcast_to(-slack if look.from_left else slack, times.shape)
+            if look.from_left and isinstance(look.lag, Expr):
+                nudge = np.where(is_rising(look.lag, times), -slack, slack)
+            is_history = wanted + nudge < 0
             # A twice-delayed value is read only once the outer delay has passed.
             is_read = is_history & (once >= -slack) if look.further else is_history
             tabulated.append(self._history_table(components, wanted, is_read))
             if is_history.all():
                 continue
             rows = np.flatnonzero(~is_history) if is_history.any() else slice(None)
-            before, theta = self._bracket(points, wanted[rows], nudge, is_constant and is_even)
+            is_regular = is_constant and is_even
+            before, theta = self._bracket(points, wanted[rows], nudge[rows], is_regular)
             back[rows, column] = np.arange(first, first + len(times))[rows] - before
             if len(weights):
                 weights[rows, column] = theta
@@ -87,15 +88,15 @@ class Lags:
         }
 
     def _bracket(
-        self, points: Mesh, wanted: Floats, nudge: float, is_even: bool
+        self, points: Mesh, wanted: Floats, nudge: Floats, is_even: bool
     ) -> tuple[Array, Floats | float]:
         """`is_even` says that the times wanted follow each other by the mesh's step."""
         span = wanted.min() - 2 * points.longest_step, wanted.max() + 2 * points.longest_step
         first, near = points.span(*span)
         if self.on_mesh:
             found = mesh.locate(near, wanted, mesh.resolution(points.end_time))
-            return found.astype(np.int64) + (first - (nudge < 0)), float(nudge < 0)
-        row = int(near.searchsorted(wanted[0] + nudge, "right")) - 1
+            return found.astype(np.int64) + (first - int(nudge[0] < 0)), float(nudge[0] < 0)
+        row = int(near.searchsorted(wanted[0] + nudge[0], "right")) - 1
         if is_even and points.is_even(*span) and row + len(wanted) < len(near):
             before = np.arange(row, row + len(wanted))
             start, end = near[row:][: len(wanted)], near[row + 1 :][: len(wanted)]
@@ -107,7 +108,7 @@ class Lags:
         with np.errstate(all="ignore"):
             theta /= end - start
         theta[is_on_point] = 0.0
-        if nudge < 0:
+        if self.reads_ahead:
             theta[end - wanted <= -nudge] = 1.0
         return before + first, theta
 

@@ -29,13 +29,14 @@ from sddecore.expressions.leaves import (
 from sddecore.jit.emit import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.edges import coupled
-from sddecore.kernels.lags import JUST_BEFORE, Look
+from sddecore.kernels.lags import Look
 from sddecore.kernels.noise import NoiseLeaf
 from sddecore.kernels.past import Past
 from sddecore.kernels.ring import Point
 from sddecore.kernels.searching import series_at
 from sddecore.kernels.statistics import statistic_value
 from sddecore.kernels.trial import Failure, Trial
+from sddecore.meshes.reaching import JUST_BEFORE
 from sddecore.schemes.lags import Lag, holds_only, is_shared, lag_of, swept_delay
 
 Leaf = leaf_kinds.ModelLeaf | leaf_kinds.StepLeaf | leaf_kinds.PayoffLeaf

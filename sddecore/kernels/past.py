@@ -14,10 +14,17 @@ from sddecore.kernels.ring import Point, Ring
 from sddecore.kernels.searching import search, series_at
 from sddecore.kernels.trapezoid import RunningSums
 from sddecore.kernels.trial import Trial
+from sddecore.kernels.walls import reflected
 from sddecore.meshes import mesh
 from sddecore.schemes.formula import Formula
 from sddecore.schemes.lags import Lag
 from sddecore.schemes.lookups import Bracket
+
+_SAME_TIME = 64  # slacks
+
+
+def _off_the_line(theta: Value, between: Value, start: Value, end: Value) -> Value:
+    return between - start - theta * (end - start)
 
 
 class Past:
@@ -77,14 +84,15 @@ class Past:
         for j in self.formula.equation.noises if self.formula.scheme.lookup.reads_noise else ():
             if ("b", j, i) in ring.columns:
                 p, rows = point.n - back + kernel.integer("behind"), kernel.indices("recent_rows")
-                at_s, at_p, at_next = (
-                    noise.W(j, trial.node, row)
-                    for row in (noise.row(point.n, look.lag), rows[p], rows[p + 1])
-                )
-                bridges.append(
-                    ring.read(start, ("b", j, i)) * (at_s - at_p - theta * (at_next - at_p))
-                )
-        return self.blend((start, end), i, theta, look.from_left, bridges)
+                three = noise.row(point.n, look.lag), rows[p], rows[p + 1]
+                bridge = _off_the_line(theta, *(noise.W(j, trial.node, row) for row in three))
+                if look.from_left and isinstance(look.lag, Expr):
+                    # Where the look-back jumps, the path has W only at the time that it jumps to.
+                    gap = _off_the_line(theta, *(kernel.table("path_times")[row] for row in three))
+                    bridge = (abs(gap) <= _SAME_TIME * self.slack).select(bridge, 0.0)
+                bridges.append(ring.read(start, ("b", j, i)) * bridge)
+        value = self.blend((start, end), i, theta, look.from_left, bridges)
+        return reflected(trial, {i: value})[i] if bridges else value
 
     def searched(
         self, trial: Trial, point: Point, time: Value, i: int, is_shared: bool, from_left: bool

@@ -6,26 +6,27 @@ that the model and the scheme do not need emits no code.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
-from sddecore.expressions.leaves import PathStatistic
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
 from sddecore.kernels.edges import starts_at_rest
-from sddecore.kernels.events import Events
+from sddecore.kernels.events import MAX_CASCADE, Events, watches_the_past
 from sddecore.kernels.implicit import solved
 from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.past import Past
+from sddecore.kernels.recording import Recorder
 from sddecore.kernels.ring import Point
-from sddecore.kernels.statistics import clear_statistic, extend_statistic
+from sddecore.kernels.statistics import clear_statistic
 from sddecore.kernels.trapezoid import RunningSums
-from sddecore.kernels.trial import Layout, Trial
-from sddecore.kernels.walls import reflected
+from sddecore.kernels.trial import Failure, Layout, Trial
+from sddecore.kernels.walls import clipped, reflected
 from sddecore.schemes.formula import Formula, may_fail
 
 # A node's vectors that pass from one part of a step to the next.
-_PASSING = _START, _KNOWN, _AFTER_JUMPS = range(3)
+_PASSING = _START, _KNOWN, _REACHED, _AFTER_JUMPS = range(4)
 
 
 def passing_size(formula: Formula) -> int:
@@ -47,10 +48,11 @@ class Stepping:
         width: int,
     ) -> None:
         self._formula, self._equation, self._layout = formula, formula.equation, layout
-        self._drift, self._exponential, self._record = formula.scheme.drift, exponential, record
+        self._drift, self._exponential = formula.scheme.drift, exponential
         self._kernel = kernel = Kernel(width)
         self._trial, self._past = Trial(kernel, layout), Past(kernel, formula, sums)
         self._ring, self._time = self._past.ring, self._past.noise.time
+        self._recorder = Recorder(self._trial, self._past, record)
         size = len(_PASSING) * self._equation.dimension
         is_network = self._equation.network is not None
         self._passing = kernel.lanes("passing", size) if is_network else kernel.local(1, size)
@@ -68,9 +70,7 @@ class Stepping:
             reached.value, slot.value = end
         if self._layout.freezes:
             with kernel.when(~trial.goes_on.any()):
-                seen = kernel.indices("observed_up_to")[reached.value]
-                for row in kernel.loop(seen, kernel.integer("observations")):
-                    self._observe(row)
+                self._recorder.observe_after(reached.value)
         trial.save()
         return kernel.compile()
 
@@ -106,8 +106,8 @@ class Stepping:
                 events = Events(self._moment(node, point))
                 events.begin()
                 self._commit(node, events.state)
-            self._keep(point, after=True)
-        self._arrive(point, point)
+            self._settle(point)
+        self._recorder.arrive(point, point)
 
     def _step(self, start: Point, end: Point) -> None:
         self._past.prefetch(start)
@@ -118,22 +118,43 @@ class Stepping:
             for node in self._trial.nodes():
                 self._finish_drift(node, start, end)
         self._keep(end, before=True, after=True)
-        if not self._equation.events:
-            self._arrive(start, end)
-            return
+        if self._equation.events:
+            self._fire_events(start, end)
+        self._recorder.arrive(end if self._equation.events else start, end)
+
+    def _fire_events(self, start: Point, end: Point) -> None:
         for node in self._trial.nodes():
             earlier = Moment(
                 node, self._time(start.n), self._passed(node, _START), (self._past, start)
             )
-            events = Events(self._moment(node, end))
-            self._commit(node, events.after_step(earlier))
+            now = reached = self._moment(node, end)
+            if self._equation.bounds:  # a path that was reflected has touched the wall
+                reached = replace(now, state=clipped(node, self._passed(node, _REACHED)))
+            events = Events(now)
+            self._commit(node, events.after_step(earlier, reached))
             self._pass_on(node, _AFTER_JUMPS, events.state)
         self._keep(end, before=True)
-        self._follow(start, end, may_jump=True)
+        self._recorder.follow(start, end, may_jump=True)
         for node in self._trial.nodes():
             self._commit(node, self._passed(node, _AFTER_JUMPS))
-        self._keep(end, after=True)
-        self._arrive(end, end)
+        self._settle(end)
+
+    def _settle(self, point: Point) -> None:
+        """Keeps the state after the jumps, which may set off what watches it from elsewhere."""
+        self._keep(point, after=True)
+        if not watches_the_past(self._equation):
+            return
+        kernel, trial = self._kernel, self._trial
+        fired = kernel.variable(trial.goes_on)
+        for _ in kernel.loop(0, MAX_CASCADE, lambda: fired.value):
+            lanes = fired.value & (trial["stops"] < 1.0)
+            fired.value &= ~fired.value
+            for node in trial.nodes():
+                events = Events(replace(self._moment(node, point), lanes=lanes))
+                fired.value |= events.set_off()
+                self._commit(node, events.state)
+            self._keep(point, after=True)
+        trial.fail(fired.value, Failure.ENDLESS_EVENTS)
 
     def _take_formula(self, node: Trial, point: Point) -> None:
         formula, equation, now = self._formula, self._equation, self._moment(node, point)
@@ -172,6 +193,8 @@ class Stepping:
 
     def _commit(self, node: Trial, state: Sequence[Value], reflect: bool = False) -> None:
         values = dict(enumerate(state))
+        if reflect and self._equation.bounds and self._equation.events:
+            self._pass_on(node, _REACHED, state)
         for i, value in (reflected(node, values) if reflect else values).items():
             if may_fail(self._equation, self._formula.scheme):
                 value = (node["failure"] > 0.0).select(math.nan, value)
@@ -185,31 +208,3 @@ class Stepping:
                     self._ring.keep(row, key, value)
         if self._equation.network:
             self._ring.repeat_first_row(point.slot)
-
-    def _follow(self, start: Point, end: Point, may_jump: bool = False) -> None:
-        span, now = (self._time(start.n), self._time(end.n)), self._moment(self._trial, end)
-        of_nodes: list[PathStatistic] = []
-        for statistic in self._layout.statistics:
-            if self._equation.network and self._layout.is_of_each_node(statistic):
-                of_nodes.append(statistic)
-            else:
-                extend_statistic(now.trial, statistic, now(statistic.followed), span, may_jump)
-        for node in now.across_nodes(x.followed for x in of_nodes) if of_nodes else ():
-            for statistic in of_nodes:
-                extend_statistic(node.trial, statistic, node(statistic.followed), span, may_jump)
-
-    def _arrive(self, start: Point, end: Point) -> None:
-        trial = self._trial
-        self._follow(start, end)
-        if self._layout.can_stop:
-            stops_now = trial.goes_on & (trial["stops"] > 0.0)
-            trial["stopped_at"] = stops_now.select(self._time(end.n), trial["stopped_at"])
-        row = self._kernel.indices("observed_rows")[end.n]
-        with self._kernel.when(row >= 0):
-            self._observe(row)
-
-    def _observe(self, row: Value) -> None:
-        observed = self._kernel.lanes("observed", self._equation.nodes * len(self._record))
-        for node in self._trial.nodes():
-            for column, component in enumerate(self._record):
-                observed[row, node.node * len(self._record) + column] = node[component]

@@ -62,6 +62,7 @@ class Layout:
         of_trial: list[Hashable] = ["failure", "tamed", "stopped_at", "stops"]
         of_node: list[Hashable] = [*range(equation.dimension)]
         of_node += [(name, event) for name in ("count", "first", "clock") for event in events]
+        of_node += [("held", e) for e in events if equation.events[e].condition]
         for statistic in statistics:
             columns = of_node if self.is_of_each_node(statistic) else of_trial
             columns += [statistic, ("followed", statistic)]

@@ -1,20 +1,32 @@
 """Reflects a state that has passed one of its bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from sddecore.jit.emit import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.trial import Trial
 
 
+def _walls(trial: Trial, component: int) -> list[Value | None]:
+    value = emitter(trial.kernel, trial.steady_only)
+    return [value(x) if x else None for x in trial.equation.bounds.get(component, (None, None))]
+
+
+def clipped(trial: Trial, state: Sequence[Value]) -> list[Value]:
+    """The state, with each component that has passed a wall put on that wall."""
+    inside = []
+    for i, x in enumerate(state):
+        low, high = _walls(trial, i)
+        x = x if low is None else (x.is_finite() & (x < low)).select(low, x)
+        inside.append(x if high is None else (x.is_finite() & (x > high)).select(high, x))
+    return inside
+
+
 def reflected(trial: Trial, state: Mapping[int, Value]) -> dict[int, Value]:
     """Some components, each mirrored in its walls as often as it takes to come inside."""
-    value, inside = emitter(trial.kernel, trial.steady_only), dict(state)
+    inside = dict(state)
     for i in sorted(state.keys() & trial.equation.bounds.keys()):
-        x, (low, high) = (
-            state[i],
-            (value(wall) if wall else None for wall in trial.equation.bounds[i]),
-        )
+        x, (low, high) = state[i], _walls(trial, i)
         if low is not None and high is not None:
             period, beyond = 2.0 * (high - low), abs(x - low)
             beyond -= period * (beyond / period).intrinsic("floor")

@@ -7,6 +7,7 @@ import numpy as np
 from sddecore.expressions.graph import Expr
 from sddecore.meshes.discretisation import Discretisation
 from sddecore.meshes.grids import Grid
+from sddecore.schemes.lags import is_shared
 from sddecore.wording import step_text
 
 _OFF_GRID = (
@@ -35,6 +36,10 @@ def why_not_continued(shorter: Discretisation, longer: Discretisation) -> str | 
         extras = other.mesh.extras[other.mesh.extras <= end_time]
         if len(extras) != len(run.mesh.extras) or (abs(extras - run.mesh.extras) > tolerance).any():
             return "the two runs observe other times between their steps"
+    for time in (x.time for x in shorter.equation.look_backs if is_shared(x.time)):
+        kept_from = max(end_time - shorter.reach.of(time) - step, 0.0)
+        if kept_from and (earliest := longer.reach.earliest(time, end_time)) < kept_from:
+            return f"the longer run looks back to t = {earliest:g}, and the carry is not that long"
     if not shorter.equation.noises:
         return None
     lags = [lag for run in longer.runs + longer.references for lag in run.formula.shifts]

@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 
-from sddecore.arrays import Floats
+from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, shown
-from sddecore.expressions.graph import Expr
+from sddecore.expressions.derivative import JUMPS
+from sddecore.expressions.graph import Expr, walk
 from sddecore.expressions.leaves import TIME, EdgeLength, Parameter
 from sddecore.expressions.printer import to_text
 from sddecore.jit.evaluate import evaluate_exactly
@@ -16,11 +17,29 @@ from sddecore.models.equation import Equation
 from sddecore.models.parts import Coupling
 from sddecore.schemes.lags import Lag, is_shared, swept_delay
 
+JUST_BEFORE = 1 - 2.0**-50  # times t, it gives a look-back such as floor(t) its limit from the left
+_BEYOND_ROUNDING = 2.0**-30
 
-def looked_at(lag: Lag, times: Floats) -> Floats:
-    """The times that a shared lag reads from these."""
+
+def looked_at(lag: Lag, times: Floats, from_left: bool = False) -> Floats:
+    """The times that a shared lag reads from these, or from just before them."""
     if not isinstance(lag, Expr):
         return times - lag
+    if from_left:
+        return _evaluated(lag, times * JUST_BEFORE)
+    read = _evaluated(lag, times)
+    if any(expr.op == "floor" for expr in walk([lag])):  # 0.3/0.1 falls a rounding short of 3
+        later = _evaluated(lag, times / JUST_BEFORE)
+        read = np.where(abs(later - read) > _BEYOND_ROUNDING * times, later, read)
+    return read
+
+
+def is_rising(lag: Expr, times: Floats) -> Array:
+    """Whether the time read comes up from below, so that a jump there has not yet been passed."""
+    return _evaluated(lag, times * (1 - _BEYOND_ROUNDING)) < looked_at(lag, times, from_left=True)
+
+
+def _evaluated(lag: Expr, times: Floats) -> Floats:
     return np.array(np.broadcast_to(evaluate_exactly([lag], {TIME: times})[0], times.shape))
 
 
@@ -54,8 +73,8 @@ class Reach:
         return equation.max_delay
 
     def _longest(self, time: Expr, start: float, stop: float) -> float:
-        times = self._refined.span(start, stop)[1]
-        delays = times - looked_at(time, times)
+        times, read = self._both_sides(time, start, stop)
+        delays = times - read
         is_right = np.isfinite(delays) & (delays >= -mesh.slack(self._equation.end_time))
         for point in np.flatnonzero(~is_right)[:1]:
             fault = "advanced" if np.isfinite(delays[point]) else "not finite"
@@ -64,3 +83,16 @@ class Reach:
                 f"{times[point]:g}. Make it a time no later than t."
             )
         return float(delays.max(initial=0.0))
+
+    def earliest(self, time: Expr, since: float) -> float:
+        """The first time outside the history that a shared look-back reads from `since` on."""
+        spans = [(max(a, since), b) for a, b in self._refined.stretches() if b >= since]
+        reads = (self._both_sides(time, *span)[1] for span in spans)
+        least = -mesh.slack(self._equation.end_time)
+        return min(float(read[read >= least].min(initial=since)) for read in reads)
+
+    def _both_sides(self, time: Expr, start: float, stop: float) -> tuple[Floats, Floats]:
+        """Mesh points and the times that they read. Where that may jump, each point comes twice."""
+        times = self._refined.span(start, stop)[1]
+        sides = [False, True] if any(expr.op in JUMPS for expr in walk([time])) else [False]
+        return np.tile(times, len(sides)), np.hstack([looked_at(time, times, x) for x in sides])

@@ -75,7 +75,7 @@ class Windows:
             max(self._memory, _FIRST_STEPS_IF_STOPPING) if stops_early else self._length
         )
         self.count = -(-self._steps // self._length) + (self.following(0) is not None) * stops_early
-        self.longest = min(self._length, self._steps) * step
+        self.longest = min(self._length, self._steps) * step + 2 * self.tolerance
         self.most_rows = self._most_rows()
         self.most_carried = self.most_rows if self._memory else 1
 
