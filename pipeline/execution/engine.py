@@ -54,7 +54,8 @@ class Engine:
         groups, values, seconds = plan.group_of[flat], {}, timing.no_seconds(self.case)
         for group in np.unique(groups):
             own = np.flatnonzero(groups == group)
-            outcome = self.simulator(int(group), len(trials) * len(own)).run(
+            simulator, begun = self.simulator(int(group), len(trials) * len(own)), perf_counter()
+            outcome = simulator.run(
                 self.seed,
                 trials.start,
                 len(trials),
@@ -71,7 +72,7 @@ class Engine:
                     shape = len(trials), len(flat), *plan.shape(name)
                     values.setdefault(name, np.empty(shape, variable.dtype))[:, own] = found
             outcome.seconds.output += perf_counter() - started
-            seconds += timing.seconds_by_task(self.case, outcome.seconds)
+            seconds += timing.seconds_by_task(self.case, outcome.seconds, perf_counter() - begun)
         shapes = {name: (len(trials), *points.shape, *plan.shape(name)) for name in values}
         return {name: x.reshape(shapes[name]) for name, x in values.items()}, seconds
 
@@ -112,7 +113,7 @@ class LongRun:
             points=plan.equation.points[points.ravel()],
             carry=carry.engine if carry else None,
         )
-        self._spans, self._held = 0, list[Floats]()
+        self._spans, self._held, self._spent = 0, list[Floats](), 0.0
         self.seconds, self.is_over = timing.no_seconds(plan.case), False
         if carry:
             self._spans, self.seconds = carry.spans, carry.seconds
@@ -130,7 +131,9 @@ class LongRun:
     def advance(self) -> list[Piece]:
         """Take one window, and give the spans that it completes."""
         if not self._passage.finished:
+            started = perf_counter()
             _, states = self._passage.advance()
+            self._spent += perf_counter() - started
             if states.size or not self._held:
                 self._held.append(states.copy())
         pieces = []
@@ -139,12 +142,14 @@ class LongRun:
             pieces.append(Piece(self._spans, self._timed(span)))
             self._spans, self._held = self._spans + 1, [rest]
         if self._passage.finished:
+            started = perf_counter()
             outcome, self.is_over = self._passage.outcome(), True
+            self._spent += perf_counter() - started
             pieces.append(Piece(self._spans, self._timed(self._states()) | self._untimed(outcome)))
         return pieces
 
     def carry(self) -> Carry:
-        own = timing.seconds_by_task(self._plan.case, self._passage.seconds)
+        own = timing.seconds_by_task(self._plan.case, self._passage.seconds, self._spent)
         return Carry(self._passage.carry(), self._spans, self._states(), self.seconds + own)
 
     def _states(self) -> Floats:

@@ -24,7 +24,7 @@ from pipeline.planning.sharding import Sharding
 from pipeline.preview.study import StudyLike, as_source
 from pipeline.progress import Progress
 from pipeline.store import lifecycle
-from pipeline.store.destination import check_destination
+from pipeline.store.destination import check_destination, with_stored_arrays
 from pipeline.store.files import files_at
 from pipeline.store.inspection import layout_problems, version_changes
 from pipeline.store.layout import Nodes
@@ -93,7 +93,8 @@ def run(
     from pipeline.results.failures import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
 
-    checked = load_study(as_source(study), trials=trials, seed=seed, tolerance=tolerance)
+    source = with_stored_arrays(as_source(study), out)
+    checked = load_study(source, trials=trials, seed=seed, tolerance=tolerance)
     count = worker_count(workers)
     if client is not None:
         client = checked_client(client, workers)

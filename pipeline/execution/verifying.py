@@ -14,6 +14,7 @@ from pipeline.errors import DamagedData
 from pipeline.execution.agreement import Agreement, Comparison
 from pipeline.execution.dispatch import results
 from pipeline.execution.jobs import Job, engine_for, jobs_of
+from pipeline.execution.memory import Need, explaining_workers_shortage
 from pipeline.execution.running import execute
 from pipeline.execution.shards import run_shard
 from pipeline.progress import Progress
@@ -140,8 +141,9 @@ def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) 
         files.delete(carry_key(case, shard) for case, shard in findings.bad_shards)
         files.delete(store.key(case, "done", shard) for case, shard in findings.bad_shards)
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
-    for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
-        pass
+    with explaining_workers_shortage(lambda: Need.greatest(store.study, store.shard_sizes)):
+        for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
+            pass
     is_level = any(case.is_level for case in store.study.cases.values())  # which has no summary
     if not is_level and Tally(store).covers(store.trials):
         execute(store.study, files.location, lambda: nullcontext(pool), progress)

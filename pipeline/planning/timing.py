@@ -28,14 +28,13 @@ def tasks(case: Case) -> list[str]:
     return [*map(str, case.settings.schemes), *parts(case)]
 
 
-def seconds_by_task(case: Case, seconds: Seconds) -> Floats:
+def seconds_by_task(case: Case, seconds: Seconds, total: float) -> Floats:
     """As (task, step). Work that the steps share is spread evenly over them, so that it adds up."""
     schemes, steps = case.settings.schemes, len(case.settings.steps)
     stepping, exponential = np.array(seconds.stepping), np.array(seconds.exponential)
     references = [*(stepping + exponential)[len(schemes) * steps :], 0.0, 0.0][:2]
-    others = [*references, seconds.paths, seconds.output]
-    total = stepping.sum() + exponential.sum() + sum(seconds.sums.values()) + sum(others[2:])
-    shared = dict(zip(_OTHERS, [*others, 0.0, total], strict=True))
+    others = [*references, seconds.paths, seconds.output, 0.0, total]
+    shared = dict(zip(_OTHERS, others, strict=True))
     shared |= {part: seconds.sums.get(family, 0.0) for family, part in INTEGRALS.items()}
     rows = {part: np.full(steps, value / steps) for part, value in shared.items()}
     for i, scheme in enumerate(schemes):

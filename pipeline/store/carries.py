@@ -15,6 +15,7 @@ from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array, Floats
 
 CARRY_NAME = re.compile(r"carry-[0-9]+")
+_LAYOUT = 1  # Raise it when the engine orders a carry otherwise. Older carries are then not used.
 _ENGINE, _CHECKSUM_BYTES = "engine.", 32
 
 
@@ -69,4 +70,4 @@ def _arrays(content: bytes) -> dict[str, Array]:
 
 def _owner(store: Snapshot, case: str, shard: int, fingerprint: str) -> str:
     trials = store.trials_of(case, shard)
-    return json.dumps([fingerprint, shard, trials.start, trials.stop])
+    return json.dumps([_LAYOUT, fingerprint, shard, trials.start, trials.stop])

@@ -1,20 +1,24 @@
 """Whether a run may use a folder, and making the folder its own."""
 
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+from pipeline.errors import RunError
 from pipeline.store.carries import CARRY_NAME
 from pipeline.store.chunks import CHUNK_NAME
 from pipeline.store.documents import FORMAT, METADATA, bare_root
-from pipeline.store.files import Files
+from pipeline.store.files import Files, files_at
+from pipeline.store.layout import MODEL
 from pipeline.store.lengthening import longer_cases, why_not_lengthened
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import SPARE, find_spare
 from pipeline.study.checking import CheckedStudy, differences
 from sddecore.errors import InputError
-from sddecore.frontend import without_arrays
+from sddecore.frontend import plain, with_arrays, without_arrays
 
 _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
 
@@ -45,6 +49,16 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
             f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
         )
     return existing
+
+
+def with_stored_arrays(study: object, out: str | os.PathLike[str]) -> Any:
+    """A study that was taken from the attributes of the store `out` refers to arrays there."""
+    store = None
+    with suppress(InputError, RunError):  # the run reports these, after any fault in the study
+        store = Snapshot.if_ours(files_at(out)) if isinstance(study, Mapping) else None
+    if store and any(MODEL in path.split("/")[:2] for path in store.metadata):
+        return with_arrays(plain(study), store.model_array)
+    return study
 
 
 def claim(files: Files, attributes: Mapping[str, Any], overwrite: bool) -> None:

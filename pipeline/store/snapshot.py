@@ -33,12 +33,12 @@ class Snapshot(RootDocument):
     def study(self) -> CheckedStudy:
         text = self.attributes["study"]
         if (study := _latest_study.get(text)) is None:
-            study = check_study(with_arrays(json.loads(text), self._model_array))
+            study = check_study(with_arrays(json.loads(text), self.model_array))
             _latest_study.clear()
             _latest_study[text] = study
         return study
 
-    def _model_array(self, name: str) -> Array:
+    def model_array(self, name: str) -> Array:
         if name in self.arrays_at_hand:
             return self.arrays_at_hand[name]
         problem = f"{join(MODEL, name)} is missing"

@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import threading
 import time
 
 import numpy as np
@@ -16,9 +17,11 @@ import sddecore
 from pipeline import InputError, RunError
 from pipeline.execution import shards
 from pipeline.execution.engine import LongRun
+from pipeline.execution.jobs import jobs_of
 from pipeline.planning import sizing
 from pipeline.reduce import collecting
 from pipeline.store import lengthening
+from pipeline.store.snapshot import Snapshot
 from tests.pipeline.store_support import (
     STEP,
     assert_same_store,
@@ -134,6 +137,22 @@ def test_a_carry_serves_only_its_own_trials_and_study(client, undisturbed, store
     fill(store, {"state/carry-0": carry})
     run(client, other, store)
     assert_same_store(store, undisturbed(other))
+
+
+def test_a_cancelled_shard_saves_its_carry_and_stops(client, tmp_path, monkeypatch):
+    run(client, long_study(1024), tmp_path, part=(1, 2))
+    advance, try_shard = LongRun.advance, shards._try_shard
+    begun, ended = threading.Event(), threading.Event()
+    monkeypatch.setattr(shards, "FIRST_CARRY_SECONDS", 1e9)
+    monkeypatch.setattr(shards, "REPORT_SECONDS", 0)
+    monkeypatch.setattr(LongRun, "advance", lambda x: begun.set() or time.sleep(0.5) or advance(x))
+    monkeypatch.setattr(shards, "_try_shard", lambda *x: (try_shard(*x), ended.set())[0])
+    future = client.submit(shards.run_shard, jobs_of(Snapshot.of(tmp_path))[""], 0)
+    assert begun.wait(60)
+    future.release()
+    assert ended.wait(60)
+    assert (tmp_path / "state/carry-0").exists()
+    assert not pipeline.open(tmp_path)["done"].any()
 
 
 def test_progress_moves_within_a_shard(client, tmp_path, monkeypatch, capsys):
@@ -287,7 +306,7 @@ def test_an_output_past_the_limit_is_refused_at_once(tmp_path):
 
 @pytest.mark.slow
 def test_a_killed_process_resumes_within_its_trial(tmp_path, monkeypatch):
-    hurry = "from pipeline.execution import shards; shards.FIRST_CARRY_SECONDS = 0"
+    hurry = "from pipeline.execution import shards; shards.FIRST_CARRY_SECONDS = 0.05"
     (tmp_path / "hurry.py").write_text(hurry)
     monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", repr([str(tmp_path / "hurry.py")]))
     table = observing({"every": 64}, 2**15) | {"trials": 1}

@@ -1,5 +1,7 @@
 """What a store holds of networks, events and failed trials."""
 
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -32,7 +34,7 @@ def network(client, tmp_path_factory):
     model["events"] = {"kick": {"rate": 1, "set": {"x": "x + 1"}}}
     simulation = {"schemes": "em-li", "steps": [0.25, 0.125], "reference": "em-li"}
     table = {"trials": 10, "model": model, "simulation": simulation, "sweep": {"K": [0.5, 1]}}
-    study = pipeline.Study.from_dict(table | {"payoffs": {"level": "mean(x)"}})
+    study = pipeline.Study.from_dict(table | {"payoffs": {"level": "mean(x)"}}).to_dict()
     file.unlink()
     run(client, study, folder / "out")
     return study, folder / "out"
@@ -64,6 +66,14 @@ def test_the_store_needs_no_other_file(copy, verify, cli):
     assert header == "t,x[left],x[right],x[top],W[0],W[1],W[2]"
 
 
+def test_the_store_grows_from_its_own_study(client, network, copy):
+    before = pipeline.open(network[1])
+    study = json.loads(before.attrs["study"])
+    tree = pipeline.run(study, copy, client, trials=12, progress=False)
+    assert tree["summary"].attrs["trials"] == 12
+    np.testing.assert_array_equal(tree["state"][:10], before["state"])
+
+
 @pytest.mark.parametrize("damage", [flip_bit, lambda path: path.unlink()], ids=["flip", "loss"])
 def test_a_damaged_array_of_the_model_is_named_and_mended(client, network, copy, verify, damage):
     damage(next(copy.glob("model/weight*/c.0")))
@@ -75,7 +85,7 @@ def test_a_damaged_array_of_the_model_is_named_and_mended(client, network, copy,
 
 
 def test_each_case_holds_its_arrays(client, network, tmp_path, verify):
-    table = network[0].to_dict()
+    table = dict(network[0])
     del table["sweep"]
     run(client, table | {"cases": {"model": {}, "strong": {"K": 1}}}, tmp_path)
     snapshot._latest_study.clear()

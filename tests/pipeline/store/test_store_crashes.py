@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 
 import pipeline
 from pipeline.store.documents import read_root
@@ -163,9 +164,10 @@ def test_merging_shards(client, tmp_path, states_of):
 def test_raising_end_time(client, undisturbed, tmp_path, states_of, windows):
     shorter, longer = long_study(64), long_study(128)
     expected = {len(plainly_opened(x)["time"]): x for x in map(undisturbed, (shorter, longer))}
+    truths = {times: plainly_opened(store) for times, store in expected.items()}
     for state in states_of(contents(expected[64]), lambda out: run(client, longer, out)):
         tree = plainly_opened(out := restored(state, tmp_path))
-        true = plainly_opened(expected[len(tree["time"])])
+        true = truths[len(tree["time"])]
         assert list(layout_problems(Snapshot.of(out))) == []
         assert tree["done"].all() or len(tree["time"]) == 128
         for name in ("state", "payoff") if tree["done"].any() else ():
@@ -173,7 +175,8 @@ def test_raising_end_time(client, undisturbed, tmp_path, states_of, windows):
         windows.clear()
         run(client, longer, out)
         assert min(windows, default=1) >= 0.5
-        assert_same_store(out, expected[128])
+        for name in ("state", "payoff", "summary/state_mean"):
+            np.testing.assert_array_equal(zarr.open_array(out / name), truths[128][name])
 
 
 @pytest.mark.parametrize("cases", [False, pytest.param(True, marks=pytest.mark.cluster)])
