@@ -10,6 +10,15 @@ from sddecore.jit.values import DOUBLE, INDEX, INT32, Value, constant
 
 Index = Value | int
 POINTER = ir.PointerType()
+_LONGEST_BLOCK = 600  # instructions with no branch; LLVM's time grows with their square
+
+
+def _end_block(builder: Any) -> None:
+    """A branch that is never taken, which empty assembly hides from the optimiser."""
+    zero = constant(INDEX, 0)
+    hidden = builder.asm(ir.FunctionType(INDEX, [INDEX]), "", "=r,0", [zero], side_effect=True)
+    with builder.if_then(builder.icmp_signed("!=", hidden, zero), likely=False):
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 class Memory:
@@ -70,6 +79,8 @@ class Memory:
         """A vector that is wider than an entry fills the next entries too."""
         raw = value.raw if isinstance(value, Value) else constant(self._element, value)
         self._builder.store(raw, self._pointer(self._offset(at)), align=8)
+        if len(self._builder.block.instructions) > _LONGEST_BLOCK:
+            _end_block(self._builder)
 
 
 class Variable:

@@ -1,8 +1,6 @@
 """The kernels before and after the steps: random variables, and payoffs."""
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr
@@ -36,9 +34,14 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
     # Each step adds to the state or multiplies it, so what is once not finite stays so.
     is_sound = kernel.variable(trial["failure"] < 1.0)
     for node in trial.nodes():
-        is_sound.value &= functools.reduce(operator.and_, (x.is_finite() for x in node.state))
+        state = kernel.lanes("held").part(layout.column(0, node.node))
+        for component in kernel.loop(0, layout.equation.dimension):
+            is_sound.value &= state[component].is_finite()
     results[0] = is_sound.value.select(0.0, 1.0)
     at_end = Moment(trial, kernel.table("end_time")[0], trial.state)
     for column, payoff in enumerate(payoffs, 1):
-        results[column] = is_sound.value.select(at_end(payoff), math.nan)
+        results[column] = at_end(payoff)
+    # In a loop, since the compiler's time grows steeply with the uses of one mask.
+    for row in kernel.loop(1, 1 + len(payoffs)):
+        results[row] = is_sound.value.select(results[row], math.nan)
     return kernel.compile()

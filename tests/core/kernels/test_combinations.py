@@ -88,3 +88,11 @@ def test_a_longer_run_must_not_look_back_beyond_the_carry(time, is_kept):
 def test_a_window_has_room_for_a_time_that_is_a_rounding_after_its_end():
     program = program_of(scalar_model(1, end_time=2**25), "em-li", 1, observe=[0, 2**15 + 2**-21])
     assert len(program.tables(0).observed) == program.scratch["observed"] == 2
+
+
+def test_hundreds_of_payoffs_are_each_their_own_and_void_in_a_trial_that_diverged():
+    model = scalar_model("sqrt(x)", 1, history=0.2)
+    outcome = simulate(model, "em-li", 0.25, {f"p{k}": f"(x > 0) + {k}" for k in range(200)})
+    assert 0 < outcome.diverged.sum() < 8
+    expected = np.where(outcome.diverged, np.nan, (outcome.state[:, 0, 0] > 0) + np.arange(200))
+    np.testing.assert_array_equal(outcome.payoff[:, :, 0], expected)
