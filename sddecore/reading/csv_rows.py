@@ -63,7 +63,10 @@ def separator_of_labels(lines: Sequence[str]) -> str:
         return len(cells) > 1 and all(_DECIMAL_COMMA.fullmatch(x) for x in cells if "," in x)
 
     found = next(filter(splits, _SEPARATORS), None)
-    if found == "," and 2 * sum(map(has_decimal_commas, rows[" "])) > len(lines):
+    words = [x[0] for x in rows[" "] if len(x) == 2 and not is_number(x[0])]
+    is_one_label = len(set(words)) < len(words)  # as in Area 1,5 above Area 2,7
+    is_spaced = 2 * sum(map(has_decimal_commas, rows[" "])) > len(lines)
+    if found == "," and is_spaced and not is_one_label:
         return " "
     # A single column may still end each line with its separator.
     return found or next((x for x in ";," if lines and lines[-1].rstrip().endswith(x)), "\t")

@@ -28,6 +28,7 @@ from sddecore.reading.sheets import Layout, Sheet
 COLUMNS = ("source", "target", "weight", "length")
 _HEADINGS = {name: name for name in COLUMNS} | {f"{name}s": name for name in COLUMNS}
 _HEADINGS |= {"from": "source", "src": "source", "to": "target", "dst": "target"}
+_LIKE_LENGTH = ("len", "dist", "delay", "lag", "tau")
 _USAGE = "Name the columns source, target, weight and length; the last two may be left out."
 _MEND = "edges = {{ {}, numbered_from = 0 }} or numbered_from = 1"
 
@@ -141,9 +142,11 @@ def _by_name(header: Row, data: list[Row]) -> tuple[dict[str, int], int, list[Ro
         below = [row.cells[column] for row in data if column < len(row.cells)]
         if column in columns.values() or loose_name(heading) in ("", "id", "index"):
             continue
-        if "weight" not in columns and below and all(map(stands_for_number, below)):
+        meant = "length" if loose_name(heading).startswith(_LIKE_LENGTH) else "weight"
+        if meant not in columns and below and all(map(stands_for_number, below)):
             raise InputError(
-                f"{context} has no weight, but numbers under {shown(heading)}. {_USAGE}"
+                f"{context} has no {meant}, but numbers under {shown(heading)}. Call that column "
+                f"{meant}, or remove it."
             )
         if any(cell.lower() == "undirected" for cell in below):
             raise InputError(

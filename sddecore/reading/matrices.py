@@ -142,9 +142,10 @@ def _from_sheet(sheet: Sheet) -> _Dense:
     start = filled_columns([row for row in numeric if len(row.cells) == width])[0]
     data = [row for row in rows if row.line >= _first_data(rows, width, start).line]
     header = _header(sheet, data[0], width, start)
+    has_corner = header is not None and len(header.cells) == width and not header.cells[start]
     if header is None and len(data) > 1 and _is_numbered_header(data, start):
-        header, data = data[0], data[1:]
-    if _has_names(data, start):
+        header, data, has_corner = data[0], data[1:], True
+    if has_corner or _has_names(data, start):
         return _read(sheet, header, data[0].line, width, start, has_labels=True)
     dense = _read(sheet, header, data[0].line, width, start, has_labels=False)
     # Numbers may be labels too, which shows in a row or a column too many.

@@ -152,6 +152,17 @@ def test_every_form_of_an_edge_list_gives_the_same_edges(read, form):
     assert table["nodes"] == nodes
 
 
+@pytest.mark.parametrize("header", [",0,1", "id,0,1", '"","V1","V2"'])
+def test_a_corner_shows_that_even_a_tiny_matrix_has_numbered_rows(read, header):
+    edges = read(2, weights=f"{header}\n0,0,5\n1,6,0\n")["coupling"]["net"]["edges"]
+    assert (edges["source"], edges["weight"]) == ([1, 0], [5, 6])
+
+
+def test_a_label_that_ends_in_a_number_is_not_part_of_its_value(read):
+    table = read(w="".join(f"Area {i},{i + 5}\n" for i in range(4)))
+    assert (table["nodes"][1], table["parameters"]["w"]["nodes"]) == ("Area 1", [5, 6, 7, 8])
+
+
 def test_edges_without_weights_weigh_one(read):
     edges = read(edges="A B\nB C\n", nodes=3)["coupling"]["net"]["edges"]
     np.testing.assert_equal(
@@ -254,6 +265,7 @@ EDGE_TEXT = EDGES.to_csv(index=False)
         ({"edges": EDGE_TEXT.replace("4.5", "-4.5")}, "line 5: the length -4.5 is negative"),
         ({"edges": EDGE_TEXT.replace("-3.0", "NaN")}, "line 5, column 3: 'NaN'"),
         ({"edges": EDGE_TEXT.replace("weight", "strength")}, "numbers under 'strength'"),
+        ({"edges": EDGE_TEXT.replace("length", "delay")}, "no length, but numbers under 'delay'"),
         ({"edges": EDGE_TEXT.replace("source", "i")}, "line 1: .* Name the columns source"),
         ({"edges": NAMED.assign(Type="Undirected").to_csv()}, "each edge runs one way"),
         ({"edges": NAMED.to_csv(), "nodes": 5}, "join 4 nodes by name .* gives 5"),
