@@ -77,7 +77,7 @@ class Windows:
         self.count = -(-self._steps // self._length) + (self.following(0) is not None) * stops_early
         self.longest = min(self._length, self._steps) * step + 2 * self.tolerance
         self.most_rows = self._most_rows()
-        self.most_carried = self.most_rows if self._memory else 1
+        self.most_carried = min(self.most_rows, self._rows_in(self._memory)) if self._memory else 1
 
     def _whole_units(self, steps: float) -> int:
         return self.unit * max(math.ceil(min(steps, self._steps) / self.unit), 1)
@@ -94,17 +94,22 @@ class Windows:
 
     def _most_rows(self) -> int:
         """No window's path is longer."""
-        duration = (self._memory + self._length) * self._step
+        steps = self._memory + self._length
         if self.count == 1 and len(self._refined) <= mesh.MAX_POINTS:
             return len(self.at(0).path)
-        rows = self._refined.most_within(duration)
-        if rows > mesh.MAX_POINTS:
+        if self._refined.most_within(steps * self._step) > mesh.MAX_POINTS:
             raise _too_large()
+        if (rows := self._rows_in(steps)) > mesh.MAX_POINTS:
+            return max(len(window.path) for window in self)  # copies may coincide
+        return rows
+
+    def _rows_in(self, steps: int) -> int:
+        """The path has no more over this many refined steps."""
+        duration = steps * self._step
+        rows = self._refined.most_within(duration)
         for lag, shifted in self._copies:
             spread = self._reach.of(lag) if isinstance(lag, Expr) else 0.0
             rows += shifted.most_within(duration + spread)
-        if rows > mesh.MAX_POINTS:  # copies may coincide, so merging has the last word
-            return max(len(window.path) for window in self)
         return rows
 
     def following(self, first: int) -> int | None:
