@@ -29,6 +29,8 @@ _HOMES = {
     "write_report": "pipeline.report.building",
     "__version__": "sddecore",
 }
+_HINTS = {name: f". Use sddecore.{name}" for name in ("Model", "solve")}
+_HINTS["report"] = ". Use pipeline.write_report"
 
 
 def __getattr__(name: str) -> Any:
@@ -36,7 +38,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("pipeline.plots")
     if name in _HOMES:
         return getattr(importlib.import_module(_HOMES[name]), name)
-    raise AttributeError(f"module 'pipeline' has no attribute {name!r}")
+    raise AttributeError(f"module 'pipeline' has no attribute {name!r}{_HINTS.get(name, '')}")
 
 
 def __dir__() -> list[str]:

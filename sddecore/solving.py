@@ -82,7 +82,8 @@ def solve(
     if trials is not None:
         trials = as_whole_number(trials, "trials", 1, MAX_TRIALS)
     meshes = Discretisation(equation, settings)
-    for caution in cautions(meshes.equation, settings):
+    unused = [f"{key} has no effect, since no expression uses it." for key in inside.forgotten()]
+    for caution in (*unused, *cautions(meshes.equation, settings)):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     columns = equation.noise_columns
     given = None if wiener is None else _callers_paths(wiener, meshes.path, trials, columns)

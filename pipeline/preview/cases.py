@@ -62,7 +62,7 @@ class TrialsPreview:
             ["step", *map(str, self._settings.schemes)],
             [[step_text(step), *points[j :: len(steps)]] for j, step in enumerate(steps)],
         )
-        kind = "augmented (ARTM)" if self._is_augmented else "uniform"
+        kind = "augmented" if self._is_augmented else "uniform"
         step = step_text(facts["refined_step"])
         yield f"Refined mesh: {facts['refined_mesh_points']:,} points, {kind}, from step {step}"
         yield f"Wiener path:  {self._path_points:,} points"

@@ -17,6 +17,8 @@ class ReportFolder:
     """It may hold an earlier report, which is replaced, and other files, which are kept."""
 
     def __init__(self, out: str | os.PathLike[str], store: str) -> None:
+        if not isinstance(out, str | os.PathLike):
+            raise InputError(f"out = {shown(out)}: give a folder, such as report.")
         self._out, self._path = str(out), Path(out)
         if not self._out.strip() or "://" in self._out:
             raise self._refusal("a report goes in a local folder. Name one, such as report")

@@ -161,7 +161,13 @@ def written_study(source: object, folder: Path) -> CheckedStudy:
     study = check_study(source, folder)
     if "estimate" in study.table:
         check_whole(study.table)
-    if swept := next(iter(study.cases.values())).model.equation.swept:
+    first = next(iter(study.cases.values()))
+    for key in first.model.forgotten(first.payoffs.values()):
+        raise InputError(
+            f"{key}: neither the model nor a payoff uses it, so it would have no effect. Write "
+            f"{key.rpartition('.')[2]} where it belongs, such as in the drift, or remove it."
+        )
+    if swept := first.model.equation.swept:
         used = (case.model.swept_in(case.payoffs.values()) for case in study.cases.values())
         check_all_used(swept, set().union(*used))
     return study

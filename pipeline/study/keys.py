@@ -27,6 +27,12 @@ def check_places(study: Mapping[str, Any]) -> None:
         if isinstance(noise, dict):
             _refuse(noise, f"model.noise[{j}]", _HOMES.keys() - {"f", "g"})
     _refuse(_table(study, "payoffs"), "payoffs", ("trials", "seed", "refined_step", "observe"))
+    for name in _table(study, "sweep").keys() & {"end_time", "steps"}:
+        if name not in _table(model, "parameters"):
+            raise InputError(
+                f"sweep.{name}: only entries of model.parameters can be swept. For several steps, "
+                "list them in simulation.steps. For several times, list them in simulation.observe."
+            )
     _refuse(_table(study, "sweep"), "sweep", _HOMES.keys() - _table(model, "parameters").keys())
     for name in study.keys() & _table(model, "parameters").keys() - set(KEYS):
         raise InputError(

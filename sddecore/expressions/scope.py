@@ -169,6 +169,7 @@ class Scope:
                 )
             if isinstance(value, State):
                 return self._look_back(name, value.component, args[0])
+            self.used.add(spelt_out(name))
             self._require_leaves(args[0], FORESEEN, f"the time of the input {name}")
             return self.horizon.covered(Input(value.index, args[0]))
         if isinstance(value, Source):

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sddecore.errors import InputError, shown
 from sddecore.expressions.names import spelt_out
 from sddecore.reading.checks import as_table
@@ -29,6 +31,7 @@ def read_data(table: dict[str, Any], folder: Path) -> Data:
     parameters = as_table(table.get("parameters", {}), "model.parameters")
     for_each_node = {x: value for x, value in _by_name(parameters) if is_for_each_node(value)}
     if nodes is not None:
+        _refuse_misplaced_arrays(table, parameters, couplings)
         # Matrices come first and edge lists last, because the first labels give the nodes' order.
         matrices = {x: y for x, y in couplings.items() if "edges" not in y}
         read = {name: _with_edges(x, name, folder, nodes) for name, x in matrices.items()}
@@ -70,6 +73,30 @@ def node_count(table: dict[str, Any]) -> int:
 
 def needs_nodes(key: str) -> InputError:
     return InputError(f"{key} belongs to a network. Add model.nodes, the number of nodes.")
+
+
+def _refuse_misplaced_arrays(
+    table: dict[str, Any], parameters: dict[str, Any], couplings: dict[str, dict[str, Any]]
+) -> None:
+    """People give values for each node or edge where one expression stands for them all."""
+    for name, value in parameters.items():
+        if isinstance(value, list | np.ndarray):
+            raise InputError(
+                f"model.parameters.{name} = {shown(value)}: to give each node its own value, "
+                "write { nodes = [...] }."
+            )
+    for key in ("history", "initial"):
+        if is_for_each_node(table.get(key)):
+            raise InputError(
+                f"model.{key} = {shown(table[key])}: give these values to a parameter, as in "
+                f'start = {{ nodes = [...] }}, and write {key} = "start".'
+            )
+    for name, coupling in couplings.items():
+        if isinstance(delay := coupling.get("delay"), list | np.ndarray):
+            raise InputError(
+                f"model.coupling.{name}.delay = {shown(delay)}: to give each edge its own delay, "
+                'give this matrix as lengths, and write delay = "length".'
+            )
 
 
 def _by_name(table: dict[str, Any]) -> list[tuple[str, Any]]:

@@ -12,8 +12,9 @@ from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, number
 from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import CHANGING, STEADY, Kind, kinds_in
-from sddecore.expressions.leaves import TIME, Measured, Parameter
+from sddecore.expressions.leaves import TIME, Coupled, Input, Measured, Parameter
 from sddecore.expressions.matrix import Matrix
+from sddecore.expressions.names import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.models.bounds import read_bounds
 from sddecore.models.canonical import canonical_model
@@ -64,6 +65,16 @@ class ReadModel:
         """The swept parameters on which the equation or these payoffs depend."""
         used = leaves([*self.equation.expressions, *payoffs], Parameter, inside=True)
         return {self.equation.vocabulary.swept[parameter.index] for parameter in used}
+
+    def forgotten(self, payoffs: Iterable[Expr] = ()) -> list[str]:
+        """The keys of the couplings and inputs that neither the model nor these payoffs name."""
+        equation, payoffs = self.equation, list(payoffs)
+        used = {equation.couplings[x.index].name for x in leaves(payoffs, Coupled, inside=True)}
+        used |= {equation.inputs[x.index].name for x in leaves(payoffs, Input, inside=True)}
+        keys = {x.name: f"model.coupling.{x.name}" for x in equation.couplings}
+        keys |= {x.name: f"model.inputs.{x.name}" for x in equation.inputs}
+        named = self.names.scope.used | set(map(spelt_out, used))
+        return [key for name, key in keys.items() if spelt_out(name) not in named]
 
 
 def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:

@@ -33,7 +33,8 @@ def as_table(
 ) -> dict[str, Any]:
     """A table with known keys. An entry that is None counts as left out."""
     if not isinstance(value, Mapping):
-        raise InputError(f"{key} = {shown(value)}: expected a table of keys and values.")
+        keys = f" Its keys may be {', '.join(allowed)}." if allowed else ""
+        raise InputError(f"{key} = {shown(value)}: expected a table of keys and values.{keys}")
     prefix = f"{key}." if key else ""
     for name, entry in value.items():
         if not isinstance(name, str):

@@ -24,7 +24,7 @@ def header_and_data(rows: list[Row], states: Sequence[str]) -> tuple[Row | None,
     """Above the numbers may stand titles, comments, a header and a row of units."""
     is_data = [not row.is_comment and any(map(is_number, row.cells)) for row in rows]
     if not any(is_data):
-        raise InputError("there are no numbers. Give a row for each time: t, then each state.")
+        raise InputError("there are no numbers. Give a row for each time: t, then its values.")
     full = (i for i, row in enumerate(rows) if is_data[i] and sum(map(is_number, row.cells)) > 1)
     above = rows[: next(full, is_data.index(True))][-SAMPLED_LINES:]
     wanted = {loose_name(name) for name in states}

@@ -59,7 +59,8 @@ def read_input(
         if not isinstance(value, dict):
             raise InputError(
                 f"{key} = {shown(value)}: expected the name of a file, or "
-                "{ time = [...], values = [...] }. A constant belongs in model.parameters."
+                "{ time = [...], values = [...] }. A constant belongs in model.parameters, and "
+                "a formula in t goes straight into the drift or the noise."
             )
         as_table(value, key, ("time", "values"), required=("time", "values"))
     with blaming(origin(key, value)):

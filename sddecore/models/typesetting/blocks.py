@@ -30,6 +30,7 @@ _STYLE = Markup("""<style>
 .sdde .facts .equation { padding: 0; text-indent: 0 }
 .sdde .sdde-plan { margin: .5em 0; white-space: pre-wrap }
 .sdde table { margin: .3em 0 }
+.sdde th, .sdde td { padding: .1em .6em; text-align: right }
 </style>""")
 # These classes keep the notebook from reading a user's dollar signs as mathematics.
 _FRAME = Markup('<div class="sdde tex2jax_ignore mathjax_ignore">{}<p><b>{}</b></p>{}</div>')

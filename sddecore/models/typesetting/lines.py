@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from sddecore.expressions.graph import Expr
+from sddecore.expressions.leaves import TIME
 from sddecore.expressions.printer import to_text
 from sddecore.models.equation import Equation
 from sddecore.wording import counted, shortened
@@ -52,6 +53,8 @@ def model_lines(equation: Equation) -> Iterator[str]:
         extent = f"from {values.min():g} to {values.max():g}"
         yield f"{name}: swept over {counted(len(values), 'value')} {extent}"
     delays = [f"{delay:.10g}" for delay in equation.delays]
-    delays += [f"back to {text(x)}" for x in dict.fromkeys(x.time for x in equation.look_backs)]
+    for time in dict.fromkeys(x.time for x in equation.look_backs):
+        is_delay = time.op == "-" and time.args[0] is TIME
+        delays.append(text(time.args[1]) if is_delay else f"back to {text(time)}")
     delays += ["those of the edges"] * bool(equation.couplings)
     yield f"t from 0 to {equation.end_time:g};  delays: {', '.join(delays) or 'none'}"

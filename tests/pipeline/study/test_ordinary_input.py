@@ -11,6 +11,7 @@ import sympy
 
 import pipeline
 from pipeline import Study
+from pipeline.preview.study import as_source
 from pipeline.study.bundled import bundled_studies
 from pipeline.study.checking import fingerprint, load_study
 from sddecore import Model, solve
@@ -129,8 +130,8 @@ def save(tmp_path):
 
 
 def identity(study, *settings):
-    checked = load_study(study, settings)
-    return fingerprint(checked.canonical), checked.trials
+    checked = load_study(as_source(study), settings)
+    return fingerprint(checked.canonical), checked.heading["trials"]
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)

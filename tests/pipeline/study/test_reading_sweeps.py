@@ -91,7 +91,8 @@ def test_a_sweep_survives_json_and_pickling_and_takes_a_model():
     table = study({"tau": {"from": 0, "to": 1, "count": 3}, "K": [1, 2]}, top={"title": "Gains"})
     expected = check_study(table).canonical
     made = Study.from_dict(table | {"model": Model.from_dict(table["model"])})
-    for again in (json.loads(json.dumps(made.to_dict())), pickle.loads(pickle.dumps(made))):
+    unpickled = pickle.loads(pickle.dumps(made))
+    for again in (json.loads(json.dumps(made.to_dict())), unpickled.to_dict()):
         assert (load_study(again).canonical, load_study(again).title) == (expected, "Gains")
 
 
