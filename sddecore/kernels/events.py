@@ -39,7 +39,7 @@ def channels_of_an_event(equation: Equation) -> int:
 def watches_the_past(equation: Equation) -> bool:
     """Whether a condition reads the ring, where it sees a jump only once that has been kept."""
     reads = walk((x.condition for x in equation.events if x.condition), inside=True)
-    return any(event.changes for event in equation.events) and any(
+    return any(
         isinstance(x, Coupled) or (isinstance(x, State | StateAt) and lag_of(x)) for x in reads
     )
 
@@ -61,6 +61,7 @@ class Events:
         self._now, self._trial, self._kernel = now, now.trial, now.trial.kernel
         self._events = now.trial.equation.events
         self._conditions = {e: x.condition for e, x in enumerate(self._events) if x.condition}
+        self._may_set_off = len(self._events) > 1 and any(x.changes for x in self._events)
         self._state = [self._kernel.variable(value) for value in now.state]
         self._goes_on = self._kernel.variable(
             self._trial.goes_on if now.lanes is None else now.lanes
@@ -81,10 +82,15 @@ class Events:
 
     def after_step(self, start: Moment, reached: Moment) -> list[Value]:
         """Returns the state before the jumps. `reached` is the step's end before reflection."""
-        before = self._on_crossings(start, reached)
+        # A jump that reaches a delayed state at the step's end has no part in the step. The tables
+        # of edges have only its later side.
+        at_end, from_left = self._now, not self._trial.equation.couplings
+        self._now = replace(at_end, from_left=from_left)
+        before = self._on_crossings(start, replace(reached, from_left=from_left))
         self._at_rates(start.time)
+        self._now = at_end
         self._at_given_times()
-        if len(self._events) > 1 and any(event.changes for event in self._events):
+        if self._may_set_off:
             self.set_off()
         return before
 
@@ -146,6 +152,8 @@ class Events:
                 fires = waiting & (waits[e] <= wait)
                 self._fire(e, fires, end - left.value)
                 waiting &= ~fires
+            if self._may_set_off:  # now, since the next jump may undo this one
+                self.set_off(counted & ~waiting, end - left.value)
             lanes.value = counted & ~waiting & self._goes_on.value
         trial.fail(lanes.value, Failure.ENDLESS_EVENTS)
 
@@ -156,9 +164,9 @@ class Events:
                 is_due = self._kernel.indices("due", len(self._events))[self._now.place[1].n, e] > 0
                 self._fire(e, self._goes_on.value & is_due, self._now.time)
 
-    def set_off(self) -> Value:
+    def set_off(self, among: Value | None = None, time: Value | None = None) -> Value:
         """Fires the events whose conditions a jump has made true, and tells in which lanes."""
-        lanes = self._kernel.variable(self._goes_on.value)
+        lanes = self._kernel.variable(self._goes_on.value if among is None else among)
         in_any_round = self._kernel.variable(lanes.value & ~lanes.value)
         if not self._conditions:
             return in_any_round.value
@@ -168,7 +176,7 @@ class Events:
                 holds = self._moment(lanes.value)(condition)
                 fired.append(lanes.value & self._goes_on.value & (holds > self._trial["held", e]))
                 self._trial["held", e] = lanes.value.select(holds, self._trial["held", e])
-                self._fire(e, fired[-1], self._now.time)
+                self._fire(e, fired[-1], self._now.time if time is None else time)
             lanes.value = functools.reduce(operator.or_, fired)
             in_any_round.value |= lanes.value
         self._trial.fail(lanes.value, Failure.ENDLESS_EVENTS)

@@ -140,10 +140,12 @@ def lags_of(formula: Formula) -> Lags:
     reads: dict[Look, set[int]] = defaultdict(set)
     for read in formula.look_ups:
         reads[Look(lag_of(read))].add(read.component)
+    from_left = [x for event in equation.events if event.times is None for x in event.expressions]
     if formula.scheme.drift.reads_ahead:
-        for read in reads_in([*equation.a.entries.values(), *(x.term for x in equation.couplings)]):
-            if lag := lag_of(read):
-                reads[Look(lag, from_left=True)].add(read.component)
+        from_left += [*equation.a.entries.values(), *(x.term for x in equation.couplings)]
+    for read in reads_in(from_left):
+        if lag := lag_of(read):
+            reads[Look(lag, from_left=True)].add(read.component)
     for past in formula.past_diffusions:
         reads.setdefault(Look(past.lag), set())
         if recomputes_diffusion(formula):

@@ -18,8 +18,9 @@ class Recorder:
 
     def follow(self, start: Point, end: Point, may_jump: bool = False) -> None:
         """Extends the statistics to the state as it is, at `end`."""
-        trial, span = self._trial, (self._time(start.n), self._time(end.n))
-        now = Moment(trial, span[1], trial.state, (self._past, end))
+        trial = self._trial
+        now = Moment(trial, self._time(end.n), trial.state, (self._past, end))
+        span = now.time if start is end else self._time(start.n), now.time
         of_nodes: list[PathStatistic] = []
         for statistic in self._layout.statistics:
             if trial.equation.network and self._layout.is_of_each_node(statistic):

@@ -47,6 +47,8 @@ def _extended(
     may_jump: bool,
 ) -> Value:
     so_far, (start, stop), counts = trial[statistic], span, None
+    if statistic.kind == "mean" and start is stop:  # an instant adds nothing, even if infinite
+        return so_far
     if statistic.start > 0 or statistic.stop < math.inf:
         slack = mesh.slack(trial.equation.end_time)
 

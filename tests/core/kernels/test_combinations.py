@@ -96,3 +96,31 @@ def test_hundreds_of_payoffs_are_each_their_own_and_void_in_a_trial_that_diverge
     assert 0 < outcome.diverged.sum() < 8
     expected = np.where(outcome.diverged, np.nan, (outcome.state[:, 0, 0] > 0) + np.arange(200))
     np.testing.assert_array_equal(outcome.payoff[:, :, 0], expected)
+
+
+def test_each_jump_of_a_step_may_set_off_a_condition():
+    events = {
+        "down": {"rate": "3*x", "set": {"x": 0}},
+        "seen": {"when": "x == 1"},
+        "up": {"rate": "1 - x", "set": {"x": 1}},
+    }
+    outcome = simulate(scalar_model(history=0, end_time=20, events=events), "em-li", 1)
+    assert outcome.event_count.min() > 5
+    for values in (outcome.event_count, outcome.event_time):
+        np.testing.assert_array_equal(values[..., 1], values[..., 2])
+
+
+def test_a_jump_reaches_a_delayed_trigger_no_earlier_than_its_delay():
+    events = {
+        "kick": {"at": 0.5, "set": {"x": 1}},
+        "rate": {"rate": "1000*x(t - 1)"},
+        "when": {"when": "x(t - 1) > 0.5"},
+    }
+    times = simulate(scalar_model(history=0, end_time=2, events=events), "em-li", 0.25).event_time
+    assert ((times[..., 1] > 1.5) & (times[..., 1] < 1.52)).all()
+    np.testing.assert_array_equal(times[..., 2], 1.5)
+
+
+def test_a_mean_that_starts_at_infinity_is_infinite():
+    outcome = simulate(scalar_model(1, history=0), "em-li", 0.25, {"p": "path_mean(log(x))"})
+    np.testing.assert_array_equal(outcome.payoff, -np.inf)
