@@ -40,8 +40,5 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
     results[0] = is_sound.value.select(0.0, 1.0)
     at_end = Moment(trial, kernel.table("end_time")[0], trial.state)
     for column, payoff in enumerate(payoffs, 1):
-        results[column] = at_end(payoff)
-    # In a loop, since the compiler's time grows steeply with the uses of one mask.
-    for row in kernel.loop(1, 1 + len(payoffs)):
-        results[row] = is_sound.value.select(results[row], math.nan)
+        results[column] = is_sound.value.select(at_end(payoff), math.nan)
     return kernel.compile()
