@@ -19,12 +19,16 @@ from pipeline.study.checking import load_study
 from tests.support import ROOT, scalar_model
 
 
+def unpacked(name, folder):
+    with tarfile.open(ROOT / f"tests/data/{name}.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
 @pytest.fixture(params=[("plain.zarr", ""), ("cases.zarr", "long")], ids=["plain", "cases"])
 def format_1(request, tmp_path):
     """A store as the first release wrote it, and the group of one case."""
-    with tarfile.open(ROOT / "tests/data/format-1.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / request.param[0], request.param[1]
+    return unpacked("format-1", tmp_path) / request.param[0], request.param[1]
 
 
 def test_a_format_1_store_opens_whole(format_1):
@@ -59,9 +63,7 @@ def test_a_format_1_store_keeps_its_format_and_its_end_time(format_1, client):
 @pytest.fixture
 def format_2(tmp_path):
     """A swept network with events, in two boxes and four spans of time, and with its carries."""
-    with tarfile.open(ROOT / "tests/data/format-2.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "network.zarr"
+    return unpacked("format-2", tmp_path) / "network.zarr"
 
 
 def test_a_format_2_store_opens_whole(format_2):
@@ -91,9 +93,7 @@ def estimate(tmp_path):
 
     The true mean is 1/2, since the drift is -1 until the end at t = 1/2.
     """
-    with tarfile.open(ROOT / "tests/data/format-2-tolerance.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "estimate.zarr"
+    return unpacked("format-2-tolerance", tmp_path) / "estimate.zarr"
 
 
 def test_an_estimates_store_opens_whole(estimate):

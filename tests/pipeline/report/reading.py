@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 
-from pipeline.report.page import Note
+from sddecore.frontend import Note
 
 
 def page_of(report):
