@@ -116,6 +116,7 @@ def test_a_shard_resumes_from_its_carry(client, undisturbed, tmp_path, monkeypat
 
 @pytest.mark.parametrize("damage", [flip_bit, lambda path: path.unlink()], ids=["flip", "loss"])
 @pytest.mark.parametrize("key", ["state/carry-0", "state/c.0.0.0.1.0"])
+@pytest.mark.slow
 def test_a_carry_is_not_trusted_past_damage(
     client, undisturbed, tmp_path, monkeypatch, windows, key, damage
 ):
@@ -128,6 +129,7 @@ def test_a_carry_is_not_trusted_past_damage(
     assert_same_store(tmp_path, expected)
 
 
+@pytest.mark.slow
 def test_a_carry_serves_only_its_own_trials_and_study(client, undisturbed, store):
     run(client, long_study(), store, 5)
     assert_same_store(store, undisturbed(long_study(), 5))
@@ -186,7 +188,12 @@ def test_a_path_too_long_to_replay_is_refused(client, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "observe", [{"from": 1, "every": 1}, {"every": 16}, None], ids=["spans", "one span", "the end"]
+    "observe",
+    [
+        {"from": 1, "every": 1},
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ({"every": 16}, None)),
+    ],
+    ids=["spans", "one span", "the end"],
 )
 def test_raising_end_time_goes_on_from_the_carry(
     client, undisturbed, tmp_path, windows, verify, observe
@@ -233,6 +240,7 @@ def test_other_models_go_on_with_the_same_bits(
     assert_same_store(tmp_path / "raised", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_goes_on_too(client, undisturbed, tmp_path, monkeypatch, windows):
     expected = undisturbed(long_study(256))
     interrupted(client, long_study(), tmp_path, monkeypatch)
@@ -242,6 +250,7 @@ def test_an_unfinished_run_goes_on_too(client, undisturbed, tmp_path, monkeypatc
     assert_same_store(tmp_path, expected)
 
 
+@pytest.mark.slow
 def test_cases_and_sweeps_go_on(client, undisturbed, tmp_path, windows):
     def table(end):
         model = scalar_model("-rate*x(t - tau)", "0.3", end_time="last")
@@ -257,6 +266,7 @@ def test_cases_and_sweeps_go_on(client, undisturbed, tmp_path, windows):
     assert_same_store(tmp_path, expected)
 
 
+@pytest.mark.slow
 def test_a_short_run_is_computed_again_unless_that_drops_much(
     client, undisturbed, tmp_path, monkeypatch
 ):

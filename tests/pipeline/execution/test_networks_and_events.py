@@ -84,6 +84,7 @@ def test_a_damaged_array_of_the_model_is_named_and_mended(client, network, copy,
     assert_same_files(copy, network[1])
 
 
+@pytest.mark.slow
 def test_each_case_holds_its_arrays(client, network, tmp_path, verify):
     table = dict(network[0])
     del table["sweep"]

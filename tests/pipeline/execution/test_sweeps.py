@@ -29,6 +29,7 @@ pytest_plugins = ["tests.pipeline.store_fixtures"]
 pytestmark = pytest.mark.usefixtures("no_syncing", "small_boxes")
 
 SWEEP = {"tau": [0.25, math.pi / 8], "K": np.linspace(0.5, 1.5, 11).tolist()}
+SCHEMES = ["em-li", pytest.param("milstein", marks=pytest.mark.slow)]  # one group, and two
 LAST = {"tau": math.pi / 8, "K": 1.5}
 
 
@@ -66,7 +67,7 @@ def assert_point_is_the_plain_study(swept, plain, point):
             xr.testing.assert_allclose(at_point, theirs[name], rtol=1e-9, atol=1e-13)
 
 
-@pytest.mark.parametrize("scheme", ["em-li", "milstein"])  # one group of points, and two
+@pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_point_is_the_plain_study(undisturbed, scheme):
     swept = plainly_opened(undisturbed(study(scheme)))
     assert swept["summary"].attrs["swept"] == ["tau", "K"]
@@ -75,6 +76,7 @@ def test_each_point_is_the_plain_study(undisturbed, scheme):
         assert_point_is_the_plain_study(swept, plain, point)
 
 
+@pytest.mark.slow
 def test_a_box_may_hold_several_groups(client, undisturbed, tmp_path, monkeypatch):
     expected = plainly_opened(undisturbed(study("milstein")))
     monkeypatch.setattr(sizing, "_BOX_POINTS", 100)
@@ -85,6 +87,7 @@ def test_a_box_may_hold_several_groups(client, undisturbed, tmp_path, monkeypatc
         xr.testing.assert_allclose(tree["summary"][name], expected["summary"][name], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_summary_is_stored_by_boxes(client, undisturbed, tmp_path, monkeypatch):
     expected = undisturbed(study())
     monkeypatch.setattr(collecting, "MOST_SUMMARY_BYTES_HELD", 100)
@@ -123,6 +126,7 @@ def test_parts_resuming_and_more_trials(client, undisturbed, tmp_path, computed,
     assert_same_files(tmp_path, expected)
 
 
+@pytest.mark.slow
 def test_cases_each_have_the_sweep(client, undisturbed, tmp_path):
     table = study() | {"cases": {"calm": {"size": 0.1}, "usual": {}}}
     tree = pipeline.run(table, tmp_path, client, progress=False)
@@ -132,7 +136,7 @@ def test_cases_each_have_the_sweep(client, undisturbed, tmp_path):
     assert path["state"].sel(time=1) == tree["calm/state"].sel(LAST)[9, 0, -1, -1]
 
 
-@pytest.mark.parametrize("scheme", ["em-li", "milstein"])
+@pytest.mark.parametrize("scheme", SCHEMES)
 def test_replay_names_a_point(undisturbed, cli, scheme):
     store = undisturbed(study(scheme))
     stored = pipeline.open(store)["state"].sel(trial=9, time=1, step=2**-3, **LAST).item()

@@ -32,7 +32,12 @@ SWEPT = study(lean=True, sweep={"rate": np.linspace(1, 2, 9).tolist()})
 
 @pytest.mark.usefixtures("growing_shards")
 @pytest.mark.parametrize(
-    "table", [study(), study(cases=True, lean=True), SWEPT], ids=["plain", "cases", "sweep"]
+    "table",
+    [
+        study(),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (study(cases=True, lean=True), SWEPT)),
+    ],
+    ids=["plain", "cases", "sweep"],
 )
 def test_growth_merges_the_shards(client, tmp_path, computed, verify, monkeypatch, table):
     monkeypatch.setattr(sizing, "_BOX_POINTS", 8)
@@ -63,6 +68,7 @@ def test_merged_trials_stay_readable_and_keep_their_seconds(client, tmp_path):
 
 
 @pytest.mark.usefixtures("growing_shards")
+@pytest.mark.slow
 def test_a_damaged_chunk_is_not_merged(client, undisturbed, tmp_path):
     run(client, study(), tmp_path, 10, shard_size=None)
     flip_bit(tmp_path / "wiener/c.1.0.0")
@@ -81,6 +87,7 @@ def test_a_chosen_size_stays_and_so_do_trials_beyond_a_gap(client, tmp_path, fir
 
 
 @pytest.mark.usefixtures("growing_shards")
+@pytest.mark.slow
 def test_a_pilot_outlasts_a_run_that_merges_its_shards(client, undisturbed, tmp_path, monkeypatch):
     simulate, waiting = pipeline.execution.running.simulate, [33]
 

@@ -137,7 +137,7 @@ def test_extension(client, undisturbed, tmp_path, states_of, table):
         assert_same_files(out, expected[NEW])
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 @pytest.mark.usefixtures("growing_shards")
 def test_merging_shards(client, tmp_path, states_of):
     def grow(out, trials):
@@ -159,7 +159,7 @@ def test_merging_shards(client, tmp_path, states_of):
         assert len(contents(out)) == len(contents(expected[33]))
 
 
-@pytest.mark.slow
+@pytest.mark.cluster
 @pytest.mark.usefixtures("all_long")
 def test_raising_end_time(client, undisturbed, tmp_path, states_of, windows):
     shorter, longer = long_study(64), long_study(128)
