@@ -3,7 +3,15 @@
 import platform
 import sys
 
-from benchmarks import kernels, networks, processes, schemes, sweeps_and_long_runs
+from benchmarks import (
+    honesty,
+    kernels,
+    networks,
+    processes,
+    schemes,
+    sweeps_and_long_runs,
+    tolerance,
+)
 from pipeline.versions import all_versions
 from sddecore.jit.native import processor
 
@@ -18,6 +26,8 @@ BENCHMARKS = {
     "trials": processes.many_trials,
     "sweep": sweeps_and_long_runs.sweep,
     "long": sweeps_and_long_runs.long_runs,
+    "tolerance": tolerance.to_a_tolerance,
+    "honesty": honesty.honesty,
     "start": processes.start_up,
     "memory": processes.memory_estimate,
     "costs": processes.task_and_write_costs,

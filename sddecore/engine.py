@@ -18,7 +18,14 @@ from sddecore.runtime.cost import trial_seconds
 from sddecore.runtime.outcome import Outcome, Seconds
 from sddecore.runtime.passage import Passage
 from sddecore.runtime.program import Program, lanes_for
-from sddecore.runtime.regularity import Magnitude, WeakOrder, default_scheme, magnitudes, weak_order
+from sddecore.runtime.regularity import (
+    Magnitude,
+    WeakOrder,
+    default_scheme,
+    is_continuous,
+    magnitudes,
+    weak_order,
+)
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.formula import formula
 from sddecore.schemes.names import Scheme, known_schemes, read_scheme

@@ -10,8 +10,8 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 
 # Each of the last four corrections forecasts the rest of the series. The first of them may be
-# from before the series settles, so it counts for half. The last is the noisiest.
-_CREDIT = np.array([[0.5], [1], [1], [1]])
+# from before the series settles, so it counts for less. The last is the noisiest.
+_CREDIT = np.array([[0.3], [1], [1], [1]])
 _DISCOUNT = np.array([[2], [1], [1], [2.5]])  # standard errors
 _MARGIN = 1.4  # where two sources of bias cancel, the corrections fall late and fool the forecast
 
@@ -62,23 +62,31 @@ class Corrections:
         return Bias(likely, least, weights)
 
     def rate_at(self, finest: int) -> Floats:
-        """Where noise hides the levels near `finest`, the last clear ones speak for them."""
-        level = np.arange(len(self.mean))[:, None]
-        clear = self._is_significant & (level <= finest)
-        clear &= clear[::-1].cumsum(axis=0)[::-1] <= _RATE_LEVELS
-        expected = np.clip(
-            self._slope(clear, self.usual_rate), self.usual_rate / 2, self.usual_rate
-        )
-        near = self._is_significant & (level > finest - _RATE_LEVELS)
+        """If noise hides the levels near `finest`, the last clear ones speak for them."""
+        size, level = self._known_size, np.arange(len(self.mean))[:, None]
+        earlier = (size > 0) & (level <= finest)
+        earlier &= earlier[::-1].cumsum(axis=0)[::-1] <= _RATE_LEVELS
+        usual = self.usual_rate
+        expected = np.clip(self._slope(earlier, usual), usual / 2, usual)
+        near = (size > 0) & (level > finest - _RATE_LEVELS)
         return np.minimum(self._slope(near, expected), self.fastest_rate)
 
     @cached_property
     def _is_significant(self) -> Array:
         return abs(self.mean) > np.maximum(_SIGNIFICANT * np.sqrt(self.variance), self.rounding)
 
+    @cached_property
+    def _known_size(self) -> Floats:
+        """Or 0. A level that noise hides counts at its upper bound, if even that shows a fall."""
+        size = np.where(self._is_significant, abs(self.mean), 0.0)
+        bound = abs(self.mean) + 2 * np.sqrt(self.variance)
+        has_fallen = ~self._is_significant[1:] & (bound[1:] < size[:-1] / 2**self.usual_rate)
+        size[1:] = np.where(has_fallen, bound[1:], size[1:])
+        return size
+
     def _slope(self, counts: Array, expected: Floats) -> Floats:
         """The least-squares fall of log2 |mean| over these levels, drawn towards `expected`."""
-        size = np.where(counts, abs(self.mean), 1.0)
+        size = np.where(counts, self._known_size, 1.0)
         weight = np.where(counts, 1 / (2 * self.variance / size**2 + _MISFIT), 0.0)
         level = np.arange(len(size))[:, None]
         offset = level - (weight * level).sum(0) / np.maximum(weight.sum(0), 1e-9)

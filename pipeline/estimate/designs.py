@@ -16,7 +16,7 @@ LEAST_FINEST = 5  # a bias is judged from four corrections, and extrapolation ta
 
 _NEARLY = 0.8  # of the order in theory, which the levels must show before it is extrapolated
 _EXTRAPOLATED_RATES = 1.5, 1.8  # usual and fastest, in orders; theory gives 2
-_SAFETY = 1.6  # variances are themselves estimates, and a run stops when they happen to be low
+_SAFETY = 1.4  # variances are themselves estimates, and a run stops when they happen to be low
 _UNSEEN_SHARE = 1 / 16  # of the squared tolerance
 
 

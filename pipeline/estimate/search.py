@@ -84,7 +84,7 @@ class Search:
         if self.expects_more:
             self._expect(is_settled & np.isfinite(design.bias))
 
-        if (doubtful := self._doubtful(is_stuck)) or finer:
+        if (doubtful := self._doubtful()) or finer:
             self.wanted |= {level: 4 * self.wanted[level] for level in doubtful}
             self.wanted |= {level: self.ladder.first_trials(level) for level in finer}
         else:
@@ -102,13 +102,19 @@ class Search:
         smallest = sizes.min(axis=0, where=sizes > 0, initial=np.inf)
         return bool((sizes <= _SETTLED_RATIO * smallest).all())
 
-    def _doubtful(self, targets: Array) -> list[int]:
-        """The levels whose few trials may show these targets a bias that is not there."""
-        size = abs(self.evidence.mean[:, targets, DIFFERENCE])
-        stderr = np.sqrt(self.evidence.covariance[:, targets, DIFFERENCE, DIFFERENCE])
-        is_marginal = (stderr > self.tolerance) & (3 * stderr < size) & (size < 5 * stderr)
-        levels = (np.flatnonzero(is_marginal.any(axis=1)) + 1).tolist()
-        return [x for x in levels if self.wanted[x] <= 4 * self.ladder.first_trials(x)]
+    def _doubtful(self) -> list[int]:
+        """The levels whose few trials may show a bias that is not there, and are worth a check."""
+        size = abs(self.evidence.mean[..., DIFFERENCE])
+        stderr = np.sqrt(self.evidence.covariance[..., DIFFERENCE, DIFFERENCE])
+        is_marginal = (stderr > self.tolerance / 2) & (3 * stderr < size) & (size < 5 * stderr)
+        is_surprising = is_marginal[1:] & (size[1:] > size[:-1])
+        affordable = _SHARE_FOR_A_CHECK * self.expected_seconds
+        return [
+            level
+            for level in (np.flatnonzero(is_surprising.any(axis=1)) + 2).tolist()
+            if self.wanted[level] <= 4 * self.ladder.first_trials(level)
+            or 3 * self.wanted[level] * self.ladder.seconds(level) <= affordable
+        ]
 
     @property
     def outcome(self) -> Array:

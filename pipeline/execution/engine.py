@@ -43,6 +43,8 @@ class Engine:
                 kept.popitem(last=False)
             program = self.plan.program_of(*key)
             kept[key] = Simulator(program), program.memory_bytes
+            if skeleton := self._skeleton(group):
+                skeleton.bound(program.lanes)
         kept.move_to_end(key)
         return kept[key][0]
 

@@ -22,6 +22,7 @@ from sddecore.engine import (
     Program,
     Skeleton,
     cautions,
+    is_continuous,
     lanes_for,
     point_groups,
     trial_seconds,
@@ -90,9 +91,10 @@ class Plan:
 
     def skeleton(self, group: int, seed: int) -> Skeleton | None:
         """What pins the Wiener paths to Sobol points, in a level of an estimate."""
-        if not self.case.is_level:
+        if not (self.case.is_level and self.equation.noises):
             return None
-        return Skeleton(self.meshes_of(group).path, self.equation.noise_columns, seed)
+        is_smooth = any(is_continuous(self.equation, x) for x in self.case.payoffs.values())
+        return Skeleton(self.meshes_of(group).path, self.equation.noise_columns, seed, is_smooth)
 
     def program_of(self, group: int, lanes: int = LANES) -> Program:
         meshes, settings = self.meshes_of(group), self.case.settings

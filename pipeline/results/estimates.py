@@ -115,7 +115,7 @@ def work_text(summary: xr.Dataset) -> str:
     if not saving >= 1.5:
         return f"{text} At this tolerance, plain sampling would be about as quick or quicker."
     rounded = f"{float(f'{saving:.2g}'):,.12g}"
-    return f"{text} Plain sampling at its best step would need about {rounded} times the work."
+    return f"{text} Plain sampling with this scheme would take about {rounded} times the work."
 
 
 def unmet_notes(summary: xr.Dataset) -> Iterator[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 from sddecore.jit.evaluate import interpolate_exactly
 from sddecore.jit.kernel import Kernel
-from sddecore.jit.native import Compiled
+from sddecore.jit.native import Bound, Compiled
 from sddecore.kernels.sobol import DIMENSIONS, directions, draw_sobol
 
 _FEW_DIMENSIONS = 32
@@ -24,16 +24,17 @@ _DIMENSION_SECONDS, _VALUE_SECONDS = 4e-9, 0.3e-9  # as in runtime/cost.py
 class Skeleton:
     """A simulator's `steer`, for paths that are drawn at these times."""
 
-    def __init__(self, times: Floats, columns: int, seed: int) -> None:
-        # Sobol points help the difference between two steps only if they decide the whole path.
-        # Otherwise a few serve nearly as well as many.
+    def __init__(self, times: Floats, columns: int, seed: int, is_smooth: bool = True) -> None:
+        # Sobol points help the difference between two steps only if they decide the whole path,
+        # and the payoff is smooth. Otherwise a few serve nearly as well as many.
         most = DIMENSIONS if (len(times) - 1) * columns <= DIMENSIONS else _FEW_DIMENSIONS
+        most = most if is_smooth else _FEW_DIMENSIONS // 2
         self._columns, self._seed = min(columns, most), seed
-        self._times, self._knots = times, _knots(times, most // max(self._columns, 1))
+        self._times, self._knots = times, _knots(times, most // self._columns)
+        self._all_columns, self._bound = columns, dict[int, Bound]()
         self.dimensions = len(self._knots) * self._columns
         self.seconds = _DIMENSION_SECONDS * self.dimensions + _VALUE_SECONDS * len(times) * columns
 
-    @functools.cached_property
     def _tables(self) -> dict[str, Array]:
         times, placed, rows, factors = self._times, [0], [], []
         place = {row: index for index, row in enumerate(sorted([0, *self._knots]))}
@@ -53,15 +54,19 @@ class Skeleton:
             "knot_weights": _positions(times[placed], times) % 1,
         }
 
+    def bound(self, lanes: int) -> Bound:
+        """Call it beforehand, to keep compiling out of a timed pass."""
+        if lanes not in self._bound:
+            sizes = {"knots": len(self._knots), "pairs": -(-self.dimensions // 2)}
+            kernel = _kernel(self._all_columns, self._columns, lanes)
+            self._bound[lanes] = kernel.bind(self._tables() | sizes | {"seed": self._seed})
+        return self._bound[lanes]
+
     def __call__(self, wiener: Floats, trials: Array) -> None:
         """Change `wiener`, as (block, row, column, lane), for `trials`, as (block, lane)."""
-        if not self.dimensions:
-            return
-        blocks, _, columns, lanes = wiener.shape
-        numbers = np.ascontiguousarray(trials, np.int64).view(np.float64)
-        _kernel(columns, self._columns, lanes).bind(
-            self._tables | {"wiener": wiener, "trials": numbers}
-        )(blocks=blocks, seed=self._seed, knots=len(self._knots), pairs=-(-self.dimensions // 2))
+        pin, numbers = self.bound(wiener.shape[-1]), np.ascontiguousarray(trials, np.int64)
+        pin.update({"wiener": wiener, "trials": numbers.view(np.float64)})
+        pin(blocks=len(wiener))
 
 
 def _knots(times: Floats, most: int) -> list[int]:

@@ -16,7 +16,7 @@ from sddecore.jit.values import Value
 from sddecore.kernels.normals import philox
 from sddecore.kernels.quantile import normal_quantile
 
-SCRAMBLES = 32
+SCRAMBLES = 64
 DIMENSIONS = 256
 MOST_SOBOL_TRIALS = SCRAMBLES * 2**32
 

@@ -40,7 +40,7 @@ class Magnitude(NamedTuple):
 
 def weak_order(equation: Equation, scheme: Scheme, payoffs: Sequence[Expr]) -> WeakOrder:
     is_smooth = not (equation.events or equation.bounds or rough_operations(equation.dynamics))
-    is_regular = is_smooth and not scheme.tamed and not _switches_in_time(equation.dynamics)
+    is_regular = is_smooth and not scheme.tamed and not _has_jumps(equation.dynamics)
     orders = []
     for payoff in payoffs:
         statistics = leaves([payoff], leaf.PathStatistic, inside=True)
@@ -62,7 +62,12 @@ def default_scheme(equation: Equation) -> Scheme:
     return bridge if weak_order(equation, bridge, [leaf.State(0)]).is_regular[0] else linear
 
 
-def _switches_in_time(roots: Sequence[Expr]) -> bool:
+def is_continuous(equation: Equation, payoff: Expr) -> bool:
+    """Whether a small change in the Wiener path can make only a small one in the payoff."""
+    return not (_has_jumps([payoff]) or any(event.condition for event in equation.events))
+
+
+def _has_jumps(roots: Sequence[Expr]) -> bool:
     return any(expr.op in JUMPS for expr in walk(roots, inside=True))
 
 
@@ -73,12 +78,12 @@ def _delays_are_regular(equation: Equation, scheme: Scheme) -> bool:
         return False
     history = equation.history.expressions
     starts = [substituted({leaf.TIME: number(0)})(x) for x in history]
-    is_continuous = all(
+    starts_there = all(
         x in (a, b) for x, a, b in zip(equation.initial, history, starts, strict=True)
     )
     has_delays = equation.delays or equation.look_backs
     return not has_delays or (
-        scheme.lookup.reads_noise and is_continuous and not _switches_in_time(history)
+        scheme.lookup.reads_noise and starts_there and not _has_jumps(history)
     )
 
 

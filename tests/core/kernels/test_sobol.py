@@ -71,7 +71,7 @@ def test_a_point_depends_only_on_the_seed_and_the_trial():
     flat = np.zeros((1, 2, DIMENSIONS, 8))
     Skeleton(np.array([0.0, 1.0]), DIMENSIONS, 1)(flat, np.array([trials]))
     assert (
-        hashlib.sha256(flat.tobytes()).hexdigest()[:16] == "defaf6ebb9a213bf"
+        hashlib.sha256(flat.tobytes()).hexdigest()[:16] == "ab2ff4cbcef3384c"
     )  # stores depend on these bits
 
 

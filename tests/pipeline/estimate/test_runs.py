@@ -64,23 +64,23 @@ def test_the_estimate_is_right_and_follows_from_the_stored_trials(store):
     def payoffs(level):
         values = tree[f"level-{level:02}"]["payoff"].sel(option="mean").values[:, 0]
         assert len(values) == at["level_trials"].sel(level=level)
-        return values.reshape(-1, 32, 2).mean(axis=0)
+        return values.reshape(-1, 64, 2).mean(axis=0)
 
     first, last = int(at["coarsest_level"]), int(at["finest_level"])
     terms = {level: payoffs(level) @ [1, -(level > first)] for level in range(first, last + 1)}
     terms[last] += payoffs(last) @ [1, -1] * bool(at["extrapolated"])
     assert sum(x.mean() for x in terms.values()) == pytest.approx(at["estimate"].item(), rel=1e-12)
-    stderr = math.sqrt(sum(x.var(ddof=1) / 32 for x in terms.values()))
+    stderr = math.sqrt(sum(x.var(ddof=1) / 64 for x in terms.values()))
     assert stderr == pytest.approx(at["estimate_stderr"].item(), rel=1e-9)
     assert len({tree[name].attrs["seed"] for name in tree.attrs["levels"]}) == at.sizes["level"]
 
 
 def test_a_tighter_tolerance_adds_to_the_store_and_equals_a_fresh_run(run, store, tmp_path):
     before, untouched = pipeline.open(store)["level-05"]["payoff"].values, contents(store)
-    run(store, 0.1)
+    earlier = run(store, 0.1)["summary"].attrs["trials"]
     assert contents(store) == untouched
     tree = run(store, 2e-3)
-    assert tree.attrs["trials"] > results(store).attrs["trials"] - 1 > 0
+    assert tree["summary"].attrs["trials"] > earlier
     np.testing.assert_array_equal(tree["level-05"]["payoff"][: len(before)], before)
     run(tmp_path / "fresh", 2e-3, shard_size=3001)
     xr.testing.assert_identical(results(store), results(tmp_path / "fresh"))
