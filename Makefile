@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-cluster test-install test-lowest bench lint
+.PHONY: demo test test-slow test-cluster test-install test-lowest bench lint docs gallery
 
 demo: $(VENV)/.installed
 	$(BIN)/sdde run indivisible --out out.zarr
@@ -28,6 +28,14 @@ test-lowest:
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks
+
+# A broken link or anchor is a warning, and a warning fails the build.
+docs: $(VENV)/.installed-docs
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+
+gallery: $(VENV)/.installed-docs
+	$(BIN)/python tools/draw_gallery.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
