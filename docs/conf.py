@@ -19,7 +19,6 @@ exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
-smartquotes = False  # it would turn the two hyphens of an option into a dash
 
 default_role = "code"
 autodoc_member_order = "bysource"
@@ -58,7 +57,10 @@ def convert_fences(app: Sphinx, *about_and_lines: list[str]) -> None:
 def write_mathml(page: HTML5Translator, node: nodes.Element) -> None:
     """Browsers typeset MathML themselves, so the site fetches no script and no font."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    page.body.append(convert(node.astext(), display=display))
+    # The converter sets these three with other spaces than TeX does.
+    tex = re.sub(r"\\[bB]ig[lr]\b", "", node.astext())
+    tex = re.sub(r"(\\(?:sin|cos|tanh?|exp|log)) ", r"\1\\,", tex)
+    page.body.append(convert(tex, display=display).replace("<mo>&#x0002F;</mo>", "<mi>/</mi>"))
     raise nodes.SkipNode
 
 
