@@ -1,7 +1,7 @@
 """The sum of a coupling over the edges into a node. Edges are data: one loop serves them all.
 
 Where the mesh is evenly spaced as far back as the longest delay, an edge's delay is one offset in
-the ring and one fraction. Elsewhere, and in a history that changes, each edge searches for its time.
+the ring and one fraction. Elsewhere, and in a changing history, each edge searches for its time.
 """
 
 import functools

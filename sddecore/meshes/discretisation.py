@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from sddecore.arrays import Floats, Indices
+from sddecore.expressions.derivative import depends_on_state
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid, ListedMesh, Mesh
 from sddecore.meshes.observing import special_times
@@ -147,8 +148,8 @@ class Discretisation:
         """
         ratio = self._coarsening(*self.references)
         extra = np.where(ratio > 1.1, ratio - 1, np.nan)
-        if self.reference_order == 0.5:
-            scale = extra**-0.5
+        if self.reference_order < 1:
+            scale = extra**-self.reference_order
         else:
             scale = extra**-0.75 * (extra + 2) ** -0.25
         return np.where(self.settings.observe == 0, 0.0, scale)
@@ -157,6 +158,10 @@ class Discretisation:
     def reference_order(self) -> float:
         """How the reference's error falls with refined_step: 1/2 if it misses noise terms."""
         equation, stepper = self.equation, self.references[0].formula.scheme.stepper
+        acting = [event for event in equation.events if event.changes or event.stops]
+        triggers = [x for event in acting for x in (event.condition, event.rate) if x]
+        if equation.g and any(map(depends_on_state(), triggers)):
+            return 0.25  # an error of h^(1/2) changes the whole path with that probability
         is_rough = equation.bounds or any(event.times is None for event in equation.events)
         is_rough = is_rough or not all(is_shared(x.time) for x in equation.look_backs)
         if (is_rough and equation.g) or formula(equation, Scheme(MILSTEIN)).integrals:

@@ -83,7 +83,9 @@ def special_times(equation: Equation, observe: Floats) -> Floats:
     times = np.concatenate(
         [[0.0] * bool(observe[0]), observe, [end_time] * bool(observe[-1] < end_time)]
     )
-    for event in equation.events:
-        if event.times is not None:
-            times = np.sort(np.concatenate([times, mesh.absent(times, event.times)]), kind="stable")
+    for given in (event.times for event in equation.events if event.times is not None):
+        # Delayed noise jumps again a delay later, and inside a step that would cost order 1.
+        for delay in (0.0, *equation.noise_delays):
+            further = given[given <= end_time - delay] + delay
+            times = np.sort(np.concatenate([times, mesh.absent(times, further)]), kind="stable")
     return times

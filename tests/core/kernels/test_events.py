@@ -31,6 +31,16 @@ def test_a_kick_is_neither_missed_nor_smeared(scheme, step):
     assert paths.event_time["kick"][0] == 3
 
 
+def test_milstein_keeps_order_one_past_a_kick_that_the_noise_reads_later():
+    drift, noise = "sin(x(t - pi/4)) - x", "0.2*cos(x) + 0.6*sin(x(t - pi/4))"
+    model = scalar_model(drift, noise, end_time=3, events={"e": {"at": 1.3, "set": {"x": "x + 1"}}})
+    steps, settings = 2.0 ** -np.arange(3, 8), {"reference": "milstein", "refined_step": 2**-11}
+    outcome = simulate(model, ["milstein", "milstein-bridge"], list(steps), trials=400, **settings)
+    final = outcome.state[:, :, 0, 0]
+    errors = np.sqrt(((final[:, :10] - final[:, 10:11]) ** 2).mean(axis=0)).reshape(2, 5)
+    np.testing.assert_allclose(np.polyfit(np.log(steps), np.log(errors.T), 1)[0], 1, atol=0.1)
+
+
 def test_a_dose_at_time_zero_is_in_the_first_state():
     doses = {"dose": {"at": {"from": 0, "every": 0.4}, "set": {"x": "x + 1"}}}
     paths = run(scalar_model(history=0, end_time=2, events=doses), 0.5, 1, observe=[0, 0.5, 2])
