@@ -38,12 +38,15 @@ def estimate(
     overwrite: bool,
 ) -> None:
     """Store the summary, which says whether the tolerance was met."""
+    files = files_at(out)
+    existing = check_destination(files, study, overwrite)
+    note = set_aside(study.table, {case.settings.schemes[0] for case in study.cases.values()})
+    if existing:
+        study = estimates.continued(existing, study)
     assert study.tolerance is not None
     ladders = {name: Ladder(case) for name, case in study.cases.items()}
     need = max(_first_need(ladder, shard_size) for ladder in ladders.values())
-    files = files_at(out)
-    existing = check_destination(files, study, overwrite)
-    if note := set_aside(study.table, {ladder.scheme for ladder in ladders.values()}):
+    if note:
         progress.note(note)
     if existing and _meets(existing, study.tolerance):
         progress.note(f"The store already meets a tolerance of {existing.study.tolerance:g}.")

@@ -4,9 +4,11 @@ Each worker reads its case from the store and plans it once, so nothing large tr
 dies with a worker.
 """
 
+import json
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass
+from functools import lru_cache
 
 from pipeline.errors import RunError
 from pipeline.execution.engine import Engine
@@ -64,7 +66,13 @@ _engines = _Engines()  # for each thread, since an engine owns its buffers
 def engine_for(job: Job, store: Snapshot) -> Engine:
     if not store.has_our_stream:
         raise RunError(f"a worker draws from another random stream than {job.location} holds.")
-    key, recent = (*store.identity(job.case), job.case, job.fingerprint), _engines.recent
+    key = (
+        *store.identity(job.case),
+        job.case,
+        job.fingerprint,
+        _as_written(store.attributes["study"]),
+    )
+    recent = _engines.recent
     if key not in recent:
         plan = store.plan(job.case)
         if fingerprint(plan.case.canonical) != job.fingerprint:
@@ -78,3 +86,9 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
             recent.popitem(last=False)
         recent[key] = Engine(plan, store.study.seed)
     return recent[key]
+
+
+@lru_cache(maxsize=_MOST_KEPT)
+def _as_written(study: str) -> str:
+    """A fingerprint ignores the order of payoffs and events, but a store's columns follow it."""
+    return json.dumps(json.loads(study) | {"trials": None})

@@ -17,7 +17,7 @@ from pipeline.store.layout import MODEL, SUMMARY, Labelled, Nodes, add_model, fo
 from pipeline.store.retrying import despite_rivals
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key
-from pipeline.study.checking import CheckedStudy
+from pipeline.study.checking import CheckedStudy, check_study
 from pipeline.study.estimates import MOST_LEVELS
 from sddecore.frontend import without_arrays
 
@@ -65,6 +65,11 @@ def used_trials(root: Snapshot) -> dict[Level, int]:
     cases = root.cases if root.has_summary else ()
     counts = {case: root.read(case, join(SUMMARY, "level_trials"), 0).tolist() for case in cases}
     return {(case, n): count for case in counts for n, count in enumerate(counts[case], 1)}
+
+
+def continued(root: Snapshot, study: CheckedStudy) -> CheckedStudy:
+    """The store's study, to this one's tolerance. Its levels have the payoffs in its own order."""
+    return check_study(root.study.table | {"estimate": study.table["estimate"]})
 
 
 def begin(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pipeline.planning.coordinates import coordinates_of
 from pipeline.planning.plan import Plan
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
@@ -12,6 +13,7 @@ from pipeline.study.checking import Case, CheckedStudy, differences
 from pipeline.wording import duration_text
 from sddecore.arrays import Floats
 from sddecore.engine import why_not_continued
+from sddecore.errors import shown
 from sddecore.frontend import number_text
 
 _MOST_SECONDS_REPEATED = 600
@@ -54,6 +56,10 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
         yield f"up to t = {end:g}, simulation.observe gives other times than those in the store"
     if not _have_the_same_payoffs(before, after):
         yield "the payoffs differ too"
+    labels, new_labels = coordinates_of(before), coordinates_of(after)
+    for name in labels:
+        if name != "time" and not np.array_equal(labels[name], new_labels.get(name, ())):
+            yield f"its dimension {name} has {shown(labels[name].tolist())}: keep those, in order"
     if len(shorter.groups) != len(longer.groups):
         yield "the swept delays would shape the meshes in another way"
     for group in range(len(shorter.groups)):

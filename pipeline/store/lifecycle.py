@@ -17,6 +17,7 @@ from pipeline.store.documents import METADATA, Metadata, bare_root, documents, j
 from pipeline.store.files import WRONG_PLACE, Files, unwritable, writing_to
 from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes, nodes_of
+from pipeline.store.lengthening import longer_cases
 from pipeline.store.recutting import merged_chunks, outgrown_carries, recut_attributes, strays
 from pipeline.store.retrying import despite_rivals
 from pipeline.store.snapshot import Snapshot
@@ -136,7 +137,9 @@ def _try_to_recut(stored: Snapshot, study: CheckedStudy, attributes: Mapping[str
     files = stored.files
     if not _try_to_remove_summary(stored) or not _delete_if_current(stored, strays(stored)):
         return
-    nodes = nodes_of(study, attributes, max(study.trials, stored.trials))
+    # The same study may list its payoffs in another order, and the store's columns keep theirs.
+    kept = study if longer_cases(stored.study, study) else stored.study
+    nodes = nodes_of(kept, attributes, max(study.trials, stored.trials))
     target = Snapshot(files, documents(nodes.metadata)[""])
     for chunks in merged_chunks(stored, target):
         if not stored.is_current():

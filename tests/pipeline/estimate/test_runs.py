@@ -86,6 +86,13 @@ def test_a_tighter_tolerance_adds_to_the_store_and_equals_a_fresh_run(run, store
     xr.testing.assert_identical(results(store), results(tmp_path / "fresh"))
 
 
+def test_payoffs_in_another_order_keep_their_own_values(run, store):
+    before = results(store)
+    (store / "summary/outcome/c.0").unlink()  # so that the summary is made again
+    run(store, 4e-3, STUDY | {"payoffs": dict(reversed(STUDY["payoffs"].items()))})
+    xr.testing.assert_identical(results(store), before)
+
+
 class Killed(BaseException):
     pass
 
