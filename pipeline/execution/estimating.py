@@ -28,6 +28,8 @@ from pipeline.wording import duration_text, size_text
 from sddecore.engine import MOST_SOBOL_TRIALS
 from sddecore.errors import InputError
 
+_MOST_TRIALS_FORECAST = 1e18  # beyond it, the days and the bytes would be rows of digits
+
 
 def estimate(
     study: CheckedStudy,
@@ -129,6 +131,8 @@ def _forecast(searches: Mapping[str, Search]) -> str:
     levels = [(x.ladder, *level) for x in searches.values() for level in x.expected.items()]
     seconds = sum(search.expected_seconds for search in searches.values())
     trials = sum(count for _, _, count in levels)
+    if not trials < _MOST_TRIALS_FORECAST:
+        return f"more than {_MOST_TRIALS_FORECAST:.0e} trials"
     size = sum(ladder.stored_bytes(level) * count for ladder, level, count in levels)
     bound = "at least" if any(search.expects_more for search in searches.values()) else "roughly"
     return (

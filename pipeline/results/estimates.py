@@ -72,7 +72,11 @@ def _cells(at: xr.Dataset) -> list[str]:
     levels = f"{first} to {last}" if first < last else f"{last}"
     errors = ["unknown" if math.isnan(x) else f"{x:.1e}" for x in (bias, math.hypot(stderr, bias))]
     levels += ", extrapolated" * bool(at["extrapolated"])
-    return [with_stderr(value, stderr), *errors, levels, verdict]
+    text = with_stderr(value, stderr)
+    if stderr == 0 and value:  # six digits may be too few for the tolerance
+        digits = 3 + math.floor(math.log10(abs(value)) - math.log10(at.attrs["tolerance"]))
+        text = f"{value:.{min(max(digits, 6), 17)}g} ± 0"
+    return [text, *errors, levels, verdict]
 
 
 def level_table(at: xr.Dataset) -> Table:

@@ -17,6 +17,7 @@ ESTIMATE_KEYS = ("tolerance", "max_core_hours")
 CORE_HOURS = 100.0
 MOST_LEVELS = 20
 MOST_TARGETS, MOST_CASES = 20_000, 100
+_LARGEST_TOLERANCE = 1e120
 _SUMMARY_NAME = re.compile(
     r"estimate(_stderr|_bias)?|outcome|extrapolated|never_varied|plain_seconds|(coarsest_|finest_)?"
     r"level|level_(step|trials|cost|seconds|(payoff|difference)_(mean|stderr|variance))",
@@ -28,7 +29,14 @@ def read_estimate(source: object) -> dict[str, float]:
     if isinstance(source, dict) and list(source) == ["level"]:
         return {"level": as_whole_number(source["level"], "estimate.level", 1, MOST_LEVELS)}
     table = as_table(source, "estimate", ESTIMATE_KEYS, required=("tolerance",))
-    return {key: Scope().positive(value, f"estimate.{key}") for key, value in table.items()}
+    numbers = {key: Scope().positive(value, f"estimate.{key}") for key, value in table.items()}
+    if not 1 / _LARGEST_TOLERANCE <= numbers["tolerance"] <= _LARGEST_TOLERANCE:
+        raise InputError(
+            f"estimate.tolerance = {shown(table['tolerance'])}: variances of that size would leave "
+            f"the range of floating point. Use one from {1 / _LARGEST_TOLERANCE:g} to "
+            f"{_LARGEST_TOLERANCE:g}, and change the payoffs' units to suit it."
+        )
+    return numbers
 
 
 def check_whole(study: Mapping[str, Any]) -> None:
@@ -106,5 +114,12 @@ def _scheme(named: list[Scheme], equation: Equation) -> Scheme:
             f"simulation.schemes = {shown(list(map(str, named)))}: an estimate needs a fixed "
             f"step, and not the augmented mesh. Name {bridge} or {linear}, or name none."
         )
+    chosen = next((x for x in fixed if not x.tamed), None)
+    if chosen is None:
+        raise InputError(
+            f"simulation.schemes = {shown(list(map(str, named)))}: an estimate cannot use taming, "
+            "whose levels can agree and all be far off. It skips unstable steps by itself, so "
+            f"name {str(fixed[0]).removesuffix('-tamed')}, or name none."
+        )
     # A step must be the same on both levels that take it, so it cannot see a finer mesh.
-    return replace(fixed[0], simple=fixed[0].stepper.has_integrals)
+    return replace(chosen, simple=chosen.stepper.has_integrals)

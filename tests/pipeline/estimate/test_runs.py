@@ -11,6 +11,7 @@ import xarray as xr
 import pipeline
 from pipeline.clusters.supply import Pool
 from pipeline.estimate import levels
+from pipeline.results.estimates import estimate_table
 from pipeline.store.disk import DiskFiles
 from tests.support import scalar_model, write_study
 
@@ -173,7 +174,20 @@ def test_too_much_work_is_refused_and_the_store_keeps_its_estimate(cli, store, t
     refused = cli("run", study, "--out", store, "--tolerance", 1e-9)
     assert refused.status == 2
     assert "the limit is 100 hours" in refused.err
+    assert "more than 1e+18 trials" in cli("run", study, "--out", store, "--tolerance", 1e-99).err
     assert contents(store) == untouched
+
+
+def test_a_value_without_sampling_error_is_printed_to_its_tolerance(store):
+    summary = pipeline.open(store)["summary"].to_dataset().load().assign_attrs(tolerance=1e-9)
+    summary["estimate"][:], summary["estimate_stderr"][:] = 1 / 3, 0
+    assert estimate_table(summary).rows[0][1] == "0.33333333333 ± 0"
+
+
+def test_a_tamed_scheme_is_set_aside_for_one_that_is_not(cli, tmp_path):
+    table = STUDY | {"simulation": {"schemes": ["em-li-tamed", "em-li"]}}
+    planned = cli("plan", write_study(tmp_path / "study.toml", table), "--tolerance", 1).out
+    assert "uses em-li, with its own steps and trials. Set aside: the scheme em-li-tamed" in planned
 
 
 def test_a_point_that_diverges_fails_the_run_and_spoils_no_other(cli, tmp_path):
@@ -247,6 +261,9 @@ def test_a_store_is_for_one_kind_of_run(run, client, store):
         ({"estimate": {"tolerance": 1, "max_core_hours": -1}}, [], "estimate.max_core_hours"),
         ({"payoffs": {}}, ["--tolerance", "1"], "this study has none"),
         ({"simulation": {"schemes": "mm"}}, ["--tolerance", "1"], "Name mm-bridge or mm-li"),
+        ({"simulation": {"schemes": "em-li-tamed"}}, ["--tolerance", "1"], "so name em-li,"),
+        ({}, ["--tolerance", "1e170"], "change the payoffs' units"),
+        ({}, ["--tolerance", "1e-170"], "change the payoffs' units"),
         ({"simulation": {"shemes": "em-li"}}, ["--tolerance", "1"], "simulation.shemes"),
         (
             {"model": scalar_model("level", parameters={"level": 1}), "sweep": {"level": [1, 2]}},
