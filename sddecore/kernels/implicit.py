@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 
 from sddecore.expressions.graph import Expr, largest_parts
 from sddecore.expressions.leaves import State, StepLength
-from sddecore.jit.emit import SHORT_OPERATIONS, emitter
+from sddecore.jit.emit import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.trial import Failure
-from sddecore.schemes.newton import iteration
+from sddecore.schemes.newton import LEAST, iteration
 
 MAX_ITERATIONS = 200
 # A lane that has come this far is crawling along a curved valley, which full steps can leave.
@@ -46,9 +46,8 @@ def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
         over = [(x < 0.0).select(0.0, x) for x in over]
         sizes = list(map(value, newton.size))
         # Each component's residual is weighed by its own size, so units make no difference.
-        weights = [
-            SHORT_OPERATIONS["inverse_or_zero"](size[i] + sizes[i] + excess[i]) for i in range(d)
-        ]
+        scales = (size[i] + sizes[i] + excess[i] for i in range(d))
+        weights = [(scale < LEAST).select(0.0, 1.0 / scale) for scale in scales]
         now, before = (
             functools.reduce(
                 operator.add, ((x[i] * weights[i]) * (x[i] * weights[i]) for i in range(d))
@@ -56,7 +55,8 @@ def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
             for x in (over, excess)
         )
         is_better = has_converged | (now < before) | (count < 1)
-        is_better |= now.is_finite() & (count >= _UNDAMPED_FROM) & (count < _UNDAMPED_TO)
+        is_undamped = (count >= _UNDAMPED_FROM) & (count < _UNDAMPED_TO)
+        is_better |= _all(x.is_finite() for x in over) & is_undamped
         for i, correction in enumerate(map(value, newton.correction)):
             correction = (has_converged & ~correction.is_finite()).select(0.0, correction)
             # A guess that is no better gives way to one half as far from the best.

@@ -17,7 +17,7 @@ from sddecore.schemes.integrals import h
 
 MAX_ELIMINATIONS = 50_000
 _RELATIVE, _ROUNDINGS = 2.0**-30, 2.0**-48
-_LEAST = 2.0**-1022  # a state that decays below this loses its digits, and its inverse overflows
+LEAST = 2.0**-1022  # a state that decays below this loses its digits, and its inverse overflows
 
 
 class Iteration(NamedTuple):
@@ -34,8 +34,10 @@ def iteration(equation: Equation) -> Iteration:
     d = equation.dimension
     drift = equation.a.column(d)
     residual = [State(i) - State(d + i) - drift[i] * h for i in range(d)]
-    size = [apply("abs", State(i)) + apply("abs", State(d + i)) + _LEAST for i in range(d)]
-    tolerance = [_RELATIVE * size[i] + _ROUNDINGS * h * rounding_size(drift[i]) for i in range(d)]
+    size = [apply("abs", State(i)) + apply("abs", State(d + i)) for i in range(d)]
+    tolerance = [
+        _RELATIVE * (size[i] + LEAST) + _ROUNDINGS * h * rounding_size(drift[i]) for i in range(d)
+    ]
     rows = []
     for i, entry in enumerate(drift):
         row = defaultdict(lambda: ZERO, {i: ONE})

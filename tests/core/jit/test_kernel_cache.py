@@ -7,6 +7,7 @@ import pytest
 
 from sddecore import Model, solve
 from sddecore.jit import cache, native
+from sddecore.kernels import wiener
 from tests.support import ROOT, scalar_model
 
 
@@ -17,7 +18,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def fresh_result():
-    native._load.cache_clear()
+    for remembered in (native._load, wiener.grid_kernel, wiener.bridge_kernel):
+        remembered.cache_clear()
     return solve(Model.from_dict(scalar_model("-0.123*x", "x")), "milstein", trials=4).state
 
 

@@ -63,16 +63,17 @@ def test_implicit_steps_solve_their_equations(text, drift, start):
 
 
 def test_implicit_runs_robertsons_reactions_in_any_units():
-    def run(a, b, c):
+    def run(a, b, c, trace=0):
         x, y, z = f"(x/{a})", f"(y/{b})", f"(z/{c})"
         slow, fast = f"(0.04*{x} - 1e4*{y}*{z})", f"3e7*{y}^2"
         drift = {"f": [f"-{a}*{slow}", f"{b}*({slow} - {fast})", f"{c}*({fast})"]}
-        model = {"state": ["x", "y", "z"], "end_time": 40, "history": [a, 0, 0], "drift": drift}
+        model = {"state": ["x", "y", "z"], "end_time": 40, "history": [a, 0, trace], "drift": drift}
         paths = solve(Model.from_dict(model), "em-li-implicit", 0.02, trials=1, observe=40)
         return paths.state[0, 0] / [a, b, c]
 
     np.testing.assert_allclose(run(1, 1, 1), [0.715827, 9.18553e-6, 0.284164], rtol=1e-3)
     assert run(2.0**70, 2.0**-90, 2.0**10).tolist() == run(1, 1, 1).tolist()
+    np.testing.assert_allclose(run(1, 1, 1, trace=1e-200), run(1, 1, 1), rtol=1e-9)
 
 
 def test_implicit_follows_a_curved_valley():
