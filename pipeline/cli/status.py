@@ -20,6 +20,7 @@ def status(store: options.Store, as_json: options.Json = False) -> None:
     from sddecore.wording import printable
 
     snapshot = Snapshot.of(store)
+    snapshot.check_not_a_level()
     progress, state, verdict = (_of_estimate if snapshot.is_estimate else _of_trials)(snapshot)
     if as_json:
         return documents.add({"store": store, "state": state, "progress": progress})

@@ -56,7 +56,8 @@ def verify(
             print(problem, flush=True)
         if problems and repair:
             checker.repair(pool, snapshot, findings, progress)
-    unfinished = "" if Snapshot.of(files).has_summary else " The store is unfinished."
+    now = Snapshot.of(files)
+    unfinished = "" if now.has_summary or now.is_level else " The store is unfinished."
     if not problems:
         print(
             f"Sound: {findings.checked:,} stored trials have good checksums, and "

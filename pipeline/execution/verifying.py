@@ -144,6 +144,5 @@ def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) 
     with explaining_workers_shortage(lambda: Need.greatest(store.study, store.shard_sizes)):
         for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
             pass
-    is_level = any(case.is_level for case in store.study.cases.values())  # which has no summary
-    if not is_level and Tally(store).covers(store.trials):
+    if not store.is_level and Tally(store).covers(store.trials):
         execute(store.study, files.location, lambda: nullcontext(pool), progress)

@@ -46,6 +46,7 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
         ```
     """
     snapshot = Snapshot.of(store)
+    snapshot.check_not_a_level()
     if not snapshot.has_summary:
         raise InputError(
             f"{snapshot.files.location} is unfinished, so it has no results yet. "

@@ -17,6 +17,7 @@ from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import SPARE, find_spare
 from pipeline.study.checking import CheckedStudy, differences
+from pipeline.study.estimates import is_level
 from sddecore.errors import InputError
 from sddecore.frontend import plain, with_arrays, without_arrays
 
@@ -26,6 +27,8 @@ _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
 def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
     """The store that the run would continue, if any. Nothing is changed."""
     existing = _occupant(files, overwrite)
+    if existing and existing.is_intact and not is_level(study.table):
+        existing.check_not_a_level()
     if existing is None or overwrite or existing.is_being_replaced:
         return None
     existing.check_format()

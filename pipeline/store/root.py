@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping
 from functools import cached_property
@@ -14,6 +15,7 @@ from pipeline.store.documents import FORMAT, METADATA, join, read_root
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import SUMMARY
 from pipeline.store.spare import find_spare
+from pipeline.study.estimates import is_level
 from pipeline.versions import FORMAT_VERSION
 from sddecore.arrays import Array
 from sddecore.engine import STREAM
@@ -159,6 +161,17 @@ class RootDocument:
     def is_estimate(self) -> bool:
         """Such a store has no shards of its own: its levels are stores below it."""
         return self.version != 1 and "levels" in self.attributes
+
+    @property
+    def is_level(self) -> bool:
+        """One level of an estimate reads like a store of its own, but never gets a summary."""
+        return is_level(json.loads(self.attributes.get("study", "{}")))
+
+    def check_not_a_level(self) -> None:
+        if self.is_level:
+            raise InputError(
+                f"{self.files.location} is only one level of an estimate. Give the whole store."
+            )
 
     @property
     def cases(self) -> list[str]:

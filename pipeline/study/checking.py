@@ -12,7 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.study.cases import case_overrides
-from pipeline.study.estimates import check_whole, level_settings, level_table, read_estimate
+from pipeline.study.estimates import (
+    check_whole,
+    is_level,
+    level_settings,
+    level_table,
+    read_estimate,
+)
 from pipeline.study.file import find_study, read_toml
 from pipeline.study.keys import KEYS, check_parameters, check_places
 from pipeline.study.overrides import apply_setting
@@ -53,7 +59,7 @@ class Case:
     @property
     def is_level(self) -> bool:
         """Whether it is one level of an estimate, and so runs on Sobol points."""
-        return "level" in self.table.get("estimate", ())
+        return is_level(self.table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,9 +164,8 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
 
 def written_study(source: object, folder: Path) -> CheckedStudy:
     """A whole study must use all that it sweeps. One case of it, read from a store, need not."""
+    check_whole(as_table(source, "study"))
     study = check_study(source, folder)
-    if "estimate" in study.table:
-        check_whole(study.table)
     first = next(iter(study.cases.values()))
     for key in first.model.forgotten(first.payoffs.values()):
         raise InputError(

@@ -1,6 +1,7 @@
 """Reads `[estimate]`, and chooses the settings of a study that asks for a tolerance.
 
-Each level of an estimate is a study of its own, in which `[estimate]` holds only `level`.
+Each level of an estimate is a study of its own, in which `[estimate]` holds only `level`. That key
+is for stores alone, and a user's study is refused if it has it.
 """
 
 import hashlib
@@ -39,10 +40,22 @@ def read_estimate(source: object) -> dict[str, float]:
     return numbers
 
 
+def is_level(study: Mapping[str, Any]) -> bool:
+    return isinstance(estimate := study.get("estimate"), Mapping) and "level" in estimate
+
+
 def check_whole(study: Mapping[str, Any]) -> None:
-    """What a user's study must have, and the study of a level need not."""
-    as_table(study["estimate"], "estimate", ESTIMATE_KEYS, required=("tolerance",))
-    if (cases := len(study.get("cases", ()))) > MOST_CASES:
+    """What a user's study must keep to, before it is read."""
+    if is_level(study):
+        raise InputError(
+            "estimate.level: a study cannot set this, since an estimate chooses its own levels. "
+            "Give only estimate.tolerance. If this came from a level of a store, take the study "
+            "of the whole store instead."
+        )
+    if (
+        "estimate" in study
+        and (cases := len(as_table(study.get("cases", {}), "cases"))) > MOST_CASES
+    ):
         raise InputError(
             f"cases: there are {cases:,}, and an estimate takes up to {MOST_CASES}, since each "
             "has its own levels. Use [sweep], or split the study."

@@ -1,5 +1,6 @@
 """Runs to a tolerance, through the store, the cluster and the commands."""
 
+import json
 import math
 import shutil
 from contextlib import nullcontext
@@ -236,6 +237,18 @@ def test_a_network_from_files(run, cli, tmp_path):
     assert cli("verify", tmp_path / "out").status == 0
 
 
+def test_a_level_is_not_taken_for_a_whole_store(run, cli, store, tmp_path):
+    level, untouched = store / "level-02", contents(store)
+    with pytest.raises(pipeline.InputError, match="take the study of the whole store"):
+        run(level, None, json.loads(pipeline.open(level).attrs["study"]))
+    with pytest.raises(pipeline.InputError, match="only one level"):
+        run(level, 1, overwrite=True)
+    assert "only one level" in cli("status", level).err
+    assert "only one level" in cli("report", level, "--out", tmp_path / "report").err
+    assert cli("verify", level, "--sample", 0).out.endswith("bit for bit.\n")
+    assert contents(store) == untouched
+
+
 def test_a_store_is_for_one_kind_of_run(run, client, store):
     plain = STUDY | {"simulation": {"schemes": "em-li", "steps": 0.7}, "trials": 8}
     with pytest.raises(pipeline.InputError, match="was run for an estimate"):
@@ -257,7 +270,9 @@ def test_a_store_is_for_one_kind_of_run(run, client, store):
         ({}, ["--tolerance", "1", "--shard-size", "0"], "shard_size = 0"),
         ({"tolerance": 1}, [], "Move it under [estimate]"),
         ({"estimate": {}}, [], "tolerance"),
-        ({"estimate": {"level": 3}}, [], "estimate.level"),
+        ({"estimate": {"level": 3}}, [], "estimate.level: a study cannot set this"),
+        ({"estimate": {"level": 99}}, [], "estimate.level: a study cannot set this"),
+        ({}, ["--tolerance", "1", "--set", "estimate.level=3"], "a study cannot set this"),
         ({"estimate": {"tolerance": 1, "max_core_hours": -1}}, [], "estimate.max_core_hours"),
         ({"payoffs": {}}, ["--tolerance", "1"], "this study has none"),
         ({"simulation": {"schemes": "mm"}}, ["--tolerance", "1"], "Name mm-bridge or mm-li"),
