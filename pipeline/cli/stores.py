@@ -21,7 +21,6 @@ def verify(
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
     from pipeline.clusters.local import local_pool, worker_count
     from pipeline.execution import agreement, verifying, verifying_levels
-    from pipeline.execution.memory import Need, explaining_workers_shortage
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
     from pipeline.store.files import files_at
@@ -45,12 +44,7 @@ def verify(
         sample = 0
     checker = verifying_levels if snapshot.is_estimate else verifying
     with local_pool(count) as pool:
-        with explaining_workers_shortage(
-            lambda: Need.greatest(
-                snapshot.study, snapshot.shard_sizes or dict.fromkeys(snapshot.cases, 1)
-            )
-        ):
-            findings = checker.verify(pool, snapshot, sample, progress)
+        findings = checker.verify(pool, snapshot, sample, progress)
         problems = root_problems + findings.problems
         for problem in problems:
             print(problem, flush=True)

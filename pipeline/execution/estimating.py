@@ -10,7 +10,7 @@ from pipeline.estimate.levels import Ladder
 from pipeline.estimate.search import Search
 from pipeline.estimate.summary import add_summary
 from pipeline.execution.dispatch import vet_workers
-from pipeline.execution.memory import Need, explaining_workers_shortage
+from pipeline.execution.memory import Need
 from pipeline.execution.rounds import Rounds
 from pipeline.progress import Progress
 from pipeline.store import estimates
@@ -57,7 +57,7 @@ def estimate(
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
     files.check_writable()
 
-    with connect() as pool, explaining_workers_shortage(lambda: need):
+    with connect() as pool:
         vet_workers(pool)
         need.warn_if_above(pool.memory_each, progress)
         for attempt in range(3):  # another run may merge a level's shards

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from pipeline.errors import OutOfMemory
 from pipeline.planning.plan import Plan
 from pipeline.progress import Progress
+from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import CheckedStudy
 from pipeline.wording import size_text
 from sddecore.wording import counted
@@ -37,6 +38,10 @@ class Need:
     @classmethod
     def greatest(cls, study: CheckedStudy, shard_sizes: Mapping[str, int]) -> Need:
         return max(cls.of(Plan(study.cases[name]), size) for name, size in shard_sizes.items())
+
+    @classmethod
+    def of_stores(cls, stores: Iterable[Snapshot]) -> Need:
+        return max(cls.greatest(store.study, store.shard_sizes) for store in stores)
 
     def __str__(self) -> str:
         text = (

@@ -12,6 +12,7 @@ from pipeline.estimate.search import Outcome, Search
 from pipeline.estimate.sums import LevelSums
 from pipeline.execution.dispatch import results
 from pipeline.execution.jobs import Job, jobs_of
+from pipeline.execution.memory import Need, explaining_workers_shortage
 from pipeline.execution.reducing import read_trials
 from pipeline.execution.shards import run_shard
 from pipeline.planning.sizing import power_of_two_below
@@ -60,9 +61,10 @@ class Rounds:
             for key, trials in reversed(lacking.items())
             for shard in self._missing(searches[key[0]], key, trials.stop)
         ]
-        if shards:
-            self._simulate(searches, shards)
-        self._add_up(searches, lacking)
+        with explaining_workers_shortage(lambda: Need.of_stores(self._stores.values())):
+            if shards:
+                self._simulate(searches, shards)
+            self._add_up(searches, lacking)
         for search in (searches[case] for case in dict(lacking.keys())):
             search.decide()
 

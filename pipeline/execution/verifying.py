@@ -46,7 +46,10 @@ def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Find
     In a sweep, each is recomputed at all the points of its shard.
     """
     findings, tally = Findings(problems=list(layout_problems(store))), Tally(store)
-    with progress.stage("Verifying", store.trials_in_all(store.trials)) as advance:
+    with (
+        explaining_workers_shortage(lambda: Need.of_stores([store])),
+        progress.stage("Verifying", store.trials_in_all(store.trials)) as advance,
+    ):
         for case, job in jobs_of(store).items():
             calls = ((job, *call) for call in _samples(store, tally, case, sample))
             checked = results(
@@ -141,7 +144,7 @@ def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) 
         files.delete(carry_key(case, shard) for case, shard in findings.bad_shards)
         files.delete(store.key(case, "done", shard) for case, shard in findings.bad_shards)
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
-    with explaining_workers_shortage(lambda: Need.greatest(store.study, store.shard_sizes)):
+    with explaining_workers_shortage(lambda: Need.of_stores([store])):
         for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
             pass
     if not store.is_level and Tally(store).covers(store.trials):

@@ -6,7 +6,7 @@ import importlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, TypeVar
 
 from pipeline.errors import RunError
@@ -104,7 +104,8 @@ class BucketFiles(Files):
     def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
         with self._explained("list"):
             keys = [x.removeprefix(self._root) for x in self._system.find(self._root + folder)]
-        self.delete(key for key in keys if key != folder and is_ours(key.rpartition("/")[2]))
+        keys = [key for key in keys if key != folder]
+        self.delete(compress(keys, _in_parallel(is_ours, keys)))
 
     @property
     def _system(self) -> Any:

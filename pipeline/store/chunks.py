@@ -18,7 +18,7 @@ from zarr.dtype import parse_dtype
 from pipeline.errors import DamagedData
 from sddecore.arrays import Array
 
-CHUNK_NAME = re.compile(r"c|(?:c\.)?([0-9]+)(?:\.[0-9]+)*")  # zarr's two spellings
+CHUNK_NAME = re.compile(r"c|(?:c\.)?[0-9]+(?:\.[0-9]+)*")  # zarr's two spellings
 
 # A chunk's place in the grid, along the leading dimensions. Along the others it is the first.
 Index = int | tuple[int, ...]

@@ -7,15 +7,14 @@ from itertools import islice
 from typing import Any
 
 from pipeline.errors import RunError
-from pipeline.store.carries import CARRY_NAME
-from pipeline.store.chunks import CHUNK_NAME
 from pipeline.store.documents import FORMAT, METADATA, bare_root
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import MODEL
 from pipeline.store.lengthening import longer_cases, why_not_lengthened
+from pipeline.store.ownership import remove_documents, remove_node
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.spare import SPARE, find_spare
+from pipeline.store.spare import find_spare
 from pipeline.study.checking import CheckedStudy, differences
 from pipeline.study.estimates import is_level
 from sddecore.errors import InputError
@@ -76,21 +75,10 @@ def claim(files: Files, attributes: Mapping[str, Any], overwrite: bool) -> None:
         files.write({METADATA: marker})
         present = sorted(set(members) & set(files.names()))
         for name in present:  # the documents first, since a worker goes by its case's
-            files.clear(name, METADATA.__eq__)
+            remove_documents(files, name)
         for name in present:
             remove_node(files, name)
         files.swap(METADATA, marker, bare_root(attributes))
-
-
-def remove_node(files: Files, path: str) -> None:
-    """Delete a group or array of ours. Other files in it stay."""
-    files.clear(path, _is_ours)
-
-
-def _is_ours(name: str) -> bool:
-    return bool(
-        name in (METADATA, SPARE) or CHUNK_NAME.fullmatch(name) or CARRY_NAME.fullmatch(name)
-    )
 
 
 def _occupant(files: Files, overwrite: bool) -> Snapshot | None:

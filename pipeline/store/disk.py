@@ -103,21 +103,21 @@ class DiskFiles(Files):
             _unlink(top)
         elif _is_folder(top):
             for name in list(self.names(folder)):
-                path = top / name
-                if is_ours(name) and not _is_folder(path):
-                    _unlink(path)
-                elif _is_folder(path) and (not _is_link(path) or self._is_node(path, is_ours)):
-                    self.clear(f"{folder}/{name}", is_ours)
+                path, key = top / name, f"{folder}/{name}"
+                if not _is_folder(path):
+                    if is_ours(key):
+                        _unlink(path)
+                elif not _is_link(path) or self._is_node(key, is_ours):
+                    self.clear(key, is_ours)
             self.sweep([folder])
             _sync_folder(top)
             with contextlib.suppress(OSError):  # it holds files of the user's
                 _afresh(top.rmdir)()
         _sync_folder(top.parent)
 
-    @staticmethod
-    def _is_node(folder: Path, is_ours: Callable[[str], object]) -> bool:
+    def _is_node(self, folder: str, is_ours: Callable[[str], object]) -> bool:
         """A link to an array moved elsewhere must go, or its old chunks would pass for new."""
-        return any(map(is_ours, _listed(folder)))
+        return any(is_ours(f"{folder}/{name}") for name in _listed(self._folder / folder))
 
     def check_writable(self) -> None:
         nearest = next(filter(_afresh(Path.exists), (self._folder, *self._folder.parents)))

@@ -10,10 +10,11 @@ from copy import copy
 import numpy as np
 
 from pipeline.store.attributes import study_attributes
-from pipeline.store.destination import check_destination, claim, remove_node
+from pipeline.store.destination import check_destination, claim
 from pipeline.store.documents import METADATA, Metadata, documents, group, join
 from pipeline.store.files import Files, files_at, writing_to
 from pipeline.store.layout import MODEL, SUMMARY, Labelled, Nodes, add_model, format_attributes
+from pipeline.store.ownership import remove_node
 from pipeline.store.retrying import despite_rivals
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key

@@ -12,12 +12,13 @@ from typing import Any
 
 from pipeline.planning.sharding import Sharding
 from pipeline.store.chunks import Chunks
-from pipeline.store.destination import check_destination, claim, remove_node
+from pipeline.store.destination import check_destination, claim
 from pipeline.store.documents import METADATA, Metadata, bare_root, documents, join
 from pipeline.store.files import WRONG_PLACE, Files, unwritable, writing_to
 from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes, nodes_of
 from pipeline.store.lengthening import longer_cases
+from pipeline.store.ownership import remove_node
 from pipeline.store.recutting import merged_chunks, outgrown_carries, recut_attributes, strays
 from pipeline.store.retrying import despite_rivals
 from pipeline.store.snapshot import Snapshot

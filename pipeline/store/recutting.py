@@ -14,10 +14,10 @@ from pipeline.errors import DamagedData
 from pipeline.planning.sharding import Sharding
 from pipeline.store.attributes import with_shardings, with_study
 from pipeline.store.carries import CARRY_NAME
-from pipeline.store.chunks import CHUNK_NAME
 from pipeline.store.documents import join
 from pipeline.store.layout import SECONDS
 from pipeline.store.lengthening import longer_cases
+from pipeline.store.ownership import is_chunk
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
@@ -120,7 +120,8 @@ def strays(store: Snapshot) -> list[str]:
         for name in (*_sharded(store, case), *_coordinates(store, case))
         if store.version > 1
         for file in store.files.names(join(case, name))
-        if CHUNK_NAME.fullmatch(file) and file.startswith("c") == (name in sharding.respelt)
+        if file.startswith("c") == (name in sharding.respelt)
+        and is_chunk(store.files, join(case, name, file))
     ]
 
 

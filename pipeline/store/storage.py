@@ -54,7 +54,7 @@ class Files(ABC):
 
     @abstractmethod
     def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
-        """Delete the files below a folder whose names are ours. Links are not followed."""
+        """Delete the files below a folder whose keys are ours. Links are not followed."""
 
     def check_writable(self) -> None:  # noqa: B027 (a bucket can only be tried)
         """Raise InputError if no store can be written here. Nothing is left behind."""

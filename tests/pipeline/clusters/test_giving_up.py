@@ -107,6 +107,16 @@ def test_a_worker_out_of_memory(tmp_path, monkeypatch, client, fault, said):
     assert "again" not in message
 
 
+@pytest.mark.parametrize("sample", [0, 1], ids=["mending", "checking"])
+def test_a_repair_out_of_memory(cli, tmp_path, monkeypatch, client, sample):
+    pipeline.run(small_study(trials=2), tmp_path, client, shard_size=1, progress=False)
+    (tmp_path / "done/c.0").unlink()
+    monkeypatch.setattr(Engine, "simulate", ask_for_too_much)
+    monkeypatch.setattr("pipeline.clusters.local.local_pool", lambda _: nullcontext(Pool(client)))
+    result = cli("verify", tmp_path, "--repair", "--sample", sample)
+    assert (result.status, result.err.count("Each worker needs about")) == (1, 1)
+
+
 @pytest.mark.parametrize("command", ["run", "plan"])
 def test_the_main_process_out_of_memory(cli, tmp_path, monkeypatch, command):
     monkeypatch.setattr(Plan, "__init__", ask_for_too_much)

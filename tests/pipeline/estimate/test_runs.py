@@ -12,8 +12,10 @@ import xarray as xr
 import pipeline
 from pipeline.clusters.supply import Pool
 from pipeline.estimate import levels
+from pipeline.execution.engine import Engine
 from pipeline.results.estimates import estimate_table
 from pipeline.store.disk import DiskFiles
+from pipeline.store.snapshot import Snapshot
 from tests.support import scalar_model, write_study
 
 STUDY = {
@@ -159,6 +161,21 @@ def test_a_lost_document_costs_no_trials(cli, run, store, name):
     run(store, 4e-3)
     xr.testing.assert_identical(results(store), before)
     assert cli("verify", store).out.startswith("Sound")
+
+
+def test_running_out_of_memory_says_what_the_level_needs(cli, run, store, monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    def need(level):
+        return f"for shards of {Snapshot.of(store / level).shard_sizes['']:,} trials"
+
+    monkeypatch.setattr(Engine, "simulate", refuse)
+    assert need("level-01") in cli("verify", store, "--repair").err
+    next((store / "level-05/payoff").glob("c*")).unlink()
+    assert need("level-05") in cli("verify", store, "--repair", "--sample", 0).err
+    with pytest.raises(MemoryError, match="Each worker needs about"):
+        run(store, 4e-3)
 
 
 def test_the_report_shows_the_levels_and_the_saving(cli, store, tmp_path):
