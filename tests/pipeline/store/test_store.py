@@ -266,16 +266,16 @@ def test_overwrite_keeps_the_files_of_the_user(client, undisturbed, store):
 
 @pytest.mark.usefixtures("growing_shards")
 def test_a_users_files_with_numbers_for_names_are_not_taken_for_chunks(client, tmp_path):
-    table = study(lean=True, cases={"one": {"rate": 1}})
+    table = study(lean=True, cases=True)
     run(client, table, tmp_path, 10, shard_size=None)
     names = "2024", "summary/2024", "summary/runs/1", "state/2024.12.21", "done/2024", "time/1.0"
-    theirs = {f"one/{name}": b"the results of a whole year" for name in names}
+    theirs = {f"slow/{name}": b"the results of a whole year" for name in names}
     fill(tmp_path, theirs)
     run(client, table, tmp_path, 33, shard_size=None)
-    assert (tmp_path / "one/done/0").exists()
+    assert (tmp_path / "slow/done/0").exists()
     assert theirs.items() <= contents(tmp_path).items()
     run(client, study(lean=True), tmp_path, 1, overwrite=True)
-    assert {k: x for k, x in contents(tmp_path).items() if k.startswith("one/")} == theirs
+    assert {k: x for k, x in contents(tmp_path).items() if k.startswith("slow/")} == theirs
 
 
 def test_overwrite_through_links(client, undisturbed, store, tmp_path):
