@@ -3,22 +3,24 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import count
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.expressions.graph import Expr, Number, number, operation, walk
+from sddecore.expressions.parser import MAX_LENGTH
+from sddecore.expressions.printer import number_text
 from sddecore.expressions.trees import Call, Name
 from sddecore.models.naming import Names
 from sddecore.models.tracing.refusals import Untraceable
 from sddecore.models.tracing.values import Traced, TracedArray, objects, tree_of
 from sddecore.reading.stored_arrays import digest, frozen
 
-# Up to this many points stay a sum of ramps, which is how stores of such models know them.
-MOST_RAMPS = 256
 _MOST_WRITTEN_OUT = 10_000
+# A series stays a sum of ramps wherever that text fits, since stores know their models by it.
+MOST_RAMPS = _MOST_WRITTEN_OUT
 _TIME = Name("t")
 
 
@@ -43,7 +45,7 @@ class Interpolations:
         trees = [tree_of(entry) for entry in objects(x).flat]
         if not all(map(self._is_a_time, trees)) or any(map(_is_traced, (xp, fp))):
             return None
-        if len(xp) <= self._most_ramps:
+        if len(xp) <= self._most_ramps and _least_text(xp, fp) <= MAX_LENGTH:
             self.has_ramps = True
             return None
         times, values = frozen(xp), frozen(fp)
@@ -87,6 +89,14 @@ def as_input(x: Any, xp: Any, fp: Any) -> Any:
             'event. Use fewer points or, for a history, history={"time": ..., "values": ...}.'
         )
     return result
+
+
+def _least_text(xp: Any, fp: Any) -> int:
+    """The characters of the ramps without their slopes. It spares tracing what cannot fit."""
+    ramps = zip(pairwise(map(number_text, xp)), pairwise(fp), strict=False)
+    return sum(
+        len(f"+(min(max(t, {a}), {b}) - {a})") for (a, b), (low, high) in ramps if low != high
+    )
 
 
 def _is_traced(points: Any) -> bool:
