@@ -10,6 +10,11 @@ import pytest
 
 import pipeline
 from pipeline.study.bundled import bundled_studies
+from pipeline.study.estimates import ESTIMATE_KEYS
+from pipeline.study.keys import KEYS
+from sddecore.engine import SIMULATION_KEYS
+from sddecore.frontend import MODEL_KEYS
+from sddecore.models.data import COUPLING_KEYS
 from tests.support import ROOT
 from tools.draw_gallery import GALLERY, blocks, follow
 
@@ -40,6 +45,12 @@ def test_toml_parses_and_whole_studies_are_valid(page):
     for table in map(tomllib.loads, blocks(page, "toml")):
         if {"model", "simulation"} <= table.keys():
             assert pipeline.Study.from_dict(table).to_dict()["trials"] > 0
+
+
+def test_the_study_format_lists_every_key():
+    tables = (ROOT / "docs/study-format.md").read_text("utf-8").partition("\n## Keys\n")[2]
+    listed = re.findall(r"\w+", " ".join(re.findall(r"^\| (\**`.*?) \|", tables, re.M)))
+    assert {*KEYS, *MODEL_KEYS, *COUPLING_KEYS, *SIMULATION_KEYS, *ESTIMATE_KEYS} <= set(listed)
 
 
 def test_the_tutorial_from_its_study_to_its_report(tmp_path):
