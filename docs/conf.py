@@ -54,6 +54,11 @@ def convert_fences(app: Sphinx, *about_and_lines: list[str]) -> None:
     lines[:] = fenced.sub(directive, "\n".join(lines)).split("\n")
 
 
+def hide_constructors(app: Sphinx, kind: str, *about: object) -> tuple[str, None] | None:
+    """Users get a Model, a Study or Paths from a function, and never call the class."""
+    return ("", None) if kind == "class" else None
+
+
 def write_mathml(page: HTML5Translator, node: nodes.Element) -> None:
     """Browsers typeset MathML themselves, so the site fetches no script and no font."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
@@ -73,4 +78,5 @@ def setup(app: Sphinx) -> None:
     app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     app.connect("source-read", add_navigation)
     app.connect("autodoc-process-docstring", convert_fences, priority=400)  # before napoleon
+    app.connect("autodoc-process-signature", hide_constructors)
     app.connect("build-finished", add_index_page)
