@@ -137,3 +137,13 @@ def test_bridge_warns_of_a_jump_at_time_zero_and_its_advice_restores_order_one(s
     mended = summarise(*arguments, observe=["1/sqrt(3)", 2])
     assert orders(mended)["milstein-bridge"] == pytest.approx(1, abs=0.15)
     assert mended.attrs["cautions"] == []
+
+
+@pytest.mark.slow
+def test_the_advised_refined_step_allows_for_order_one_quarter_under_a_reset(summarise):
+    reset = {"reset": {"when": "x > 1.3", "set": {"x": 0}}}
+    model = scalar_model("sin(x(t - pi/4)) - x", "0.2 + 0.6*x", end_time=3, events=reset)
+    before = summarise(model, ["milstein-li"], [4], 4, 2000, "em-li")
+    advised = before["resolving_refined_step"].item()
+    after = summarise(model, ["em-li"], [2], -np.log2(advised), 2000, "em-li")
+    assert 0.6 < after["reference_error"].item() / before["rmse"].item() < 1.1
