@@ -10,7 +10,17 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pipeline.cli import cluster_files, documents, plan, report, run, status, stores, studies
+from pipeline.cli import (
+    cluster_files,
+    documents,
+    plan,
+    replay,
+    report,
+    run,
+    status,
+    studies,
+    verify,
+)
 from pipeline.cli.stopping import stopping_on_signals
 from pipeline.clusters.cpus import ONE_THREAD
 
@@ -23,7 +33,7 @@ app = typer.Typer(
 )
 for command in (
     *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
-    *(status.status, stores.verify, stores.replay, report.report),
+    *(status.status, verify.verify, replay.replay, report.report),
     cluster_files.cluster_files,
 ):
     app.command(short_help=(command.__doc__ or "").partition(".")[0])(command)

@@ -1,11 +1,17 @@
 """Arguments that several commands share."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from pipeline.study.bundled import bundled_studies
+
+
+def entries(text: str) -> list[str]:
+    """Of a list with commas, which may also stand inside an entry's brackets."""
+    return [entry.strip() for entry in re.split(r",(?![^()]*\))", text)]
 
 
 def bundled_names(incomplete: str) -> list[str]:

@@ -1,6 +1,5 @@
 """`sdde plan` and `sdde mesh`."""
 
-import re
 from typing import Annotated
 
 from typer import Option
@@ -43,11 +42,14 @@ def mesh(
     from pipeline.cli.output import print_rows
     from sddecore import augmented_mesh
 
-    def entries(text: str) -> list[str]:
-        return [entry.strip() for entry in re.split(r",(?![^()]*\))", text)]
-
     rows = [
-        [row, *(f"{len(augmented_mesh(entries(row), end_time, step))}" for step in entries(steps))]
+        [
+            row,
+            *(
+                f"{len(augmented_mesh(options.entries(row), end_time, step))}"
+                for step in options.entries(steps)
+            ),
+        ]
         for row in delays
     ]
-    print_rows(["delays", *entries(steps)], rows)
+    print_rows(["delays", *options.entries(steps)], rows)

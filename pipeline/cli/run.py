@@ -10,7 +10,7 @@ from typer import Exit, Option
 from pipeline.cli import documents, options
 
 if TYPE_CHECKING:
-    from pipeline.execution.running import Connect
+    from pipeline.clusters.supply import Connect
     from pipeline.progress import Progress
 
 

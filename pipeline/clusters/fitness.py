@@ -13,11 +13,11 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from pipeline.errors import RunError
+from pipeline.versions import BEHIND_THE_NUMBERS
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_DECIDE_THE_BITS = ("sdde-pipeline", "numpy", "scipy", "llvmlite")
 _INSTALL = "Install the same versions for the workers as here, and restart them."
 Sealed = tuple[str, bytes]
 Outcome = tuple[str | None, Any]  # why the worker is unfit, or else the task's result
@@ -25,7 +25,7 @@ Outcome = tuple[str | None, Any]  # why the worker is unfit, or else the task's 
 
 @cache
 def _versions() -> str:
-    return ", ".join(f"{name} {metadata.version(name)}" for name in _DECIDE_THE_BITS)
+    return ", ".join(f"{name} {metadata.version(name)}" for name in BEHIND_THE_NUMBERS)
 
 
 @dataclass(frozen=True)

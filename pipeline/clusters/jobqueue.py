@@ -46,11 +46,8 @@ def jobqueue_pool(settings: Settings, progress: Progress) -> Iterator[Pool]:
         progress.note("Warning: tls = false is ignored, since anyone could then run code as you.")
     credentials = Credentials.new()
     with hosted(host, credentials) as (client, scheduler):
-        address, numbers, secrets = (
-            scheduler.address,
-            itertools.count(1),
-            withheld_variables(settings),
-        )
+        address, numbers = scheduler.address, itertools.count(1)
+        secrets = withheld_variables(settings)
         orders = Orders(address, settings.cores, credentials, settings.lifetime, secrets)
         with _shared(orders) as path:
             supply = JobSupply(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
@@ -36,6 +38,10 @@ class Pool:
     client: Client
     supply: Supply | None = None  # None if somebody else started them
     memory_each: int | None = None  # in bytes, where it is known
+
+
+# Starts or joins a cluster. It is called only once the input is checked and there is work to do.
+Connect = Callable[[], AbstractContextManager[Pool]]
 
 
 @dataclass

@@ -30,9 +30,7 @@ class Design:
     value: Floats
     stderr: Floats
     bias: Floats
-    trials: (
-        Floats  # (level, target): those that the tolerance needs, or would need without the bias
-    )
+    trials: Floats  # (level, target): what the tolerance needs, or would need without the bias
     work: Floats  # the seconds still to spend: 0 if the tolerance is met, infinite if it cannot be
 
     @property

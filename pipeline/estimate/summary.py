@@ -14,9 +14,8 @@ from sddecore.arrays import Array, Floats
 from sddecore.engine import read_settings
 
 _COUNTED_LEVEL = 8  # from which the cost of a plain trial is scaled
-_FINER_LEVELS = np.arange(-4, 40)[
-    :, None
-]  # than the finest one used: plain sampling takes the best
+# Counted from the finest level that was used. Plain sampling takes the best of them.
+_FINER_LEVELS = np.arange(-4, 40)[:, None]
 
 
 @np.errstate(all="ignore")

@@ -1,11 +1,11 @@
 """A run to a tolerance, from start to end."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 
-from pipeline.clusters.supply import Pool
-from pipeline.errors import DamagedData, RunError
+from pipeline.clusters.supply import Connect
+from pipeline.errors import RunError
 from pipeline.estimate.levels import Ladder
 from pipeline.estimate.search import Search
 from pipeline.estimate.summary import add_summary
@@ -15,15 +15,13 @@ from pipeline.execution.rounds import Rounds
 from pipeline.progress import Progress
 from pipeline.store import estimates
 from pipeline.store.destination import check_destination
-from pipeline.store.documents import join
+from pipeline.store.estimate_checks import meets
 from pipeline.store.files import files_at
-from pipeline.store.inspection import layout_problems, version_changes
-from pipeline.store.layout import SUMMARY, Nodes
+from pipeline.store.inspection import version_changes
+from pipeline.store.layout import Nodes
 from pipeline.store.root import Regrouped
-from pipeline.store.snapshot import Snapshot
-from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
-from pipeline.study.estimates import CORE_HOURS, set_aside
+from pipeline.study.estimates import core_hours
 from pipeline.wording import duration_text, size_text
 from sddecore.engine import MOST_SOBOL_TRIALS
 from sddecore.errors import InputError
@@ -34,7 +32,7 @@ _MOST_TRIALS_FORECAST = 1e18  # beyond it, the days and the bytes would be rows 
 def estimate(
     study: CheckedStudy,
     out: str | os.PathLike[str],
-    connect: Callable[[], AbstractContextManager[Pool]],
+    connect: Connect,
     progress: Progress,
     shard_size: object,
     overwrite: bool,
@@ -42,7 +40,7 @@ def estimate(
     """Store the summary, which says whether the tolerance was met."""
     files = files_at(out)
     existing = check_destination(files, study, overwrite)
-    note = set_aside(study.table, {case.settings.schemes[0] for case in study.cases.values()})
+    note = study.set_aside
     if existing:
         study = estimates.continued(existing, study)
     assert study.tolerance is not None
@@ -50,7 +48,7 @@ def estimate(
     need = max(_first_need(ladder, shard_size) for ladder in ladders.values())
     if note:
         progress.note(note)
-    if existing and _meets(existing, study.tolerance):
+    if existing and meets(existing, study.tolerance):
         progress.note(f"The store already meets a tolerance of {existing.study.tolerance:g}.")
         return
     if existing and (changes := version_changes(existing)):
@@ -81,34 +79,10 @@ def _first_need(ladder: Ladder, shard_size: object) -> Need:
     return Need.of(ladder.plan(level), ladder.sharding(level, 1, shard_size).size)
 
 
-def _meets(root: Snapshot, tolerance: float) -> bool:
-    if not root.has_summary or (root.study.tolerance or 0) > tolerance:
-        return False
-    return not any(lost_parts(root)) and not missed_values(root)
-
-
-def missed_values(root: Snapshot) -> int:
-    return sum(int((root.read(x, join(SUMMARY, "outcome"), 0) > 0).sum()) for x in root.cases)
-
-
-def lost_parts(root: Snapshot) -> Iterator[str]:
-    """Damaged documents and summaries, and the levels that lack trials which the summary used."""
-    levels, used = estimates.stored_levels(root), {}
-    with suppress(DamagedData):  # which is among the problems below
-        used = estimates.used_trials(root)
-    lacking = [
-        estimates.level_path(*key)
-        for key, trials in used.items()
-        if key not in levels or levels[key].trials < trials or not Tally(levels[key]).covers(trials)
-    ]
-    yield from (f"{path} lacks some of its trials" for path in lacking)
-    yield from (x for x in layout_problems(root) if not x.startswith(tuple(lacking)))
-
-
 def _play(
     rounds: Rounds, searches: Mapping[str, Search], study: CheckedStudy, progress: Progress
 ) -> None:
-    hours = study.table["estimate"].get("max_core_hours", CORE_HOURS)
+    hours = core_hours(study.table)
     announced, is_first = 0.0, True
     while any(search.lacking for search in searches.values()):
         rounds.play(searches)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import importlib
 import os
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
 from pipeline.clusters.key_files import remove_abandoned_keys
 from pipeline.clusters.local import local_pool, worker_count
 from pipeline.clusters.remote import checked_client
-from pipeline.clusters.supply import Pool
+from pipeline.clusters.supply import Connect, Pool
 from pipeline.errors import RunError
 from pipeline.execution.dispatch import vet_workers
 from pipeline.execution.estimating import estimate
@@ -38,9 +37,6 @@ from sddecore.errors import AccuracyWarning, InputError
 if TYPE_CHECKING:
     import xarray
     from distributed import Client
-
-# Starts or joins a cluster. It is called only once the input is checked and there is work to do.
-Connect = Callable[[], AbstractContextManager[Pool]]
 
 
 def run(

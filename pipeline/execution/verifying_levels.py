@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 
 from pipeline.clusters.supply import Pool
 from pipeline.execution import verifying
-from pipeline.execution.estimating import estimate, lost_parts
+from pipeline.execution.estimating import estimate
 from pipeline.execution.verifying import Findings
 from pipeline.progress import Progress
 from pipeline.store import estimates, lifecycle
+from pipeline.store.estimate_checks import lost_parts
 from pipeline.store.estimates import Level
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot

@@ -7,7 +7,7 @@ from typing import Any
 from pipeline.preview.cases import Passage, TrialsPreview, case_preview
 from pipeline.store.footprint import Footprint, footprint
 from pipeline.study.checking import CheckedStudy
-from pipeline.study.estimates import CORE_HOURS, set_aside
+from pipeline.study.estimates import core_hours
 from pipeline.wording import duration_text, size_text
 from sddecore.frontend import model_lines
 from sddecore.wording import counted
@@ -63,10 +63,9 @@ class Preview:
 
     def _limit_of_work(self) -> Iterator[str]:
         study = self._study
-        hours = study.table["estimate"].get("max_core_hours", CORE_HOURS)
+        hours = core_hours(study.table)
         yield (
             f"\nThe first round will show the work that a tolerance of {study.tolerance:g} needs. "
             f"The run stops there if that is more than {hours:g} hours on one core."
         )
-        schemes = {case.settings.schemes[0] for case in study.cases.values()}
-        yield from filter(None, [set_aside(study.table, schemes)])
+        yield from filter(None, [study.set_aside])

@@ -14,7 +14,7 @@ from pipeline.report.estimate_section import EstimateSection
 from pipeline.report.folder import INDEX, ReportFolder
 from pipeline.report.page import Section, render
 from pipeline.results import opening, sweeps
-from pipeline.results.failures import summary_failure_notes
+from pipeline.results.failures import case_failure_notes
 from pipeline.store.snapshot import Snapshot
 from sddecore import __version__
 from sddecore.errors import InputError
@@ -106,8 +106,7 @@ def _scope(store: Snapshot, summary: xr.Dataset) -> str:
 def _warnings(summaries: Mapping[str, xr.Dataset]) -> Iterator[str]:
     for case, summary in summaries.items():
         yield from summary.attrs.get("cautions", ())
-        for note in summary_failure_notes(summary):
-            yield f"In cases.{case}: {note}" if case else note
+        yield from case_failure_notes(case, summary)
 
 
 def _provenance(store: Snapshot) -> dict[str, str]:

@@ -8,11 +8,10 @@ import xarray as xr
 
 from pipeline.estimate.search import Outcome
 from pipeline.results import sweeps
-from pipeline.results.tables import Table
+from pipeline.results.tables import MOST_POINTS_LISTED, Table
 from pipeline.wording import with_stderr
 from sddecore.wording import step_text
 
-_MOST_POINTS_LISTED = 16
 _LOOSEN = "Use a larger tolerance"
 _REASONS = {
     Outcome.TRIALS_FAILED: "even at {finest}, {failure}",
@@ -47,7 +46,7 @@ def estimate_table(summary: xr.Dataset) -> Table:
     for index, option in enumerate(summary["option"].values):
         of_option = summary.isel(option=index)
         points = np.arange(sweeps.point_count(summary))
-        if len(points) > _MOST_POINTS_LISTED:
+        if len(points) > MOST_POINTS_LISTED:
             values = sweeps.by_point(summary, of_option["estimate"])
             ranked = np.argsort(values)[: max(np.isfinite(values).sum(), 1)]
             points = ranked[np.unique(np.linspace(0, len(ranked) - 1, 5).round().astype(int))]

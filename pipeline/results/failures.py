@@ -24,10 +24,13 @@ def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
     yield from unit_notes(summary)
 
 
+def case_failure_notes(name: str, summary: xr.Dataset) -> Iterator[str]:
+    return (f"In cases.{name}: {note}" if name else note for note in summary_failure_notes(summary))
+
+
 def failure_notes(tree: xr.DataTree) -> Iterator[str]:
     for name, summary in case_summaries(tree):
-        for note in summary_failure_notes(summary):
-            yield f"In cases.{name}: {note}" if name else note
+        yield from case_failure_notes(name, summary)
 
 
 def require_tolerance(tree: xr.DataTree, location: str) -> None:

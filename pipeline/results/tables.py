@@ -13,7 +13,7 @@ from pipeline.wording import with_stderr
 from sddecore.arrays import Array
 from sddecore.wording import step_text
 
-_MOST_POINTS_LISTED = 16
+MOST_POINTS_LISTED = 16
 _BELOW_FLOOR = "* Below the reference's own error: the distance from the solution is larger."
 
 
@@ -96,7 +96,7 @@ def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
     values, marks = (sweeps.by_point(summary, data[name]) for name in (VALUE, MARK))
     schemes, notes = list(map(str, data["scheme"].values)), _mark_notes(quantity)
     chosen = {str(number + 1): number for number in range(len(values))}
-    if len(values) > _MOST_POINTS_LISTED:
+    if len(values) > MOST_POINTS_LISTED:
         finite = np.isfinite(values)
         is_sound = finite & (np.char.rstrip(marks, "*") == "")
         column = max(range(len(schemes)), key=lambda i: (is_sound[:, i].sum(), finite[:, i].sum()))

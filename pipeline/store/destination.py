@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from pipeline.errors import RunError
+from pipeline.store.differences import differences
 from pipeline.store.documents import FORMAT, METADATA, bare_root
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import MODEL
@@ -15,7 +16,7 @@ from pipeline.store.ownership import remove_documents, remove_node
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import find_spare
-from pipeline.study.checking import CheckedStudy, differences
+from pipeline.study.checking import CheckedStudy
 from pipeline.study.estimates import is_level
 from sddecore.errors import InputError
 from sddecore.frontend import plain, with_arrays, without_arrays

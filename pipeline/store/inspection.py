@@ -9,11 +9,10 @@ from pipeline.store.documents import METADATA, documents, join, read_root
 from pipeline.store.layout import OTHER_SPELLING, is_sharded
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key
-from pipeline.versions import all_versions
+from pipeline.versions import BEHIND_THE_NUMBERS, all_versions
 from sddecore.engine import ARITHMETIC
 
 REPAIR_ADVICE = "`sdde verify --repair` mends the store."
-_BEHIND_THE_NUMBERS = "sdde-pipeline", "numpy", "scipy", "llvmlite"
 
 
 def layout_problems(store: Snapshot) -> Iterator[str]:
@@ -59,7 +58,7 @@ def version_changes(store: Snapshot) -> str:
     if not has_our_arithmetic(store):
         return "a release that rounds some functions differently"
     then, now = json.loads(store.attributes["versions"]), all_versions()
-    changed = (name for name in _BEHIND_THE_NUMBERS if then.get(name) != now.get(name))
+    changed = (name for name in BEHIND_THE_NUMBERS if then.get(name) != now.get(name))
     return ", ".join(f"{name} {then.get(name)} (now {now.get(name)})" for name in changed)
 
 

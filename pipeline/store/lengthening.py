@@ -7,9 +7,10 @@ import numpy as np
 
 from pipeline.planning.coordinates import coordinates_of
 from pipeline.planning.plan import Plan
+from pipeline.store.differences import differences
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
-from pipeline.study.checking import Case, CheckedStudy, differences
+from pipeline.study.checking import Case, CheckedStudy
 from pipeline.wording import duration_text
 from sddecore.arrays import Floats
 from sddecore.engine import why_not_continued

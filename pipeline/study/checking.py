@@ -18,6 +18,7 @@ from pipeline.study.estimates import (
     level_settings,
     level_table,
     read_estimate,
+    set_aside,
 )
 from pipeline.study.file import find_study, read_toml
 from pipeline.study.keys import KEYS, check_parameters, check_places
@@ -79,6 +80,11 @@ class CheckedStudy:
     def tolerance(self) -> float | None:
         """Only an estimate has one, and it has no `trials` of its own."""
         return self.table.get("estimate", {}).get("tolerance")
+
+    @property
+    def set_aside(self) -> str | None:
+        """For an estimate, a note on the settings that it does not use."""
+        return set_aside(self.table, {case.settings.schemes[0] for case in self.cases.values()})
 
     @property
     def title(self) -> str:
@@ -250,17 +256,3 @@ def level_study(case: Case, level: int, trials: int) -> CheckedStudy:
 
 def fingerprint(canonical: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
-
-
-def differences(stored: Any, given: Any, key: str = "") -> Iterator[str]:
-    """Where two canonical forms differ, in words."""
-    if isinstance(stored, dict) and isinstance(given, dict):
-        for name in stored | given:
-            yield from differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
-    elif stored != given:
-        if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
-            for index, pair in enumerate(zip(stored, given, strict=True)):
-                yield from differences(*pair, f"{key}[{index}]")
-        else:
-            before, now = ("absent" if x is None else shown(x) for x in (stored, given))
-            yield f"{key} is {before} in the store, but {now} here"

@@ -15,7 +15,7 @@ from sddecore.errors import InputError, shown
 from sddecore.frontend import Equation, Scope, as_list, as_table, as_whole_number
 
 ESTIMATE_KEYS = ("tolerance", "max_core_hours")
-CORE_HOURS = 100.0
+_CORE_HOURS = 100.0
 MOST_LEVELS = 20
 MOST_TARGETS, MOST_CASES = 20_000, 100
 _LARGEST_TOLERANCE = 1e120
@@ -38,6 +38,10 @@ def read_estimate(source: object) -> dict[str, float]:
             f"{_LARGEST_TOLERANCE:g}, and change the payoffs' units to suit it."
         )
     return numbers
+
+
+def core_hours(study: Mapping[str, Any]) -> float:
+    return float(study["estimate"].get("max_core_hours", _CORE_HOURS))
 
 
 def is_level(study: Mapping[str, Any]) -> bool:
