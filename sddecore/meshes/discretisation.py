@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sddecore.arrays import Floats, Indices
+from sddecore.arrays import Floats
 from sddecore.expressions.derivative import depends_on_state
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid, ListedMesh, Mesh
@@ -79,9 +79,6 @@ class Discretisation:
     def path_points(self) -> int:
         """Their number. For a long run with shifted copies, which may coincide, it is a bound."""
         return self.windows.most_points if self.windows.is_long else len(self.path)
-
-    def path_rows(self, times: Floats) -> Indices:
-        return mesh.locate(self.path, times)
 
     def _mesh(self, is_augmented: bool, substeps: int) -> Mesh:
         key = is_augmented, substeps

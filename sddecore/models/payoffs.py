@@ -1,16 +1,10 @@
 """Payoffs: functions of the state at end_time and of statistics of the path."""
 
-from collections.abc import Iterable, Mapping
-
-import numpy as np
-
-from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, blame, shown
-from sddecore.expressions.graph import Expr, leaves, walk
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.kinds import CHANGING
-from sddecore.expressions.leaves import PathStatistic, State, StateAt
+from sddecore.expressions.leaves import State, StateAt
 from sddecore.expressions.printer import Printer
-from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
@@ -40,12 +34,3 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
             )
         payoffs[name] = payoff
     return payoffs
-
-
-def path_statistics(payoffs: Iterable[Expr]) -> list[PathStatistic]:
-    return [expr for expr in walk(payoffs) if isinstance(expr, PathStatistic)]
-
-
-def payoff_values(payoff: Expr, known: Mapping[Expr, Floats | float], diverged: Array) -> Floats:
-    """The payoff of each trial. It is NaN for one that diverged, whatever the expression."""
-    return np.where(diverged, np.nan, evaluate_exactly([payoff], known)[0])
