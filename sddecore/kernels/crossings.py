@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from sddecore.expressions.derivative import gradient
@@ -37,6 +38,17 @@ def _is_condition(expr: Expr) -> bool:
     return expr.op in COMPARISONS or (is_joined and all(map(_is_condition, expr.args)))
 
 
+def _as_two_boundaries(comparison: Expr) -> Expr | None:
+    """abs(u) >= c is u >= c or -u >= c, each of which has a smooth margin."""
+    for position, side in enumerate(comparison.args if comparison.op in _SIDES else ()):
+        if side.op == "abs":
+            other, is_larger = comparison.args[1 - position], _SIDES[comparison.op] < 0
+            pairs = ((other, u) if position else (u, other) for u in (side.args[0], -side.args[0]))
+            joined = "max" if is_larger != bool(position) else "min"
+            return apply(joined, *(apply(comparison.op, *pair) for pair in pairs))
+    return None
+
+
 class Watch:
     """One condition over one step."""
 
@@ -51,7 +63,8 @@ class Watch:
         if condition.op == "!=" and condition.args[1] is ZERO and _is_condition(condition.args[0]):
             return self._crossing(condition.args[0])
         if condition.op in COMPARISONS:
-            return self._of_comparison(condition)
+            both = _as_two_boundaries(condition)
+            return self._crossing(both) if both else self._of_comparison(condition)
         a, b = map(self._crossing, condition.args)
         if condition.op == "max":
             is_a = (a.chance > b.chance) | ((a.chance >= b.chance) & (a.enters <= b.enters))
@@ -139,6 +152,26 @@ class Watch:
             state[i] = first + fraction * (last - first)
             along_noise = side * start(covariances[i]) / start(variance)
             directions.append((start(variance) > 0.0).select(along_noise, (last - first) / change))
+
+        def slope(moment: Moment, along: Iterable[Value]) -> Value:
+            terms = (moment(gradients.get(State(i), ZERO)) * x for i, x in enumerate(along))
+            return side * sum(terms, kernel.floats(0.0))
+
+        def close(margin: Value, rate: Value) -> None:
+            move = (abs(rate) > 0.0).select(margin / rate, 0.0)
+            for i, direction in enumerate(directions):
+                state[i] -= direction * move
+
+        # Of two boundaries, as in x^2 >= 1, the first move goes by the tangent at the nearer end.
+        tangents = [
+            (
+                self._margin(comparison, x)
+                + slope(x, (state[i] - y for i, y in enumerate(x.state))),
+                slope(x, directions),
+            )
+            for x in (end, start)
+        ]
+        close(*((change < 0.0).select(*pair) for pair in zip(*tangents, strict=True)))
         for count in kernel.loop(0, _PROJECTIONS):
             now = [state[i] for i in range(len(end.state))]
             moment = replace(end, state=now, time=time, has_own_times=True)
@@ -146,10 +179,6 @@ class Watch:
             size = abs(moment(comparison.args[0])) + abs(moment(comparison.args[1])) + abs(change)
             # The last move overshoots, so that a curved boundary is passed too.
             margin = (count < _PROJECTIONS - 1).select(margin, 2.0 * margin.at_least(0.0))
-            slopes = (moment(gradients.get(State(i), ZERO)) * x for i, x in enumerate(directions))
-            slope = side * sum(slopes, kernel.floats(0.0))
-            move = (slope > 0.0).select((margin + size * _PAST_THE_BOUNDARY) / slope, 0.0)
-            for i, direction in enumerate(directions):
-                state[i] = now[i] - direction * move
+            close(margin + size * _PAST_THE_BOUNDARY, slope(moment, directions))
         found = [time, *(state[i] for i in range(len(end.state)))]
         return [(lanes & x.is_finite()).select(x, y) for x, y in zip(found, otherwise, strict=True)]

@@ -41,6 +41,20 @@ def test_milstein_keeps_order_one_past_a_kick_that_the_noise_reads_later():
     np.testing.assert_allclose(np.polyfit(np.log(steps), np.log(errors.T), 1)[0], 1, atol=0.1)
 
 
+@pytest.mark.parametrize("condition", ["abs(x) >= 1", "1 < abs(x)", "x^2 >= 1"])
+def test_a_long_step_stops_on_the_one_of_two_boundaries_that_it_reached(condition):
+    stop = {"exit": {"when": condition, "stop": True}}
+    x = run(scalar_model(1, 1, history=0, end_time=30, events=stop), 0.25, 20_000).state
+    np.testing.assert_allclose(abs(x), 1, atol=1e-6)
+    assert_mean(x > 0, 0.880797, bias=0.01 * ("^" in condition))
+
+
+@pytest.mark.parametrize("condition", ["abs(x - 0.4) <= 0.01", "0.01 > abs(0.4 - x)"])
+def test_a_step_across_a_narrow_band_fires(condition):
+    paths = run(scalar_model(1, history=0, events={"near": {"when": condition}}), 0.25, 1)
+    assert paths.event_time["near"] == pytest.approx([0.39], abs=1e-12)
+
+
 def test_a_dose_at_time_zero_is_in_the_first_state():
     doses = {"dose": {"at": {"from": 0, "every": 0.4}, "set": {"x": "x + 1"}}}
     paths = run(scalar_model(history=0, end_time=2, events=doses), 0.5, 1, observe=[0, 0.5, 2])
