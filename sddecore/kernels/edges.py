@@ -2,21 +2,25 @@
 
 Where the mesh is evenly spaced as far back as the longest delay, an edge's delay is one offset in
 the ring and one fraction. Elsewhere, and in a changing history, each edge searches for its time.
+
+A term that is affine in the source's states, as most are, needs only their weighted sums. Each
+edge then costs one multiplication for each of its two rows.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
 from sddecore.arrays import Floats, Indices
-from sddecore.expressions.graph import ZERO, Expr
+from sddecore.expressions.affine import as_affine
+from sddecore.expressions.graph import ZERO, Expr, largest_parts
 from sddecore.expressions.leaves import EdgeLength, Source, State
 from sddecore.jit.emit import emitter
 from sddecore.jit.native import Arguments
 from sddecore.jit.values import Value
 from sddecore.kernels.past import Past
-from sddecore.kernels.ring import Point, ring_columns
+from sddecore.kernels.ring import Point, ring_columns, rows_of_a_node
 from sddecore.kernels.trial import Trial
 from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Run
@@ -25,6 +29,7 @@ from sddecore.models.equation import Equation
 
 _SUMS_IN_FLIGHT = 4  # each addition waits for the last one to the same sum
 
+Evaluator = Callable[[Expr], Value]
 SourceState = Callable[[Value, int], Value]  # from an edge and a component
 
 
@@ -37,21 +42,31 @@ def network_tables(equation: Equation) -> Arguments:
             name: getattr(coupling, name) for name in ("first", "source", "weight", "length")
         }
         columns["delay"] = edge_delays(coupling)
+        targets = np.repeat(np.arange(equation.nodes), np.diff(coupling.first))
+        columns["degree"] = np.bincount(targets, coupling.weight, equation.nodes).astype(float)
         tables |= {f"edge_{name}{index}": np.ascontiguousarray(x) for name, x in columns.items()}
     return tables
 
 
 def edge_tables(run: Run, ring_length: int) -> Arguments:
-    equation, step, tables = run.formula.equation, run.mesh.longest_step, {}
+    equation, step = run.formula.equation, run.mesh.longest_step
+    tables: Arguments = {}
     slack, columns = mesh.slack(equation.end_time) / step, len(ring_columns(run.formula))
+    lookup, rows = run.formula.scheme.lookup, rows_of_a_node(equation, ring_length)
     for index, coupling in enumerate(equation.couplings):
         steps = np.minimum(edge_delays(coupling) / step, ring_length - 2)
         for from_left in {False, run.formula.scheme.drift.reads_ahead}:
             back = np.floor(steps + slack) + 1 if from_left else np.ceil(steps - slack)
             theta = np.where(abs(steps - np.rint(steps)) <= slack, float(from_left), back - steps)
-            offsets = (coupling.source - back * equation.nodes) * columns
+            offsets = (coupling.source * float(rows) - back) * columns
+            tables[f"edge_back{index}{from_left}"] = back.astype(np.int32)
             tables[f"edge_offset{index}{from_left}"] = offsets.astype(np.int32)
-            tables[f"edge_theta{index}{from_left}"] = theta
+            if lookup.share and as_affine(coupling.term):
+                later = coupling.weight * np.where(theta >= 1, 1.0, lookup.share(theta))
+                pairs = np.column_stack([coupling.weight - later, later])
+                tables[f"edge_pair{index}{from_left}"] = pairs
+            else:
+                tables[f"edge_theta{index}{from_left}"] = theta
     return tables
 
 
@@ -73,13 +88,30 @@ def evenly_spaced(run: Run, recent: Floats, times: Floats, reach: float) -> Indi
 
 
 def coupled(
-    past: Past, trial: Trial, point: Point, index: int, from_left: bool, known: Mapping[Expr, Value]
+    past: Past, trial: Trial, point: Point, index: int, from_left: bool, of_node: Evaluator
 ) -> Value:
-    """`known` has the parts of the term that are the same for all the node's edges."""
+    """`of_node` evaluates what is the same for all the edges into the node."""
     kernel, ring, coupling = trial.kernel, past.ring, trial.equation.couplings[index]
     sources, first = kernel.indices(f"edge_source{index}"), kernel.indices(f"edge_first{index}")
+    # A branch must not be the first to evaluate something that is used after it.
+    shared = largest_parts([coupling.term], lambda x: isinstance(x, Source | EdgeLength))
+    known = {part: of_node(part) for part in shared}
+    if affine := past.formula.scheme.lookup.share and as_affine(coupling.term):
+        constant = of_node(affine.constant)
+        slopes = {i: of_node(slope) for i, slope in affine.slopes.items()}
 
-    def term(edge: Value, state: SourceState) -> Value:
+    def add_up(add: Callable[[Value, Value], Value], in_flight: int = _SUMS_IN_FLIGHT) -> Value:
+        start, stop = first[trial.node], first[trial.node + 1]
+        sums = [kernel.variable(0.0) for _ in range(in_flight)]
+        rounds = (stop - start) >> (in_flight.bit_length() - 1)
+        for turn in kernel.loop(0, rounds):
+            for position, total in enumerate(sums):
+                total.value = add(start + turn * in_flight + position, total.value)
+        for edge in kernel.loop(start + rounds * in_flight, stop) if in_flight > 1 else ():
+            sums[0].value = add(edge, sums[0].value)
+        return functools.reduce(Value.__add__, (total.value for total in sums))
+
+    def add_term(state: SourceState, edge: Value, total: Value) -> Value:
         def leaf(expr: Expr) -> Value:
             if isinstance(expr, EdgeLength):
                 return kernel.table(f"edge_length{index}")[edge]
@@ -88,36 +120,43 @@ def coupled(
                 return state(edge, expr.inner.component)
             return trial.at(sources[edge]).steady_only(expr.inner)
 
-        return emitter(kernel, leaf, known)(coupling.term)
-
-    def add_up(state: SourceState, in_flight: int = _SUMS_IN_FLIGHT) -> list[Value]:
-        start, stop = first[trial.node], first[trial.node + 1]
-        weights = kernel.table(f"edge_weight{index}")
-        sums = [kernel.variable(0.0) for _ in range(in_flight)]
-        rounds = (stop - start) >> (in_flight.bit_length() - 1)
-        for turn in kernel.loop(0, rounds):
-            for position, total in enumerate(sums):
-                edge = start + turn * in_flight + position
-                total.value = weights[edge].fma(term(edge, state), total.value)
-        for edge in kernel.loop(start + rounds * in_flight, stop) if in_flight > 1 else ():
-            sums[0].value = weights[edge].fma(term(edge, state), sums[0].value)
-        return [functools.reduce(Value.__add__, (total.value for total in sums))]
+        term = emitter(kernel, leaf, known)(coupling.term)
+        return kernel.table(f"edge_weight{index}")[edge].fma(term, total)
 
     def undelayed(edge: Value, component: int) -> Value:
         return ring.read(ring.row(point.slot, sources[edge]), component)
 
+    def rows(edge: Value) -> tuple[Value, Value]:
+        start = ring.row(point.slot + ring.length, 0)
+        if not ring.is_repeated:
+            wraps = point.slot < kernel.indices(f"edge_back{index}{from_left}")[edge]
+            start = wraps.select(start, ring.row(point.slot, 0))
+        start += kernel.indices(f"edge_offset{index}{from_left}")[edge]
+        return start, start + ring.width
+
     def by_offset(edge: Value, component: int) -> Value:
-        size = ring.length * ring.width
-        start = ring.row(point.slot, 0) + kernel.indices(f"edge_offset{index}{from_left}")[edge]
-        start = (start < 0).select(start + size, start)
         theta = kernel.table(f"edge_theta{index}{from_left}")[edge]
-        return past.blend((start, start + ring.width), component, theta, from_left)
+        return past.blend(rows(edge), component, theta, from_left)
+
+    def add_pair(component: int, edge: Value, total: Value) -> Value:
+        (start, end), pair = rows(edge), kernel.table(f"edge_pair{index}{from_left}", 2)
+        total = pair[edge, 0].fma(ring.read(start, component), total)
+        return pair[edge, 1].fma(ring.read_before(end, component), total)
 
     def by_search(edge: Value, component: int) -> Value:
         time = past.noise.time(point.n) - kernel.table(f"edge_delay{index}")[edge]
         return past.searched(trial.at(sources[edge]), point, time, component, True, from_left)
 
+    def on_an_even_mesh() -> list[Value]:
+        if not affine:
+            return [add_up(functools.partial(add_term, by_offset))]
+        total = constant * kernel.table(f"edge_degree{index}")[trial.node]
+        for component, slope in slopes.items():
+            total = slope.fma(add_up(functools.partial(add_pair, component)), total)
+        return [(first[trial.node] < first[trial.node + 1]).select(total, 0.0)]
+
     if coupling.delay is ZERO:
-        return add_up(undelayed)[0]
+        return add_up(functools.partial(add_term, undelayed))
     is_even = kernel.indices("evenly_spaced")[point.n] > 0
-    return kernel.choose(is_even, lambda: add_up(by_offset), lambda: add_up(by_search, 1))[0]
+    searching = functools.partial(add_term, by_search)
+    return kernel.choose(is_even, on_an_even_mesh, lambda: [add_up(searching, 1)])[0]

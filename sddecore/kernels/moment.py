@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import assert_never
 
 from sddecore.expressions import leaves as leaf_kinds
-from sddecore.expressions.graph import Expr, largest_parts, leaves
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import (
     Coupled,
     EdgeLength,
@@ -87,11 +87,8 @@ class Moment:
             case Input():
                 return self._input(leaf)
             case Coupled():
-                term = trial.equation.couplings[leaf.index].term
-                parts = largest_parts([term], lambda x: isinstance(x, Source | EdgeLength))
                 past, point = self._place
-                known = {part: self(part) for part in parts}
-                return coupled(past, trial, point, leaf.index, self.from_left, known)
+                return coupled(past, trial, point, leaf.index, self.from_left, self)
             case NodeSum():
                 total = trial.kernel.variable(0.0)
                 for moment in self.across_nodes([leaf.body]):

@@ -1,19 +1,34 @@
 """The ring that holds a trial's recent past: a row for each mesh point, as far back as is read.
 
-In a network, one more row repeats the first, so that an edge finds its two rows side by side.
+Each node has a ring of its own, after which its first row is repeated, so that an edge finds its
+two rows side by side. In a dense network the whole ring is repeated, and no edge wraps around.
 """
 
 import functools
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from sddecore.expressions.graph import leaves
+from sddecore.expressions.graph import ZERO, leaves
 from sddecore.expressions.leaves import Source, State
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.lags import lags_of, recomputes_diffusion
 from sddecore.kernels.noise import MOST_PREFETCHES, PREFETCH_STEPS
+from sddecore.models.equation import Equation
 from sddecore.schemes.formula import Formula
+
+_DENSE = 16  # edges into a node; with fewer, the memory matters more than the wrapping
+
+Length = TypeVar("Length", int, Value)
+
+
+def is_repeated(equation: Equation) -> bool:
+    delayed = sum(len(x.source) for x in equation.couplings if x.delay is not ZERO)
+    return delayed >= _DENSE * equation.nodes
+
+
+def rows_of_a_node(equation: Equation, length: Length) -> Length:
+    return length * (1 + is_repeated(equation)) + 1
 
 
 class Point(NamedTuple):
@@ -44,13 +59,15 @@ def ring_columns(formula: Formula) -> dict[Hashable, int]:
 class Ring:
     def __init__(self, kernel: Kernel, formula: Formula) -> None:
         self._kernel, self.columns = kernel, ring_columns(formula)
-        self.width = formula.equation.nodes * len(self.columns)
+        self.width, self._nodes = len(self.columns), formula.equation.nodes
         self.length = kernel.integer("ring_length")
+        self.is_repeated = is_repeated(formula.equation)
+        self._rows = rows_of_a_node(formula.equation, self.length)
         self.entries = kernel.lanes("ring")
 
     def clear(self) -> None:
         """A weight of zero must not meet a NaN that an earlier trial left."""
-        for entry in self._kernel.loop(0, (self.length + 1) * self.width):
+        for entry in self._kernel.loop(0, self._rows * (self._nodes * self.width)):
             self.entries[entry] = 0.0
 
     def earlier(self, slot: Value, points: Value) -> Value:
@@ -62,7 +79,7 @@ class Ring:
 
     def row(self, slot: Value, node: Index) -> Value:
         """The entry at which a node's columns begin."""
-        return slot * self.width + node * len(self.columns)
+        return (self._rows * node + slot) * self.width
 
     def read(self, row: Value, key: Hashable) -> Value:
         return self.entries[row + self.columns[key]]
@@ -77,13 +94,15 @@ class Ring:
         if key in self.columns:
             self.entries[row + self.columns[key]] = value
 
-    def repeat_first_row(self, slot: Value) -> None:
-        with self._kernel.when(slot < 1):
-            for entry in self._kernel.loop(0, self.width):
-                self.entries[self.length * self.width + entry] = self.entries[entry]
+    def repeat(self, slot: Value) -> None:
+        with self._kernel.when(slot + self.length < self._rows):
+            for node in self._kernel.loop(0, self._nodes):
+                first, last = self.row(slot, node), self.row(slot + self.length, node)
+                for column in range(self.width):
+                    self.entries[last + column] = self.entries[first + column]
 
     def prefetch(self, slots: list[Value]) -> None:
         """On a fine mesh the past outgrows the cache."""
-        if len(slots) * self.width <= MOST_PREFETCHES:
+        if self._nodes == 1 and len(slots) * self.width <= MOST_PREFETCHES:
             for slot in slots:
                 self.entries.part(0, self.width).prefetch(slot + PREFETCH_STEPS)

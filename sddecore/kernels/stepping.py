@@ -207,4 +207,4 @@ class Stepping:
                 for key in [("before", i)] * before + [i] * after:
                     self._ring.keep(row, key, value)
         if self._equation.network:
-            self._ring.repeat_first_row(point.slot)
+            self._ring.repeat(point.slot)

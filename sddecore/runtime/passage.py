@@ -10,6 +10,7 @@ from sddecore.arrays import Array, Floats
 from sddecore.runtime.batch import Batch, PathUse, Position, put, take
 from sddecore.runtime.outcome import Outcome, Seconds, empty_states
 from sddecore.runtime.program import Program
+from sddecore.runtime.stages import Stage
 
 
 class Passage:
@@ -78,45 +79,56 @@ class Passage:
         return outcome
 
     def _parts(self, batch: Batch) -> Iterator[tuple[str, Floats]]:
-        """The buffers that steps change. Those of the past end with its latest values."""
+        """What steps change, but for the rings. The Wiener path ends with its latest values."""
         for name in (*self._program.sums.carried(), "recent_wiener"):
             yield name, batch.carried[name]
-        for run, stage in enumerate(self._program.stages):
-            yield f"held_{run}", batch.held[run]
-            yield f"ring_{run}", batch.rings[run][:, : stage.ring_length * stage.ring_width]
+        for run, held in enumerate(batch.held):
+            yield f"held_{run}", held
 
-    def _turns(self) -> dict[str, int]:
-        """How far each ring is turned from having its latest row last."""
+    def _oldest_slot(self, stage: Stage) -> int:
         time = self._program.meshes.windows.time(self._position.steps)
-        return {
-            f"ring_{run}": (x.run.mesh.span(time, time)[0] + 1) % x.ring_length * x.ring_width
-            for run, x in enumerate(self._program.stages)
-        }
+        return (stage.run.mesh.span(time, time)[0] + 1) % stage.ring_length
 
     def carry(self) -> dict[str, Array]:
-        """All that is needed to go on from here, whatever the lanes and the rings' lengths."""
+        """All that is needed to go on from here, whatever the lanes and the rings' lengths.
+
+        A ring is saved as (time, node, column), with its latest time last.
+        """
         carry: dict[str, Array] = {}
         for batch, pairs in self._batches:
             for name, buffer in self._parts(batch):
                 take(
                     buffer, carry.setdefault(name, np.empty((self._pairs, buffer.shape[1])))[pairs]
                 )
-        for name, turn in self._turns().items():
-            carry[name] = np.roll(carry[name], -turn, axis=1)
+        for run, stage in enumerate(self._program.stages):
+            (nodes, _, columns), length = stage.ring_shape, stage.ring_length
+            slots = (np.arange(length) + self._oldest_slot(stage)) % length
+            saved = np.empty((self._pairs, length, nodes, columns))
+            for batch, pairs in self._batches:
+                for row, ring in zip(saved[pairs], _rings(batch, run, stage), strict=False):
+                    row[...] = ring[:, slots].swapaxes(0, 1)
+            carry[f"ring_{run}"] = saved.reshape(self._pairs, length * nodes * columns)
         return carry | {"position": np.array([self._position.steps, self._position.rows])}
 
     def _restore(self, carry: Mapping[str, Array]) -> None:
-        turns, saved = self._turns(), dict(carry)
-        for run, stage in enumerate(self._program.stages):
-            # A longer ring reaches further before time 0, where all rows are alike.
-            rows = saved[f"ring_{run}"]
-            oldest = np.tile(rows[:, : stage.ring_width], stage.ring_length)
-            saved[f"ring_{run}"] = np.hstack([oldest[:, rows.shape[1] :], rows])
         for batch, pairs in self._batches:
             for name, buffer in self._parts(batch):
                 values = np.zeros((pairs.stop - pairs.start, buffer.shape[1]))
-                if kept := min(saved[name].shape[1], buffer.shape[1]):
-                    values[:, -kept:] = saved[name][pairs, -kept:]
-                put(buffer, np.roll(values, turns.get(name, 0), axis=1))
-            for ring, stage in zip(batch.rings, self._program.stages, strict=True):
-                ring[:, stage.ring_size - stage.ring_width :] = ring[:, : stage.ring_width]
+                if kept := min(carry[name].shape[1], buffer.shape[1]):
+                    values[:, -kept:] = carry[name][pairs, -kept:]
+                put(buffer, values)
+        for run, stage in enumerate(self._program.stages):
+            (nodes, rows, columns), length = stage.ring_shape, stage.ring_length
+            if not columns:
+                continue
+            saved = carry[f"ring_{run}"].reshape(self._pairs, -1, nodes, columns)
+            # A longer ring reaches further before time 0, where all rows are alike.
+            times = (np.arange(rows) - self._oldest_slot(stage)) % length + saved.shape[1] - length
+            for batch, pairs in self._batches:
+                put(batch.rings[run], saved[pairs][:, times.clip(0)].swapaxes(1, 2))
+
+
+def _rings(batch: Batch, run: int, stage: Stage) -> Iterator[Floats]:
+    """Each pair's, as (node, row, column)."""
+    for block in batch.rings[run]:
+        yield from block.T.reshape(block.shape[1], *stage.ring_shape)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from sddecore.arrays import Floats
@@ -11,7 +13,7 @@ from sddecore.kernels.edges import edge_tables, evenly_spaced
 from sddecore.kernels.events import due_table
 from sddecore.kernels.lags import lags_of
 from sddecore.kernels.magnus import Exponential
-from sddecore.kernels.ring import ring_columns
+from sddecore.kernels.ring import ring_columns, rows_of_a_node
 from sddecore.kernels.searching import axis_tables
 from sddecore.kernels.stepping import passing_size
 from sddecore.meshes import mesh
@@ -30,17 +32,15 @@ class Stage:
         shared = (reach.of(look.lag) + look.further for look, _ in self._lags.reads)
         self.reach = max(reach.of_edges, *map(reach.of, own), *shared, 0.0)
         self.ring_length = run.mesh.most_within(self.reach) + 3
-        self.ring_width = formula.equation.nodes * len(ring_columns(formula))
-        if formula.equation.couplings and self.ring_length * self.ring_width >= 2**31:
+        rows = rows_of_a_node(formula.equation, self.ring_length)
+        self.ring_shape = formula.equation.nodes, rows, len(ring_columns(formula))
+        self.ring_size = math.prod(self.ring_shape)
+        if formula.equation.couplings and self.ring_size >= 2**31:
             raise InputError(
                 "the network's past has more than 2^31 numbers for each trial. Use a longer step."
             )
         self.constants = edge_tables(run, self.ring_length) | {"ring_length": self.ring_length}
         self.exponential = Exponential(run, meshes.windows) if formula.exponent else None
-
-    @property
-    def ring_size(self) -> int:
-        return (self.ring_length + 1) * self.ring_width
 
     def scratch(self) -> dict[str, int]:
         sizes = {"passing": passing_size(self.run.formula)}

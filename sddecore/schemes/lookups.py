@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from sddecore.arrays import Floats
 from sddecore.jit.values import Value
 
 
@@ -38,9 +39,12 @@ class Lookup(NamedTuple):
     interpolates: bool = False  # it reads more than `start`
     reads_noise: bool = False  # it reads `bridges`
     recomputes_diffusion: bool = False  # b(s) comes from looked-up states, and is not b(t_p)
+    # If the rule is a weighted mean, the weight of `end` from theta. It only speeds networks up.
+    share: Callable[[Floats], Floats] | None = None
 
 
 AUGMENTED = Lookup("", left, is_augmented=True)
-LINEAR = Lookup("li", linear, interpolates=True, recomputes_diffusion=True)
+LINEAR = Lookup("li", linear, interpolates=True, recomputes_diffusion=True, share=lambda x: x)
+LEFT = Lookup("left", left, recomputes_diffusion=True, share=lambda x: 0 * x)
 BRIDGE = Lookup("bridge", bridge, interpolates=True, reads_noise=True)
-LOOKUPS = [AUGMENTED, LINEAR, Lookup("left", left, recomputes_diffusion=True), BRIDGE]
+LOOKUPS = [AUGMENTED, LINEAR, LEFT, BRIDGE]

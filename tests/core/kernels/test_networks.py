@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from sddecore import InputError, Model, solve
+from sddecore.expressions.affine import as_affine
+from sddecore.frontend import contents
 from sddecore.runtime.simulator import Simulator
 from tests.core.engine_support import program_of, simulate
 
@@ -262,3 +264,52 @@ def test_a_long_np_interp_of_the_state_is_refused_at_once():
         Model.from_functions(
             state="x", end_time=1, history=0, drift=lambda t, x: np.interp(x, points, points)
         )
+
+
+def all_to_all(nodes, term):
+    """With 20 nodes the network counts as dense. No edge leads into node 0."""
+    weights, lengths = np.random.default_rng(2).uniform(0, 1, (2, nodes, nodes))
+    weights[0], lengths[1], lengths[2] = 0, 0, STEP
+    coupling = {"weights": weights / nodes, "lengths": lengths, "delay": "length", "term": term}
+    return {
+        "nodes": nodes,
+        "state": ["x", "y"],
+        "end_time": END,
+        "history": ["cos(node)", "node/9"],
+        "drift": {"f": ["net - x", "x - y"]},
+        "noise": {"g": [0.2, 0]},
+        "coupling": {"net": coupling},
+        "events": {"kick": {"at": 0.5, "set": {"x": "x + 1"}}},
+    }
+
+
+@pytest.mark.parametrize(("nodes", "scheme"), [(3, "em-left"), (20, "em-li-heun")])
+def test_an_affine_term_equals_one_that_is_not_seen_to_be(nodes, scheme, monkeypatch):
+    term = "(2 - (source.x - x)*cos(y) - source.y/3 + source.x)/(1 + node)"
+    fast = simulate(all_to_all(nodes, term), scheme, STEP).state
+    monkeypatch.setattr("sddecore.kernels.ring._DENSE", 100)
+    plain = simulate(all_to_all(nodes, f"min({term}, 1e9)"), scheme, STEP).state
+    np.testing.assert_allclose(fast, plain, atol=1e-13, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["source.x*source.y", "1/source.x", "source.x^2", "length*source.x", "source.v*source.x"],
+)
+def test_other_terms_do_not_pass_for_affine(term):
+    model = MODEL | {
+        "coupling": MODEL["coupling"] | {"ring": {"weights": OTHER, "lengths": OTHER, "term": term}}
+    }
+    couplings = contents(Model.from_dict(model)).equation.couplings
+    assert [as_affine(coupling.term) for coupling in couplings] == [None, None]
+
+
+def test_a_dense_network_goes_on_from_its_carry(monkeypatch):
+    monkeypatch.setattr("sddecore.meshes.windows._VALUES", 8)
+    simulator = Simulator(program_of(all_to_all(20, "source.y - x"), "em-li", STEP))
+    passage, states = simulator.begin(1, 0, 9), []
+    while not passage.finished:
+        states.append(passage.advance()[1])
+        passage = simulator.begin(1, 0, 9, carry=passage.carry())
+    assert len(states) > 5
+    np.testing.assert_array_equal(np.concatenate(states, axis=2), simulator.run(1, 0, 9).state)
