@@ -107,8 +107,9 @@ class Trials(NamedTuple):
         """The same for a caption."""
         sizes, run = self.run.data.sizes, self.run
         tamed = f", {taming.MARK_WORDS[self.mark]}" if self.mark else ""
+        some = f"the first {len(self.values):,} of " if len(self.values) < sizes["trial"] else ""
         text = (
-            f"From the first {len(self.values):,} of {counted(sizes['trial'], 'trial')} of "
+            f"From {some}{counted(sizes['trial'], 'trial')} of "
             f"{run.scheme} at step {step_text(run.step)}{tamed}"
         )
         if 0 < len(self.times) < sizes.get("time", 0):

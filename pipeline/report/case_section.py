@@ -105,7 +105,7 @@ class CaseSection:
 
     def _options(self) -> Iterator[Block]:
         summary, count = self._summary, self._summary.sizes["option"]
-        yield Heading("Option values")
+        yield Heading("Mean payoffs")
         for index in range(min(count, MOST_OPTIONS)):
             table = tables.step_table(quantities.option_value(summary, index))
             yield self._table(f"option-{index + 1}", table)

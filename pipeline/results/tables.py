@@ -11,7 +11,7 @@ from pipeline.results import quantities, sweeps, taming
 from pipeline.results.quantities import MARK, STDERR, VALUE, Quantity
 from pipeline.wording import with_stderr
 from sddecore.arrays import Array
-from sddecore.wording import step_text
+from sddecore.wording import counted, step_text
 
 MOST_POINTS_LISTED = 16
 _BELOW_FLOOR = "* Below the reference's own error: the distance from the solution is larger."
@@ -149,9 +149,10 @@ def timing_table(summary: xr.Dataset) -> Table:
 
     schemes = zip(summary["scheme"].values, summary["scheme_seconds"].values, strict=True)
     parts = zip(*(summary[x].values for x in ("part", "part_seconds", "part_shared")), strict=True)
+    trials = counted(summary.attrs["trials"], "trial")
     points = f" at {sweeps.point_count(summary):,} points" if sweeps.swept(summary) else ""
     return Table(
-        f"Workers' seconds for {summary.attrs['trials']:,} trials{points}, without compilation",
+        f"Workers' seconds for {trials}{points}, without compilation",
         ["", *map(step_text, summary["step"].values), "all steps"],
         [row(str(name), seconds, False) for name, seconds in schemes]
         + [row(str(name), seconds, shared) for name, seconds, shared in parts if seconds.any()],

@@ -85,6 +85,13 @@ class _Parser:
             before, after = self._tokens[self._position - 1][1][:40], found[:40]
             if before in FUNCTIONS:
                 raise InputError(f"{before} needs brackets. Write {before}({after}).")
+            if before == "not":
+                raise InputError("unexpected 'not'. Write the opposite comparison, or 1 - (x > 0).")
+            if (before, after) == (")", "("):
+                raise InputError(
+                    "an operator is missing between two brackets. For a product, write (a)*(b). "
+                    "For a delay, give each state its own time, as in x(t - 1) + y(t - 1)."
+                )
             is_imaginary = after in ("i", "j", "J") and before[-1] in "0123456789."
             raise InputError(
                 f"an operator is missing before {shown(found)}. "

@@ -298,3 +298,12 @@ def test_atan2_is_one_function_in_text_numpy_sympy_and_kernels():
     ):
         assert model.to_dict()["drift"]["f"][0] == "atan2(y, x)"
     assert compiled([resolved("atan2(y, x)")])[0] == pytest.approx(np.arctan2(*POINTS[::-1]))
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [("not x", "opposite comparison"), ("(x + x)(t - 1)", "its own time"), ("2 x", r"write 2\*x")],
+)
+def test_a_missing_operator_gets_advice_that_can_be_followed(text, advice):
+    with pytest.raises(InputError, match=advice):
+        parse(text)
