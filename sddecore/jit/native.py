@@ -52,6 +52,11 @@ def processor() -> str:
     return _host()[1]
 
 
+def has_wide_vectors() -> bool:
+    """AVX-512 has twice the registers of AVX2, and each is twice as long."""
+    return "+avx512f" in _host()[2].split(",")
+
+
 def _machine() -> Any:
     triple, cpu, features = _host()
     return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)

@@ -12,14 +12,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.jit.kernel import Index, Kernel, Memory
-from sddecore.jit.native import Arguments, Compiled
+from sddecore.jit.native import Arguments, Compiled, has_wide_vectors
 from sddecore.jit.values import Value
 from sddecore.kernels.normals import normal_pair
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.windows import Window
 from sddecore.models.equation import Equation
-
-_IN_FLIGHT = 32  # one counter's rounds wait on each other, so several vectors go side by side
 
 
 def noise_column(equation: Equation, noise: int, node: Index) -> Index:
@@ -85,9 +83,14 @@ def bridge_kernel(columns: int, width: int) -> Compiled:
     return kernel.compile()
 
 
+def _in_flight() -> int:
+    """One counter's rounds wait on each other, so as many go side by side as the registers hold."""
+    return 32 if has_wide_vectors() else 16
+
+
 def _chunk(columns: int, width: int) -> tuple[int, int]:
     """The pairs of draws that are made at once, and the entries that each half of them takes."""
-    together = _IN_FLIGHT // width
+    together = _in_flight() // width
     pairs = together // math.gcd(together, columns) if columns < 8 * together else 1
     return pairs, -(-pairs * columns // together) * together
 
@@ -98,11 +101,12 @@ def scratch_size(columns: int, width: int) -> int:
 
 def _normals(kernel: Kernel, columns: int) -> Iterator[tuple[Value, Index, Value]]:
     """A loop over `draws` draws from number `first_draw`, and over the columns."""
-    (pairs, entries), together = _chunk(columns, kernel.width), _IN_FLIGHT // kernel.width
+    (pairs, entries), in_flight = _chunk(columns, kernel.width), _in_flight()
+    together = in_flight // kernel.width
     scratch, first = kernel.lanes("normals", entries), kernel.integer("first_draw")
     stop = first + kernel.integer("draws")
     shift = pairs.bit_length()  # a chunk has 2^shift draws
-    spread = kernel.counting([lane // kernel.width for lane in range(_IN_FLIGHT)])
+    spread = kernel.counting([lane // kernel.width for lane in range(in_flight)])
     with kernel.when(kernel.indices("is_active")[kernel.block] > 0):
         for chunk in kernel.loop(first >> shift, (stop + (2 * pairs - 1)) >> shift):
             for group in kernel.each(entries // together):

@@ -12,7 +12,7 @@ from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.leaves import PathStatistic
-from sddecore.jit.native import Arguments, Compiled
+from sddecore.jit.native import Arguments, Compiled, has_wide_vectors
 from sddecore.jit.values import LANES
 from sddecore.kernels import wiener
 from sddecore.kernels.edges import network_tables
@@ -44,7 +44,8 @@ def lanes_for(equation: Equation, pairs: int) -> int:
     """The most lanes that pay. Idle ones cost noise and, in a network, the reading of memory."""
     if pairs <= (2 if equation.network else 1):
         return 1
-    return 2 * LANES if pairs >= 8 * LANES and not equation.network else LANES
+    may_double = pairs >= 8 * LANES and not equation.network and has_wide_vectors()
+    return 2 * LANES if may_double else LANES
 
 
 @dataclass(frozen=True, eq=False)
