@@ -88,7 +88,8 @@ class Stepping:
         return [self._vector(trial, which)[i] for i in range(self._equation.dimension)]
 
     def _begin(self, point: Point) -> None:
-        self._ring.clear()
+        if not self._formula.scheme.is_augmented:  # whose look-ups give no row a weight
+            self._ring.clear()
         trial = self._trial
         trial["failure"], trial["tamed"], trial["stops"] = 0.0, 0.0, 0.0
         trial["stopped_at"] = math.nan

@@ -22,6 +22,7 @@ from sddecore.schemes.lags import Lag, is_shared
 MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws with 32 bits
 _VALUES = 2**15  # of W in a window, for each trial: they stay in the cache
 _FIRST_STEPS_IF_STOPPING = 32
+_FEW_WINDOWS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,8 @@ class Windows:
         # Work that follows the delay, and not the window, must be spread over enough steps.
         searched = [self._reach.of(x.time) for x in equation.look_backs if not is_shared(x.time)]
         least = max(self._memory, max(searched, default=0.0) / self._step / 8, 2)
+        if self._steps <= _FEW_WINDOWS * self._memory and not self.is_long:
+            return self._steps  # carrying W between so few windows would cost more than it saves
         return self._whole_units(max(_VALUES * max(runs // 4, 1) // width, least))
 
     def _most_rows(self) -> int:

@@ -36,6 +36,7 @@ class PathUse:
     given: Floats | None = None
     kept: Floats | None = None
     steer: Steer | None = None
+    goes_on: bool = True  # a later window, or a longer run, may read it
 
 
 def put(buffer: Floats, by_pair: Array) -> None:
@@ -90,8 +91,9 @@ class Batch:
         self._seed, self._blocks = seed, -(-len(trials) // self._program.lanes)
         put(self.carried["trials"].view(np.int64), trials)
         put(self.carried["parameters"], parameters)
-        for name in (*self._program.sums.carried(), "recent_wiener"):
+        for name in self._program.sums.carried():
             self.carried[name][...] = 0.0
+        self.carried["recent_wiener"][:, -self._program.equation.noise_columns :] = 0.0
         self._is_active[...] = 1
         if self._random:
             self._random(blocks=self._blocks, seed=seed)
@@ -167,8 +169,9 @@ class Batch:
             use.steer(rows, self.carried["trials"][:blocks, 0].view(np.int64))
         if use.kept is not None:
             take(path[:, window.behind * columns :], use.kept[:, own])
-        kept = min(recent.shape[1], path.shape[1])
-        recent[:blocks, recent.shape[1] - kept :] = path[:, path.shape[1] - kept :]
+        if use.goes_on:
+            kept = min(recent.shape[1], path.shape[1])
+            recent[:blocks, recent.shape[1] - kept :] = path[:, path.shape[1] - kept :]
 
     def _take_steps(self, run: int, steps: int, begins: bool, seconds: Seconds) -> None:
         exponential, exponentiate = self._program.stages[run].exponential, self._exponentials[run]

@@ -95,13 +95,14 @@ class Simulator:
         while going:
             tables = self._program.tables(position.steps)
             times = slice(tables.observed.start, tables.observed.stop)
+            goes_on = tables.window.following is not None
             for batch, pairs in going:
                 given, kept = (x if x is None else x[pairs] for x in (use.given, use.kept))
-                states = outcome.state[pairs, :, times]
+                own = PathUse(given, kept, use.steer, goes_on)
                 batch.advance(
-                    tables, position, states, PathUse(given, kept, use.steer), outcome.seconds
+                    tables, position, outcome.state[pairs, :, times], own, outcome.seconds
                 )
-            if tables.window.following is None:
+            if not goes_on:
                 break
             position = position.after(tables)
             stopped = [x for x in going if use.kept is None and x[0].has_stopped()]

@@ -56,6 +56,7 @@ def test_windows_lanes_and_pauses_change_no_bit(name, monkeypatch):
     whole = Simulator(program(name)).run(3, 0, 21)
     assert not whole.diverged.any()
     monkeypatch.setattr("sddecore.meshes.windows._VALUES", 8)
+    monkeypatch.setattr("sddecore.meshes.windows._FEW_WINDOWS", 0)
     monkeypatch.setattr("sddecore.runtime.program._KEPT_TABLE_ENTRIES", 0)
     monkeypatch.setattr("sddecore.runtime.program._CACHED_BYTES", 0)
     windowed = program(name)
