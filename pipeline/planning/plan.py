@@ -43,9 +43,7 @@ class Survey:
     seconds: float = 0.0
     memory_bytes: int = 0
     carry_bytes: int = 0
-    refined_points: int = 0
     is_windowed: bool = False
-    cautions: tuple[str, ...] = ()
 
 
 class Plan:
@@ -111,17 +109,30 @@ class Plan:
         most, lanes = Survey(), lanes_for(self.equation, LANES)
         for group in reversed(range(len(self.groups))):
             program = self.program_of(group, lanes) if group else self.program
-            found = cautions(program.meshes.equation, self.case.settings)
             skeleton = self.skeleton(group, seed=0)
             most = Survey(
                 max(most.seconds, trial_seconds(program) + (skeleton.seconds if skeleton else 0)),
                 max(most.memory_bytes, program.memory_bytes),
                 max(most.carry_bytes, program.carry_bytes),
-                max(most.refined_points, len(program.meshes.refined)),
                 most.is_windowed or program.meshes.is_windowed,
-                tuple(dict.fromkeys([*found, *most.cautions]))[: max(len(found), _MOST_CAUTIONS)],
             )
         return most
+
+    @cached_property
+    def _remarks(self) -> tuple[int, list[str]]:
+        """What the summary needs of all groups, without the tables that `survey` makes."""
+        points, noted = 0, list[str]()
+        for group in reversed(range(len(self.groups))):
+            meshes = self.meshes_of(group)
+            found = cautions(meshes.equation, self.case.settings)
+            noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
+            points = max(points, len(meshes.refined))
+        return points, noted
+
+    @property
+    def refined_points(self) -> int:
+        """The most of any group."""
+        return self._remarks[0]
 
     @cached_property
     def coordinates(self) -> dict[str, Array]:
@@ -191,7 +202,7 @@ class Plan:
     @property
     def cautions(self) -> list[str]:
         where = f"In cases.{self.case.name}: " if self.case.name else ""
-        return [where + caution for caution in self.survey.cautions]
+        return [where + caution for caution in self._remarks[1]]
 
     @property
     def bridge_advice(self) -> str | None:

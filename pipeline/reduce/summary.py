@@ -30,7 +30,7 @@ def summary_attributes(plan: Plan, trials: int) -> dict[str, Any]:
     attributes = {
         "trials": trials,
         "refined_step": settings.refined_step,
-        "refined_mesh_points": plan.survey.refined_points,
+        "refined_mesh_points": plan.refined_points,
         "cautions": plan.cautions,
     }
     if settings.reference:
