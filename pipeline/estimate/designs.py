@@ -122,6 +122,10 @@ def _best_up_to(
     work = ((trials - have) * seconds).sum(axis=1)
     cost = np.nan_to_num(work + 0 * value, nan=np.inf, posinf=np.inf)
     work = np.where(allowed > 0, cost, np.inf)
+    # Levels can agree in every bit, and still no double is that close to the value.
+    rounding = np.spacing(abs(value))
+    is_too_fine = (work == 0) & (rounding > tolerance)
+    work[is_too_fine] = np.inf
 
     stderr = np.sqrt((sampling + _times((a + b) ** 2, evidence.unseen_variance)).sum(axis=1))
     noise = _times(doubt, of_difference + evidence.unseen_variance).sum(axis=0)
@@ -133,7 +137,7 @@ def _best_up_to(
         extrapolated=extra > 0,
         value=value[choice, target],
         stderr=stderr[choice, target],
-        bias=np.sqrt(bias.likely**2 + noise),
+        bias=np.sqrt(bias.likely**2 + noise) + _times(is_too_fine, rounding)[choice, target],
         trials=trials[choice, :, target].T,
         work=work[choice, target],
     )

@@ -112,6 +112,7 @@ def test_unstable_levels_are_skipped(rate):
         (BROWNIAN, "log(x)", 0.1, Outcome.TRIALS_FAILED),
         (scalar_model("1/(1 - t)", 0.1), "x", 0.1, Outcome.NOT_CONVERGING),
         (scalar_model("abs(x)"), "x", 1e-7, Outcome.TOO_BIASED),
+        (scalar_model(0, 0, history=1), "x/3", 1e-20, Outcome.TOO_BIASED),
     ],
 )
 def test_what_cannot_be_met_says_why(few_levels, model, payoff, tolerance, outcome):
