@@ -29,3 +29,4 @@ from sddecore.runtime.regularity import (
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.formula import formula
 from sddecore.schemes.names import Scheme, known_schemes, read_scheme
+from sddecore.schemes.support import as_run

@@ -21,6 +21,7 @@ from sddecore.engine import (
     PointGroup,
     Program,
     Skeleton,
+    as_run,
     cautions,
     is_continuous,
     lanes_for,
@@ -118,21 +119,10 @@ class Plan:
             )
         return most
 
-    @cached_property
-    def _remarks(self) -> tuple[int, list[str]]:
-        """What the summary needs of all groups, without the tables that `survey` makes."""
-        points, noted = 0, list[str]()
-        for group in reversed(range(len(self.groups))):
-            meshes = self.meshes_of(group)
-            found = cautions(meshes.equation, self.case.settings)
-            noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
-            points = max(points, len(meshes.refined))
-        return points, noted
-
     @property
     def refined_points(self) -> int:
         """The most of any group."""
-        return self._remarks[0]
+        return max(len(self.meshes_of(x).refined) for x in reversed(range(len(self.groups))))
 
     @cached_property
     def coordinates(self) -> dict[str, Array]:
@@ -199,10 +189,14 @@ class Plan:
         pair = self.survey.carry_bytes + (last.stop - last.start) * self.cost.bytes_at_a_time
         return min(sharding.size, trials) * math.prod(sharding.box) * pair
 
-    @property
+    @cached_property
     def cautions(self) -> list[str]:
+        settings, noted = self.case.settings, list[str]()
+        for group in reversed(self.groups):
+            found = cautions(as_run(group.equation, settings.all_schemes), settings)
+            noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
         where = f"In cases.{self.case.name}: " if self.case.name else ""
-        return [where + caution for caution in self._remarks[1]]
+        return [where + caution for caution in noted]
 
     @property
     def bridge_advice(self) -> str | None:
