@@ -1,7 +1,7 @@
 """What `pipeline` uses to read and print models. It is private to this project."""
 
 from sddecore.expressions.graph import Expr
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.printer import number_text, to_text
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree

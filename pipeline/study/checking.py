@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pipeline.study.cases import case_overrides
 from pipeline.study.estimates import (
     check_whole,
     is_level,
@@ -21,10 +20,16 @@ from pipeline.study.estimates import (
     set_aside,
 )
 from pipeline.study.file import find_study, read_toml
-from pipeline.study.keys import KEYS, check_parameters, check_places
+from pipeline.study.keys import (
+    KEYS,
+    case_overrides,
+    check_parameters,
+    check_places,
+    check_title,
+    read_count,
+)
 from pipeline.study.overrides import apply_setting
 from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep
-from pipeline.study.values import check_title, read_count
 from sddecore import Model
 from sddecore.engine import MAX_SEED, MAX_TRIALS, Settings, read_settings
 from sddecore.errors import InputError, blame, shown

@@ -1,12 +1,17 @@
-"""Finds keys under the wrong heading. In TOML, a key belongs to the last heading above it."""
+"""Checks a study's own keys: that each is in its place, its plain values, and its `[cases]`.
 
+In TOML, a key belongs to the last heading above it, so keys often stand under the wrong one.
+"""
+
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from pipeline.study.estimates import ESTIMATE_KEYS
+from pipeline.study.sweep import clash
 from sddecore.engine import SIMULATION_KEYS
-from sddecore.errors import InputError, shown
-from sddecore.frontend import MODEL_KEYS, ReadModel
+from sddecore.errors import InputError, shown, suggestion
+from sddecore.frontend import MODEL_KEYS, ReadModel, Scope, as_table, as_whole_number, spelt_out
 
 KEYS = ("trials", "seed", "title", "model", "simulation", "payoffs", "cases", "estimate", "sweep")
 _TABLES = {"": KEYS, "model": MODEL_KEYS, "simulation": SIMULATION_KEYS, "estimate": ESTIMATE_KEYS}
@@ -59,3 +64,54 @@ def _refuse(table: Mapping[str, Any], heading: str, strangers: Collection[str]) 
                 mend = f"Name it {f'{home}.{name}'.lstrip('.')}."
             key = f"{heading}.{name}".lstrip(".")
             raise InputError(f"{key} = {shown(value)}: this key is in the wrong place. {mend}")
+
+
+MAX_TITLE = 200
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+def read_count(value: object, key: str, least: int, most: int) -> int:
+    if isinstance(value, str):
+        is_digits = re.fullmatch(r"\s*[0-9]{1,19}(_[0-9]{3})*\s*", value)  # exact, unlike a float
+        value = int(value) if is_digits else Scope().constant(value, key)
+    return as_whole_number(value, key, least, most)
+
+
+def check_title(title: object) -> None:
+    if not isinstance(title, str) or len(title) > MAX_TITLE or _CONTROL.search(title):
+        raise InputError(f"title = {shown(title)}: give one line of up to {MAX_TITLE} characters.")
+
+
+MAX_CASES = 1000
+_UNFIT_FOR_A_GROUP = re.compile(r"^$|^[.\s]|^__|\s$|[/\\]|^(summary|timing|zarr\.json)$", re.I)
+
+
+def case_overrides(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    if len(tables) > MAX_CASES:
+        raise InputError(f"cases: there are more than {MAX_CASES:,}. Split the study.")
+    overrides: dict[str, dict[str, Any]] = {}
+    folders: dict[str, str] = {}
+    parameters = {spelt_out(name): name for name in defaults}
+    for name, table in tables.items():
+        if (other := folders.setdefault(name.casefold(), name)) != name:
+            raise clash("cases", other, name)
+        if _UNFIT_FOR_A_GROUP.search(name) or not name.isprintable() or len(name.encode()) > 200:
+            raise InputError(
+                f"cases: {shown(name)} cannot name a folder of the store. Use a short name "
+                "with no slash or leading dot, other than summary and timing."
+            )
+        changes = as_table(table, f"cases.{name}")
+        nested = changes.pop("parameters") if isinstance(changes.get("parameters"), dict) else {}
+        overrides[name] = {}
+        for written, value in [*as_table(nested, f"cases.{name}").items(), *changes.items()]:
+            parameter = parameters.get(spelt_out(written))
+            context = f"cases.{name}.{written} = {shown(value)}"
+            if parameter is None:
+                raise InputError(
+                    f"{context}: a case overrides entries of model.parameters, and this is not "
+                    f"one. {suggestion(written, defaults)}"
+                )
+            if parameter in overrides[name]:
+                raise InputError(f"{context}: the case sets {parameter} twice. Keep one.")
+            overrides[name][parameter] = value
+    return overrides

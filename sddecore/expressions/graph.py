@@ -1,4 +1,4 @@
-"""Expressions as a graph in which equal subexpressions are one object.
+"""Holds expressions as a graph in which equal subexpressions are one object.
 
 An expression is computed as it was written. Only constants, zeros and ones are folded, so
 `x/x` is still NaN at 0, and a term that is multiplied by zero costs nothing.
@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar, dataclass_transform
 
 import numpy as np
 
-from sddecore.expressions.operations import ON_ARRAYS, on_constants
+from sddecore.expressions.operations import APPROXIMATED, ON_ARRAYS, on_constants
 
 T = TypeVar("T")
 Leaf = TypeVar("Leaf", bound="Expr")
@@ -221,3 +221,13 @@ def evaluator(leaf: Callable[[Expr], Any]) -> Fold[Any]:
 
 def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
     return evaluator(leaf)(root)
+
+
+_MULTIPLIED_POWERS = (*range(-3, 0), *range(2, 7))
+
+
+def is_short(expr: Expr) -> bool:
+    """Whether the node takes an instruction or a few, and not a polynomial."""
+    if expr.op == "^":
+        return isinstance(power := expr.args[1], Number) and power.value in _MULTIPLIED_POWERS
+    return expr.op not in APPROXIMATED

@@ -26,7 +26,7 @@ class Axis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Batch:
+class GridPoints:
     """Some points of a grid, as rows."""
 
     axes: Sequence[Axis]
@@ -53,16 +53,16 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SweepGrid:
     axes: tuple[Axis, ...] = ()
 
-    def extended(self, axis: Axis) -> Grid:
-        return Grid((*self.axes, axis))
+    def extended(self, axis: Axis) -> SweepGrid:
+        return SweepGrid((*self.axes, axis))
 
-    def within(self, roots: Sequence[Expr]) -> Grid:
+    def within(self, roots: Sequence[Expr]) -> SweepGrid:
         """The axes on which these expressions depend."""
         used = set(walk(roots)) if self.axes else set()
-        return Grid(tuple(axis for axis in self.axes if not used.isdisjoint(axis.values)))
+        return SweepGrid(tuple(axis for axis in self.axes if not used.isdisjoint(axis.values)))
 
     def __len__(self) -> int:
         return math.prod(len(axis.labels) for axis in self.axes)
@@ -70,14 +70,14 @@ class Grid:
     def __contains__(self, leaf: Expr) -> bool:
         return any(leaf in axis.values for axis in self.axes)
 
-    def batches(self, roots: Sequence[Expr], times: int = 1) -> Iterator[Batch]:
+    def batches(self, roots: Sequence[Expr], times: int = 1) -> Iterator[GridPoints]:
         """Every point at which the roots differ, in batches that take little memory."""
         grid = self.within(roots)
         shape, points = [len(axis.labels) for axis in grid.axes], len(grid)
         rows = max(1, _NUMBERS_AT_ONCE // (times * (1 + sum(1 for _ in walk(roots)))))
         for start in range(0, points, rows):
             flat = np.arange(start, min(start + rows, points))
-            yield Batch(grid.axes, np.unravel_index(flat, shape) if shape else (), len(flat))
+            yield GridPoints(grid.axes, np.unravel_index(flat, shape) if shape else (), len(flat))
 
     def refuse(
         self, is_bad: Callable[..., Any], roots: Sequence[Expr], fault: str, mend: str

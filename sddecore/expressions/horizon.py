@@ -13,7 +13,7 @@ from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE, SHORTEST_DELAY, delay_of
 from sddecore.expressions.graph import Expr, Fold, walk
-from sddecore.expressions.grid import Batch, Grid
+from sddecore.expressions.grid import GridPoints, SweepGrid
 from sddecore.expressions.kinds import WORDS, Kind
 from sddecore.expressions.leaves import TIME, Input
 
@@ -43,13 +43,13 @@ class Span(NamedTuple):
 class Horizon:
     end_time: float = 1.0
     max_delay: float | None = None
-    grid: Grid = field(default_factory=Grid)
+    grid: SweepGrid = field(default_factory=SweepGrid)
     inputs: list[Span] = field(default_factory=list)
     _covered: set[Input] = field(default_factory=set)
 
     def least(
         self, *roots: Expr, beside: Collection[Expr] = (), width: int = 1
-    ) -> Iterator[tuple[Batch, Least]]:
+    ) -> Iterator[tuple[GridPoints, Least]]:
         """The least of the roots over the run, at each point that they or `beside` tell apart.
 
         A batch leaves room to evaluate `beside` at `width` times.

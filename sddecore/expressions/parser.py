@@ -1,16 +1,82 @@
-"""Text to a syntax tree. The grammar is arithmetic alone, so no text can run code."""
+"""Parses text into a syntax tree, and says what to write for what is not in the language.
+
+The grammar is arithmetic alone, so no text can run code. Beside numbers and operations, a syntax
+tree holds names, calls and integrals, to which a `Scope` gives their meaning.
+"""
 
 import math
 import re
 import unicodedata
 
-from sddecore.errors import InputError, shown
+from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, number, operation
-from sddecore.expressions.habits import COMPLEX, NEUTRAL
-from sddecore.expressions.names import normal_name
 from sddecore.expressions.operations import COMPARISONS
-from sddecore.expressions.trees import Call, Integral, Name
+
+
+class Name(Expr):
+    name: str
+
+
+class Call(Expr):
+    name: str
+    args: tuple[Expr, ...]
+
+
+class Integral(Expr):
+    """`integral(...)`. It is a leaf, because its body has a variable of its own."""
+
+    arguments: tuple[Expr, ...]
+
+
+_GREEK = re.compile("[\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c9]")
+
+
+def normal_name(name: str) -> str:
+    """One spelling for letters that look alike, such as the micro sign and mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def spelt_out(text: str) -> str:
+    """The text with its Greek letters in Latin ones, so that τ1 is tau1."""
+    return text if text.isascii() else _GREEK.sub(_spell, normal_name(text))
+
+
+def _spell(letter: re.Match[str]) -> str:
+    words = unicodedata.name(letter[0]).replace("LAMDA", "LAMBDA").split()
+    return words[-1].title() if "CAPITAL" in words else words[-1].lower()
+
+
+COMPLEX = (
+    "Complex equations are not supported. Write z = x + iy as two real states x and y, with the "
+    "real and imaginary parts of the equation."
+)
+NEUTRAL = (
+    "Neutral equations, which hold a delayed derivative, are not supported. For x' = c*x'(t - 1) + "
+    "f with |c| < 1, simulate y = x - c*x(t - 1), whose drift is f, and write x as y + c*y(t - 1) "
+    "+ c^2*y(t - 2) and so on. In an equation of second order, make x' a state of its own."
+)
+_HABITS = {
+    r"dt|d[WB]_?\d*": "Give the coefficient alone, without dt or dW.",
+    r"(?i)heaviside|step|indicator": "A comparison is 1 or 0, so write (x > 0).",
+    r"(?i)if|ifelse|piecewise": "Write where(condition, if_true, if_false).",
+    r"normal|uniform|lognormal|randn?": "Name a random variable under [model.random].",
+    r"[ij]|conj|imag|real": COMPLEX,
+    r"mean|sum": "mean(f) and sum(f) go over the nodes of a network. Over time, use path_mean.",
+    r"node": "It is the node's number in a network, which needs model.nodes.",
+    r"length": "It is an edge's length in the delay and the term of a [model.coupling.NAME].",
+    r"source\..*": "A coupling's term may read the source's states, parameters, random variables "
+    "and node, as in source.x.",
+    r"diff|Derivative": NEUTRAL,
+}
+
+
+def unknown(kind: str, name: str, known: list[str]) -> InputError:
+    habits = (advice for pattern, advice in _HABITS.items() if re.fullmatch(pattern, name))
+    is_in_another_case = name.lower() in map(str.lower, known)
+    advice = (not is_in_another_case and next(habits, None)) or suggestion(spelt_out(name), known)
+    return InputError(f"unknown {kind} {shown(name)}. {advice}")
+
 
 MAX_LENGTH = 200_000
 MAX_NESTING = 200

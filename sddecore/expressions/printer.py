@@ -8,8 +8,7 @@ from sddecore.errors import InputError
 from sddecore.expressions import leaves
 from sddecore.expressions.graph import Expr, Fold, Number, number
 from sddecore.expressions.operations import COMPARISONS
-from sddecore.expressions.parser import PRECEDENCE, SIGN_PRECEDENCE
-from sddecore.expressions.trees import Call, Integral, Name
+from sddecore.expressions.parser import PRECEDENCE, SIGN_PRECEDENCE, Call, Integral, Name
 
 MAX_PRINTED = 10_000_000
 _ATOM = 9

@@ -10,7 +10,6 @@ from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.delays import MAX_DELAYS, look_back, too_many_delays
 from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call, path_statistic
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number, walk
-from sddecore.expressions.habits import unknown
 from sddecore.expressions.horizon import FORESEEN, Horizon
 from sddecore.expressions.kinds import CHANGING, Kind, kinds_in, misplaced
 from sddecore.expressions.leaves import (
@@ -24,11 +23,10 @@ from sddecore.expressions.leaves import (
     State,
     StateAt,
 )
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import Call, Integral, Name, spelt_out, unknown
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.quadrature import gauss_legendre
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.expressions.trees import Call, Integral, Name
 
 MAX_QUADRATURE_NODES = 256
 MAX_TERMS = 250_000

@@ -6,8 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from sddecore.arrays import Floats
-from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold, Number
+from sddecore.expressions.graph import Expr, Fold, Number, is_short
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.jit.elementary import VECTORISED, subroutine
 from sddecore.jit.kernel import Kernel

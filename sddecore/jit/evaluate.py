@@ -10,8 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold, Number
+from sddecore.expressions.graph import Expr, Fold, Number, is_short
 from sddecore.expressions.operations import APPROXIMATED, ON_ARRAYS
 from sddecore.jit.elementary import VECTORISED
 from sddecore.jit.emit import short_power

@@ -13,8 +13,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from sddecore.jit.memory import POINTER, Index, Memory, Variable
-from sddecore.jit.native import Compiled, Parameter
+from sddecore.jit.memory import POINTER, Index, Memory, Register
+from sddecore.jit.native import Compiled, Slot
 from sddecore.jit.values import DOUBLE, INDEX, INT32, LANES, Value, constant
 
 __all__ = ["Index", "Kernel", "Memory"]
@@ -33,7 +33,7 @@ class Kernel:
         self._entry = ir.IRBuilder(function.append_basic_block())
         self._start = function.append_basic_block()
         self.builder = ir.IRBuilder(self._start)
-        self._parameters: dict[Parameter, Any] = {}
+        self._parameters: dict[Slot, Any] = {}
         self._block_loop = self.loop(0, self.integer("blocks"))
         self.block = next(self._block_loop)
 
@@ -44,7 +44,7 @@ class Kernel:
         return Compiled(str(self._module), list(self._parameters))
 
     def _parameter(self, name: str, kind: str) -> Any:
-        parameter = Parameter(name, kind)
+        parameter = Slot(name, kind)
         if parameter not in self._parameters:
             position = constant(INDEX, len(self._parameters))
             slot = self._entry.gep(self._arguments, [position], source_etype=INDEX)
@@ -75,9 +75,9 @@ class Kernel:
         address.type = POINTER
         return Memory(self.builder, address, self._floats, columns)
 
-    def variable(self, initial: Value | float) -> Variable:
+    def variable(self, initial: Value | float) -> Register:
         value = self.floats(initial)
-        return Variable(self._entry.alloca(value.raw.type), value)
+        return Register(self._entry.alloca(value.raw.type), value)
 
     def counting(self, numbers: Sequence[int]) -> Value:
         """A vector of these integers."""

@@ -83,7 +83,7 @@ class Memory:
             _end_block(self._builder)
 
 
-class Variable:
+class Register:
     """One value, of any type, that a loop or a branch may change."""
 
     def __init__(self, address: Any, initial: Value) -> None:

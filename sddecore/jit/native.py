@@ -23,7 +23,7 @@ _llvm_lock = threading.Lock()
 _CACHE_LINE = 64
 
 
-class Parameter(NamedTuple):
+class Slot(NamedTuple):
     name: str
     kind: str  # "integer", an array's dtype, or "stride" for the step between its blocks
 
@@ -91,7 +91,7 @@ def _load(text: str) -> tuple[Any, Any]:
 
 
 class Compiled:
-    def __init__(self, text: str, parameters: Sequence[Parameter]) -> None:
+    def __init__(self, text: str, parameters: Sequence[Slot]) -> None:
         self._text, self.parameters = text, parameters
         self.function, self._engine = _load(text)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.meshes import mesh
 from sddecore.models.equation import Equation

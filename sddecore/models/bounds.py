@@ -8,7 +8,7 @@ import numpy as np
 
 from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.graph import Expr, leaves, substituted
-from sddecore.expressions.grid import Axis, Grid
+from sddecore.expressions.grid import Axis, SweepGrid
 from sddecore.expressions.leaves import Random
 from sddecore.models.equation import Equation
 from sddecore.models.naming import Names
@@ -51,7 +51,7 @@ def _spelt(side: object, no_wall: str) -> object:
     return no_wall if side is None else side
 
 
-def _check(walls: Walls, start: Expr, equation: Equation, grid: Grid) -> None:
+def _check(walls: Walls, start: Expr, equation: Equation, grid: SweepGrid) -> None:
     low, high = walls
     if low and high:
         grid.refuse(np.greater_equal, [low, high], "low is not below high", "Write [low, high].")

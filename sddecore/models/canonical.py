@@ -6,7 +6,7 @@ from typing import Any
 from sddecore.errors import InputError
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.matrix import Matrix
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sddecore.errors import InputError, shown
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import spelt_out
 from sddecore.reading.checks import as_table
 from sddecore.reading.couplings import edge_table
 from sddecore.reading.data_files import origin

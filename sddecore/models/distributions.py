@@ -10,9 +10,9 @@ import numpy as np
 
 from sddecore.errors import InputError, blame, suggestion
 from sddecore.expressions.graph import Expr, apply
+from sddecore.expressions.parser import Call
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.expressions.trees import Call
 
 _ARGUMENTS = {"normal": "mean, sd", "uniform": "low, high", "lognormal": "mean of log, sd of log"}
 

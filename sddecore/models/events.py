@@ -13,8 +13,8 @@ from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, walk
 from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import CHANGING, kinds_in
 from sddecore.expressions.leaves import TIME, Size
-from sddecore.expressions.names import spelt_out
 from sddecore.expressions.operations import COMPARISONS
+from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.distributions import read_distributions

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from sddecore.errors import InputError
-from sddecore.expressions.sympy_trees import is_sympy
+from sddecore.expressions.syntax import is_sympy
 from sddecore.models.assembly import model_table
 from sddecore.models.events import event_sizes
 from sddecore.models.naming import MAX_STATES, Names
 from sddecore.models.reader import ReadModel, read_model
-from sddecore.models.tracing.function import TracedFunction
+from sddecore.models.tracing.function import Probe, TracedFunction
 from sddecore.models.tracing.interpolation import MOST_RAMPS, Interpolations
-from sddecore.models.tracing.probe import Probe
 from sddecore.reading.checks import as_table, as_whole_number, plain
 
 

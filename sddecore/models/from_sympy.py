@@ -8,11 +8,9 @@ import numpy as np
 
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.graph import Expr, Fold, Number, Operation, walk
-from sddecore.expressions.names import spelt_out
-from sddecore.expressions.parser import MAX_LENGTH
+from sddecore.expressions.parser import MAX_LENGTH, Call, Name, spelt_out
 from sddecore.expressions.printer import Printer
-from sddecore.expressions.sympy_trees import is_sympy, sympy_name, sympy_tree
-from sddecore.expressions.trees import Call, Name
+from sddecore.expressions.syntax import is_sympy, sympy_name, sympy_tree
 from sddecore.models.assembly import model_table
 from sddecore.models.reader import ReadModel, read_model
 from sddecore.reading.checks import as_list, as_table, plain

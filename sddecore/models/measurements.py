@@ -11,7 +11,7 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, blame, shown
 from sddecore.reading.checks import as_list, as_table
-from sddecore.reading.csv_columns import header_and_data, named_columns
+from sddecore.reading.csv_cells import header_and_data, named_columns
 from sddecore.reading.data_files import data_file
 from sddecore.reading.series import in_time_order
 from sddecore.reading.sheets import Sheet

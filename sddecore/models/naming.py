@@ -14,10 +14,9 @@ from sddecore.expressions.grid import Axis
 from sddecore.expressions.horizon import Span
 from sddecore.expressions.kinds import STEADY
 from sddecore.expressions.leaves import TIME, Coupled, Input, Node, NodeValue, Parameter, Random
-from sddecore.expressions.names import normal_name, spelt_out
+from sddecore.expressions.parser import Integral, Name, normal_name, spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.expressions.trees import Integral, Name
 from sddecore.models.data import MAX_COUPLINGS, is_for_each_node, node_count
 from sddecore.models.parts import Series
 from sddecore.models.sweeping import MAX_SWEPT, expressions_in, swept_values

@@ -8,7 +8,7 @@ import numpy as np
 from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE
 from sddecore.expressions.graph import Expr, leaves, substituted, walk
-from sddecore.expressions.grid import Axis, Grid
+from sddecore.expressions.grid import Axis, SweepGrid
 from sddecore.expressions.horizon import Horizon
 from sddecore.expressions.kinds import STEADY
 from sddecore.expressions.leaves import (
@@ -102,7 +102,7 @@ def _is_own(value: Expr) -> bool:
     return not isinstance(value, Time | Input | Coupled)
 
 
-def _over_edges(coupling: Coupling, grid: Grid) -> Grid:
+def _over_edges(coupling: Coupling, grid: SweepGrid) -> SweepGrid:
     """The grid with an axis for the lengths. In a huge sweep it has a sample, with both ends."""
     lengths = coupling.length
     most = max(_DELAYS_TRIED // len(grid.within([coupling.delay])), 16)
@@ -111,7 +111,7 @@ def _over_edges(coupling: Coupling, grid: Grid) -> Grid:
     return grid.extended(Axis("length", lengths, {EdgeLength(): lengths}))
 
 
-def delay_range(coupling: Coupling, grid: Grid) -> tuple[float, float]:
+def delay_range(coupling: Coupling, grid: SweepGrid) -> tuple[float, float]:
     """The shortest and the longest delay of any edge, at any point of the sweep."""
     least, most = np.inf, 0.0
     for batch in _over_edges(coupling, grid).batches([coupling.delay]):

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sddecore.expressions.derivative import JUMPS
-from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold, Number, apply, walk
+from sddecore.expressions.graph import Expr, Fold, Number, apply, is_short, walk
 from sddecore.expressions.leaves import PathStatistic, Random
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation

@@ -11,7 +11,7 @@ from sddecore.errors import InputError, shown
 from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE, SHORTEST_DELAY, delay_of
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, Fold, Number, apply, leaves, number, walk
-from sddecore.expressions.grid import Batch, Grid
+from sddecore.expressions.grid import GridPoints, SweepGrid
 from sddecore.expressions.horizon import FORESEEN, Horizon
 from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import TIME, State
@@ -56,7 +56,7 @@ def _check_delays(equation: Equation) -> None:
         raise InputError(f"model: the delay {longest:g} is above {LONGEST_DELAY:g}. Shorten it.")
 
 
-def _times_read(equation: Equation, grid: Grid) -> dict[int, list[Expr]]:
+def _times_read(equation: Equation, grid: SweepGrid) -> dict[int, list[Expr]]:
     """For each component, functions of t whose least value is the earliest time that is read."""
     states, kinds = leaves(equation.dynamics, State, inside=True), Fold(kinds_in)
     reads: dict[int, list[Expr]] = defaultdict(list)
@@ -90,7 +90,7 @@ def _check_finite(root: Expr, reads: Sequence[Expr], equation: Equation, horizon
                 )
 
 
-def _known_parts(root: Expr, grid: Grid) -> list[Expr]:
+def _known_parts(root: Expr, grid: SweepGrid) -> list[Expr]:
     """The largest subexpressions, other than numbers, that hold no random variable."""
     is_known: Fold[bool] = Fold(
         lambda x, args: all(args) if args else isinstance(x, Number) or x is TIME or x in grid
@@ -99,7 +99,7 @@ def _known_parts(root: Expr, grid: Grid) -> list[Expr]:
     return [x for x in dict.fromkeys(parts) if is_known(x) and not isinstance(x, Number)]
 
 
-def _fault(batch: Batch, times: Floats, part: Expr, divisors: Sequence[Expr]) -> str:
+def _fault(batch: GridPoints, times: Floats, part: Expr, divisors: Sequence[Expr]) -> str:
     value = batch.at(times)
     for row, i in np.argwhere(~np.isfinite(value(part)) & np.isfinite(times))[:1]:
         return f"at t = {times[row, i]:g}{batch.place(row)}"

@@ -4,11 +4,10 @@ from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.kinds import CHANGING
 from sddecore.expressions.leaves import State, StateAt
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import Call, Name, spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.expressions.trees import Call, Name
 from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table

@@ -14,7 +14,7 @@ from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import CHANGING, STEADY, Kind, kinds_in
 from sddecore.expressions.leaves import TIME, Coupled, Input, Measured, Parameter
 from sddecore.expressions.matrix import Matrix
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.models.bounds import read_bounds
 from sddecore.models.canonical import canonical_model

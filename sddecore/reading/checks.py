@@ -13,8 +13,7 @@ import numpy as np
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.graph import Number
 from sddecore.expressions.printer import to_text
-from sddecore.expressions.sympy_trees import is_sympy, sympy_name
-from sddecore.expressions.syntax import syntax_tree
+from sddecore.expressions.syntax import is_sympy, sympy_name, syntax_tree
 
 MAX_LIST = 1_000_000
 MAX_ENTRIES = 5_000_000

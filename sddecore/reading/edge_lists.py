@@ -1,5 +1,6 @@
-"""A list of edges, from a file or from columns given in place."""
+"""Reads a list of edges, from a file or from columns given in place, and numbers their ends."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,9 +10,7 @@ import numpy as np
 from sddecore.arrays import Floats, Indices
 from sddecore.errors import InputError, shown
 from sddecore.reading.checks import as_table
-from sddecore.reading.csv_columns import filled_columns, loose_name
-from sddecore.reading.csv_numbers import stands_for_number
-from sddecore.reading.csv_rows import Row
+from sddecore.reading.csv_cells import DataRange, Row, filled_columns, loose_name, stands_for_number
 from sddecore.reading.data_files import (
     blaming,
     data_file,
@@ -20,10 +19,9 @@ from sddecore.reading.data_files import (
     names_file,
     origin,
 )
-from sddecore.reading.edge_ends import WrittenEdges, edge_ends
 from sddecore.reading.matrices import check_edge_count, negative_length
-from sddecore.reading.node_order import NodeOrder, label_text
-from sddecore.reading.sheets import Layout, Sheet
+from sddecore.reading.node_order import NodeOrder, label_fault, label_text, whole_numbers
+from sddecore.reading.sheets import Sheet
 
 COLUMNS = ("source", "target", "weight", "length")
 _HEADINGS = {name: name for name in COLUMNS} | {f"{name}s": name for name in COLUMNS}
@@ -31,6 +29,15 @@ _HEADINGS |= {"from": "source", "src": "source", "to": "target", "dst": "target"
 _LIKE_LENGTH = ("len", "dist", "delay", "lag", "tau")
 _USAGE = "Name the columns source, target, weight and length; the last two may be left out."
 _MEND = "edges = {{ {}, numbered_from = 0 }} or numbered_from = 1"
+_NOT_GROUPED = re.compile(r"-?[0-9]+(?:\.[0-9]{1,2})?")  # 1.000 may be a thousand
+
+
+class WrittenEdges(NamedTuple):
+    source: Any  # indices into `names` or, without them, the nodes' numbers
+    target: Any
+    names: list[str] | None
+    numbers: dict[str, Floats]
+    place: Callable[[int], str] = entry_at
 
 
 class Edges(NamedTuple):
@@ -118,7 +125,7 @@ def _from_sheet(sheet: Sheet) -> WrittenEdges:
     columns, width, data = _by_name(header, data) if header else _by_position(data)
     numeric = {name: columns[name] for name in COLUMNS[2:] if name in columns}
     ends = [columns["source"], columns["target"]]
-    found = sheet.read(Layout(data[0].line, width, list(numeric.values()), ends))
+    found = sheet.read(DataRange(data[0].line, width, list(numeric.values()), ends))
     numbers = dict(zip(numeric, found.numbers.T, strict=True))
     names = [label_text(text) for text in found.texts]
     source, target = found.codes.T
@@ -169,3 +176,71 @@ def _by_position(data: list[Row]) -> tuple[dict[str, int], int, list[Row]]:
     if not 2 <= width - start <= len(COLUMNS) or (bottom and not top):
         raise InputError(f"line {data[0].line}: {shown(data[0].cells)} is not an edge. {_USAGE}")
     return dict(zip(COLUMNS, range(start, width), strict=False)), width, data
+
+
+def edge_ends(
+    written: WrittenEdges, nodes: NodeOrder, first: int | None, origin: str, mend: str
+) -> tuple[Indices, Indices]:
+    source, target, names = written.source, written.target, written.names
+    if names is None and first is None and nodes.labels is not None:  # numbers may be labels too
+        numbers, codes = np.unique([source, target], return_inverse=True)
+        (source, target), names = codes.reshape(2, -1), [f"{x:.15g}" for x in numbers]
+    if names is None:
+        return _by_number(source, target, written.place, nodes.count, first, mend)
+
+    def place(code: int) -> str:
+        return written.place(int(((source == code) | (target == code)).argmax()))
+
+    for code, name in enumerate(names):
+        if fault := label_fault(name):
+            raise InputError(f"{place(code)}: {fault}")
+    values = _as_numbers(names)
+    if values is not None and (first is not None or not _are_labels(names, values, nodes)):
+        return _by_number(values[source], values[target], written.place, nodes.count, first, mend)
+    if nodes.labels is None and len(names) != nodes.count:
+        raise InputError(
+            f"the edges join {len(names):,} nodes by name ({shown(sorted(names))}), but "
+            f"model.nodes gives {nodes.count:,}. Make them agree. If a node has no edges, list "
+            'all the names: nodes = ["A", "B", ...].'
+        )
+    if nodes.labels is None:
+        nodes.adopt_sorted(names, origin)
+    for code, name in enumerate(names):
+        if not nodes.knows([name]):
+            raise InputError(f"{place(code)}: {nodes.unknown(name)}")
+    positions = nodes.look_up(names)
+    return positions[source], positions[target]
+
+
+def _as_numbers(names: list[str]) -> Floats | None:
+    if (whole := whole_numbers(names)) is None and not all(map(_NOT_GROUPED.fullmatch, names)):
+        return None
+    return np.array(whole or names, float)
+
+
+def _are_labels(names: list[str], values: Floats, nodes: NodeOrder) -> bool:
+    """Whether numbers name the nodes, as 101, 205 and 310 do, and do not count them."""
+    return nodes.knows(names) or (len(names) == nodes.count and values.max() > 2 * nodes.count)
+
+
+def _by_number(
+    source: Any, target: Any, place: Callable[[int], str], count: int, first: int | None, mend: str
+) -> tuple[Indices, Indices]:
+    low, high = np.minimum(source, target), np.maximum(source, target)
+    start = first if first is not None else int(low.min(initial=1) > 0)
+    is_wrong = (low < start) | (high >= count + start)
+    if low.dtype.kind == "f":
+        is_wrong |= (low % 1 != 0) | (high % 1 != 0)
+    for i in np.flatnonzero(is_wrong)[:1]:
+        raise InputError(
+            f"{place(i)}: there can be no edge from {source[i]:.15g} to {target[i]:.15g}, because "
+            f"the {count:,} nodes have the numbers {start} to {count - 1 + start}. Correct it, or "
+            "model.nodes."
+        )
+    if first is None and start == 1 and len(high) and high.max() < count:
+        raise InputError(
+            f"no edge has the node 0 or the node {count}, so the nodes could be numbered from 0 or "
+            f"from 1. State which: {mend}."
+        )
+    source, target = (x.astype(np.int32, copy=False) for x in (source, target))
+    return (source - 1, target - 1) if start else (source, target)

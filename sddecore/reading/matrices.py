@@ -9,9 +9,7 @@ import numpy as np
 
 from sddecore.arrays import Floats, Indices
 from sddecore.errors import InputError, shown
-from sddecore.reading.csv_columns import filled_columns
-from sddecore.reading.csv_numbers import stands_for_number
-from sddecore.reading.csv_rows import Row
+from sddecore.reading.csv_cells import DataRange, Row, filled_columns, stands_for_number
 from sddecore.reading.data_files import (
     blaming,
     data_file,
@@ -22,7 +20,7 @@ from sddecore.reading.data_files import (
     origin,
 )
 from sddecore.reading.node_order import checked_labels, numbering, whole_numbers
-from sddecore.reading.sheets import Layout, Sheet
+from sddecore.reading.sheets import Sheet
 
 MAX_EDGES = 20_000_000
 
@@ -212,7 +210,7 @@ def _read(
     sheet: Sheet, header: Row | None, first_line: int, width: int, start: int, has_labels: bool
 ) -> _Dense:
     first = start + has_labels
-    found = sheet.read(Layout(first_line, width, range(first, width), [start] * has_labels))
+    found = sheet.read(DataRange(first_line, width, range(first, width), [start] * has_labels))
     of_rows = of_columns = None
     if has_labels:
         of_rows = checked_labels(found.text_column(0), [f"line {n}" for n in found.lines])

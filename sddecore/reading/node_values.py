@@ -7,9 +7,14 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
-from sddecore.reading.csv_columns import filled_columns, loose_name
-from sddecore.reading.csv_numbers import stands_for_number
-from sddecore.reading.csv_rows import Row
+from sddecore.reading.csv_cells import (
+    SAMPLED_LINES,
+    DataRange,
+    Row,
+    filled_columns,
+    loose_name,
+    stands_for_number,
+)
 from sddecore.reading.data_files import (
     DataFile,
     blaming,
@@ -19,7 +24,7 @@ from sddecore.reading.data_files import (
     origin,
 )
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering, whole_numbers
-from sddecore.reading.sheets import SAMPLED_LINES, Layout, Sheet
+from sddecore.reading.sheets import Sheet
 from sddecore.reading.stored_arrays import frozen
 
 _LABEL_HEADINGS = ("node", "label", "name", "region", "id")
@@ -66,7 +71,7 @@ def _from_file(file: DataFile, name: str, count: int) -> tuple[Floats, list[str]
     columns = filled_columns(data)
     value, label = _choose(header, data, columns, name)
     width = max(len(usual), len(header.cells) if header else 0)
-    found = sheet.read(Layout(first.line, width, [value], [] if label is None else [label]))
+    found = sheet.read(DataRange(first.line, width, [value], [] if label is None else [label]))
     if label is None:
         if len(found.numbers) == count + 1 and first.cells == ["0"]:  # pandas's default heading
             raise InputError(
@@ -117,7 +122,7 @@ def _refuse_doubtful_commas(data: list[Row], labels: list[str]) -> None:
 
 def _from_row(sheet: Sheet, rows: list[Row], row: Row) -> tuple[Floats, list[str] | None]:
     start = _kinds(row).index(True)
-    found = sheet.read(Layout(row.line, len(row.cells), range(start, len(row.cells))))
+    found = sheet.read(DataRange(row.line, len(row.cells), range(start, len(row.cells))))
     above = [x for x in rows if x.line < row.line]
     if not above or (len(above[-1].cells) != len(row.cells) and not any(_kinds(above[-1]))):
         return found.numbers, None

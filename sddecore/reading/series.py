@@ -12,18 +12,19 @@ import numpy as np
 from sddecore.arrays import Floats, Indices
 from sddecore.errors import InputError, shown
 from sddecore.reading.checks import as_table
-from sddecore.reading.csv_columns import (
+from sddecore.reading.csv_cells import (
     TIME_NAMES,
+    DataRange,
+    Row,
     filled_columns,
     header_and_data,
     loose_name,
     named_columns,
+    stands_for_number,
 )
-from sddecore.reading.csv_numbers import stands_for_number
-from sddecore.reading.csv_rows import Row
 from sddecore.reading.data_files import blaming, data_file, finite_numbers, names_file, origin
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering
-from sddecore.reading.sheets import Layout, Sheet
+from sddecore.reading.sheets import Sheet
 from sddecore.reading.stored_arrays import frozen
 
 MAX_INPUT_VALUES = 10_000_000
@@ -109,7 +110,7 @@ def _split(rows: Floats) -> tuple[Floats, Floats]:
     return rows[:, 0], rows[:, 1:]
 
 
-def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[Layout, list[str] | None]:
+def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[DataRange, list[str] | None]:
     """The time and one column, or the time and a column for each node, with their labels."""
     header, data = header_and_data(sheet.head, [name])
     if len(data) > 1 and _numbers_the_nodes(data[0], data[1]):
@@ -120,14 +121,14 @@ def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[Layout, l
     if nodes is None or len(columns) <= 2 or (is_named and not nodes.knows([name])):
         return named_columns(header, data, [name]), None
     if header is None:
-        return Layout(data[0].line, columns[-1] + 1, columns), None
+        return DataRange(data[0].line, columns[-1] + 1, columns), None
     times = [i for i in columns if i < len(headings) and loose_name(headings[i]) in TIME_NAMES]
     time = next((i for i in times if not nodes.knows([headings[i]])), columns[0])
     numeric = {i for row in data for i, cell in enumerate(row.cells) if stands_for_number(cell)}
     rest = [i for i in range(len(headings)) if i != time and headings[i] and i in numeric]
     places = [f"line {header.line}, column {i + 1}" for i in rest]
     labels = checked_labels([headings[i] for i in rest], places)
-    return Layout(data[0].line, len(headings), [time, *rest]), labels
+    return DataRange(data[0].line, len(headings), [time, *rest]), labels
 
 
 def _numbers_the_nodes(row: Row, below: Row) -> bool:

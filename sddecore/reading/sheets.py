@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -10,24 +10,25 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats, Indices
 from sddecore.errors import InputError, shown
-from sddecore.reading.csv_numbers import Cell, DecimalMark, decimal_mark, read_numbers, tidy
-from sddecore.reading.csv_rows import Row, separator_of_labels, separator_of_numbers, split_row
+from sddecore.reading.csv_cells import (
+    SAMPLED_LINES,
+    Cell,
+    DataRange,
+    DecimalMark,
+    Row,
+    decimal_mark,
+    read_numbers,
+    separator_of_labels,
+    separator_of_numbers,
+    split_row,
+    tidy,
+)
 from sddecore.reading.data_files import DataFile
 from sddecore.reading.text_files import text_blocks
 
-SAMPLED_LINES = 50
 _HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 2000, 2**17, 12
 _DECLARED = re.compile(r'"?sep=(.)"?[;,\t ]*', re.I)
 _SPACED_QUOTE = re.compile(r'[^\S\n]"')
-
-
-class Layout(NamedTuple):
-    """Where the data lies. Columns count from 0."""
-
-    first_line: int
-    width: int  # no row may be wider
-    numeric: Sequence[int]
-    textual: Sequence[int] = ()
 
 
 class Columns(NamedTuple):
@@ -40,13 +41,13 @@ class Columns(NamedTuple):
         return [self.texts[code] for code in self.codes[:, column].tolist()]
 
 
-class _Block(NamedTuple):
+class _Lines(NamedTuple):
     numbers: Indices
     lines: list[str]  # none is blank
 
 
 class Sheet:
-    """`head` holds the first rows, from which a reader works out the Layout.
+    """`head` holds the first rows, from which a reader works out the DataRange.
 
     A series has a time and values in each row. Anything else may have labels, and few numbers.
     """
@@ -61,7 +62,7 @@ class Sheet:
         self.separator = declared[1] if declared else separator or find(sample)
         self.head = [row for n, line in lines if (row := split_row(n, line, self.separator)).cells]
 
-    def read(self, layout: Layout) -> Columns:
+    def read(self, layout: DataRange) -> Columns:
         mark, texts, parts, count = self._mark(layout), dict[str, int](), [], 0
         for block in self._blocks(layout.first_line):
             lines, numbers, labels = self._quickly(block, layout, mark.mark) or self._carefully(
@@ -85,7 +86,7 @@ class Sheet:
                 if characters > _HEAD_CHARACTERS and count >= _FEWEST_HEAD_LINES:
                     return
 
-    def _blocks(self, first_line: int) -> Iterator[_Block]:
+    def _blocks(self, first_line: int) -> Iterator[_Lines]:
         start, most = 1, self.file.most_numbers
         for text in text_blocks(self.file.path, self.file.most_mebibytes):
             if len(text) > most and max(map(text.count, ";,|\t ")) > 2 * most:
@@ -95,9 +96,9 @@ class Sheet:
             start += len(lines) - 1
             is_kept = (numbers >= first_line) & np.array([bool(x.strip()) for x in lines])
             if is_kept.any():
-                yield _Block(numbers[is_kept], np.array(lines, object)[is_kept].tolist())
+                yield _Lines(numbers[is_kept], np.array(lines, object)[is_kept].tolist())
 
-    def _mark(self, layout: Layout) -> DecimalMark:
+    def _mark(self, layout: DataRange) -> DecimalMark:
         if self.file.decimal:
             return DecimalMark(self.file.decimal, "the key decimal", True)
         point_is_usual = self.separator != ";"
@@ -110,7 +111,7 @@ class Sheet:
         return decimal_mark(telling, point_is_usual)
 
     def _quickly(
-        self, block: _Block, layout: Layout, mark: str
+        self, block: _Lines, layout: DataRange, mark: str
     ) -> tuple[Indices, Floats, Array] | None:
         """By numpy's parser, if the block has only full rows of plain, finite numbers."""
         separator, text = self.separator, "\n".join(block.lines)
@@ -148,7 +149,7 @@ class Sheet:
         return (block.numbers, numbers, labels) if np.isfinite(numbers).all() else None
 
     def _carefully(
-        self, block: _Block, layout: Layout, mark: DecimalMark
+        self, block: _Lines, layout: DataRange, mark: DecimalMark
     ) -> tuple[Indices, Floats, Array]:
         rows = self._rows(block, layout)
         numbers = np.array(read_numbers(self._cells(rows, layout), mark))
@@ -159,7 +160,7 @@ class Sheet:
             labels.reshape(len(rows), len(layout.textual)),
         )
 
-    def _rows(self, block: _Block, layout: Layout) -> list[Row]:
+    def _rows(self, block: _Lines, layout: DataRange) -> list[Row]:
         """The rows that hold data, each filled up to the width."""
         rows = []
         for number, line in zip(block.numbers.tolist(), block.lines, strict=True):
@@ -177,6 +178,6 @@ class Sheet:
             rows.append(row)
         return rows
 
-    def _cells(self, rows: list[Row], layout: Layout) -> list[Cell]:
+    def _cells(self, rows: list[Row], layout: DataRange) -> list[Cell]:
         gives_column = not self._is_series or len(layout.numeric) > 3
         return [(x.line, (i + 1) * gives_column, x.cells[i]) for x in rows for i in layout.numeric]

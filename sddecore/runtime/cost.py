@@ -2,8 +2,7 @@
 
 import functools
 
-from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, leaves, walk
+from sddecore.expressions.graph import Expr, is_short, leaves, walk
 from sddecore.expressions.leaves import Input
 from sddecore.kernels.lags import lags_of, recomputes_diffusion
 from sddecore.runtime.program import Program

@@ -8,8 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from sddecore.expressions.effort import is_short
-from sddecore.expressions.graph import Expr, Fold, Number, leaves, substituted, walk
+from sddecore.expressions.graph import Expr, Fold, Number, is_short, leaves, substituted, walk
 from sddecore.expressions.leaves import State, Steady
 
 

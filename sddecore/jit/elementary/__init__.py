@@ -8,12 +8,10 @@ Unless they come from `fitted`, the polynomials are Taylor series, cut where the
 
 from collections.abc import Callable
 
-from sddecore.jit.elementary import angles, error_function, exponential, logarithm, sines
+from sddecore.jit.elementary import circular, exponential
 from sddecore.jit.elementary.building import subroutine
-from sddecore.jit.elementary.exponential import power_of_two
-from sddecore.jit.elementary.logarithm import log_of_normal
-from sddecore.jit.elementary.powers import power
-from sddecore.jit.elementary.sines import sin_within_quarter_turn
+from sddecore.jit.elementary.circular import sin_within_quarter_turn
+from sddecore.jit.elementary.exponential import log_of_normal, power, power_of_two
 from sddecore.jit.values import Value
 
 __all__ = [
@@ -35,20 +33,20 @@ VECTORISED: dict[str, Callable[..., Value]] = {
     "sinh": exponential.sinh,
     "cosh": exponential.cosh,
     "tanh": exponential.tanh,
-    "log": logarithm.log,
-    "log1p": logarithm.log1p,
-    "log2": logarithm.log2,
-    "log10": logarithm.log10,
-    "asinh": logarithm.asinh,
-    "acosh": logarithm.acosh,
-    "atanh": logarithm.atanh,
-    "sin": sines.sin,
-    "cos": sines.cos,
-    "tan": sines.tan,
-    "asin": angles.asin,
-    "acos": angles.acos,
-    "atan": angles.atan,
-    "atan2": angles.atan2,
-    "erf": error_function.erf,
-    "erfc": error_function.erfc,
+    "log": exponential.log,
+    "log1p": exponential.log1p,
+    "log2": exponential.log2,
+    "log10": exponential.log10,
+    "asinh": exponential.asinh,
+    "acosh": exponential.acosh,
+    "atanh": exponential.atanh,
+    "sin": circular.sin,
+    "cos": circular.cos,
+    "tan": circular.tan,
+    "asin": circular.asin,
+    "acos": circular.acos,
+    "atan": circular.atan,
+    "atan2": circular.atan2,
+    "erf": exponential.erf,
+    "erfc": exponential.erfc,
 }

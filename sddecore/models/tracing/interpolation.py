@@ -10,12 +10,10 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.expressions.graph import Expr, Number, number, operation, walk
-from sddecore.expressions.parser import MAX_LENGTH
+from sddecore.expressions.parser import MAX_LENGTH, Call, Name
 from sddecore.expressions.printer import number_text
-from sddecore.expressions.trees import Call, Name
 from sddecore.models.naming import Names
-from sddecore.models.tracing.refusals import Untraceable
-from sddecore.models.tracing.values import Traced, TracedArray, objects, tree_of
+from sddecore.models.tracing.values import Traced, TracedArray, Untraceable, objects, tree_of
 from sddecore.reading.stored_arrays import digest, frozen
 
 _MOST_WRITTEN_OUT = 10_000

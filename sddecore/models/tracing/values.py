@@ -1,4 +1,4 @@
-"""The stand-ins: a number that records what is done to it, and a numpy array of such numbers."""
+"""Holds the stand-ins for a number and an array, which record what is done to them or refuse it."""
 
 from __future__ import annotations
 
@@ -12,11 +12,52 @@ import numpy as np
 from sddecore.arrays import Array
 from sddecore.errors import shown
 from sddecore.expressions.graph import Expr, Number, number
-from sddecore.expressions.habits import COMPLEX
-from sddecore.expressions.trees import Call, Name
-from sddecore.models.tracing import refusals
+from sddecore.expressions.parser import COMPLEX, Call, Name
 from sddecore.models.tracing.elementwise import BITWISE, GIVE_CONDITIONS, KEEP_CONDITIONS, RULES
-from sddecore.models.tracing.refusals import Untraceable, unsupported
+
+
+class Untraceable(BaseException):
+    """Not an Exception, so that `except Exception` in the function cannot hide it."""
+
+
+LIKE = "np.zeros_like(x), np.zeros(shape, like=x) or np.array([...], like=x)"
+
+BRANCH = (
+    "it branches on t, the state or a named value, which are not known yet. In place of if, "
+    "and, or, max and min, write np.where(condition, a, b), &, |, np.maximum and np.minimum. "
+    "An array that holds such values and is compared must come from np.array([...], like=x)."
+)
+FLOAT = (
+    "it needs t, the state or a named value as a float: in float(), a function of math, or an "
+    "assignment into an array of floats. Write np.sin for math.sin, and make the arrays that "
+    f"you fill with {LIKE}."
+)
+INTEGER = (
+    "it needs t, the state or a named value as an integer, index or key. Select with "
+    "np.where(condition, a, b), round with np.floor, and keep counts in Python variables."
+)
+BOOLEAN_SUM = (
+    "it adds or subtracts two conditions, which numpy and Python do differently. Write a | b "
+    "for either, or 1.0*a + b for a count."
+)
+BITWISE_ON_NUMBER = (
+    "it applies &, |, ^ or ~ to a number. Put each comparison in brackets, as in "
+    "(x > 0) & (x < 1), and write ** for a power."
+)
+READ_ONLY = "it changes x in place. Change a copy: y = x.copy()."
+NOT_A_STATE = (
+    "it calls something that is not the state. Only x, its entries and its slices can be "
+    "delayed: write np.sin(x(t - 1)), not np.sin(x)(t - 1), and a*(b) for a product."
+)
+
+
+def unsupported(name: str) -> Untraceable:
+    return Untraceable(
+        f"{name} is not supported on t or the state. Write it with arithmetic, @, np.where, "
+        "np.maximum, np.sum and the elementary functions. To solve with a constant matrix, "
+        "multiply by its inverse."
+    )
+
 
 # The traced forms of numpy's ufuncs and functions. They are built on the stand-ins, so whoever
 # starts a trace registers them.
@@ -45,13 +86,13 @@ class Traced(_Recorded):
         return self.tree.value
 
     def __bool__(self) -> bool:
-        return bool(self._known(refusals.BRANCH))
+        return bool(self._known(BRANCH))
 
     def __float__(self) -> float:
-        return self._known(refusals.FLOAT)
+        return self._known(FLOAT)
 
     def _as_integer(self, *_: Any) -> NoReturn:
-        raise Untraceable(refusals.INTEGER)
+        raise Untraceable(INTEGER)
 
     __int__ = __index__ = __round__ = __trunc__ = __hash__ = _as_integer
 
@@ -101,12 +142,12 @@ class TracedArray(_Recorded, np.ndarray[Any, Any]):
 
     def __bool__(self) -> bool:
         if self.size != 1:
-            raise Untraceable(refusals.BRANCH)
+            raise Untraceable(BRANCH)
         return bool(self.item())
 
     def __float__(self) -> float:
         if self.size != 1:
-            raise Untraceable(refusals.FLOAT)
+            raise Untraceable(FLOAT)
         return float(self.item())
 
     def __getitem__(self, key: Any) -> Any:
@@ -114,7 +155,7 @@ class TracedArray(_Recorded, np.ndarray[Any, Any]):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if not self.flags.writeable:
-            raise Untraceable(refusals.READ_ONLY)
+            raise Untraceable(READ_ONLY)
         # numpy would store the array itself in one entry, and later changes to it would show.
         is_one = isinstance(value, np.ndarray) and value.size == 1
         super().__setitem__(_checked_index(key), value.item() if is_one else value)
@@ -130,7 +171,7 @@ class TracedArray(_Recorded, np.ndarray[Any, Any]):
 def _checked_index(key: Any) -> Any:
     for part in key if isinstance(key, tuple) else (key,):
         if isinstance(part, _Recorded):
-            raise Untraceable(refusals.INTEGER)
+            raise Untraceable(INTEGER)
     return key
 
 
@@ -174,16 +215,16 @@ def compute(name: str, *entries: object) -> Traced:
     trees = [tree_of(entry) for entry in entries]
     of_conditions = all(map(is_condition, entries))
     if of_conditions and name in ("add", "subtract"):
-        raise Untraceable(refusals.BOOLEAN_SUM)
+        raise Untraceable(BOOLEAN_SUM)
     if name in BITWISE and not of_conditions:
-        raise Untraceable(refusals.BITWISE)
+        raise Untraceable(BITWISE_ON_NUMBER)
     gives_condition = name in GIVE_CONDITIONS or (of_conditions and name in KEEP_CONDITIONS)
     return Traced(RULES[name](*trees), is_condition=gives_condition)
 
 
 def _delayed(entry: object, time: object) -> Traced:
     if not (isinstance(entry, Traced) and entry.is_state and isinstance(entry.tree, Name)):
-        raise Untraceable(refusals.NOT_A_STATE)
+        raise Untraceable(NOT_A_STATE)
     return Traced(Call(entry.tree.name, (tree_of(time),)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from sddecore.expressions.names import normal_name
+from sddecore.expressions.parser import normal_name
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.parts import Coupling, Event, Network
 from sddecore.models.reader import ReadModel

@@ -7,9 +7,8 @@ from markupsafe import Markup
 
 from sddecore.arrays import Floats
 from sddecore.expressions.graph import ONE, ZERO, Expr, number, operation
-from sddecore.expressions.names import normal_name
+from sddecore.expressions.parser import Name, normal_name
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.expressions.trees import Name
 from sddecore.models.reader import ReadModel
 from sddecore.models.typesetting.blocks import Block, Note
 from sddecore.models.typesetting.mathml import (

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number
-from sddecore.expressions.names import spelt_out
+from sddecore.expressions.parser import Call, Integral, Name, spelt_out
 from sddecore.expressions.printer import number_text, to_text
-from sddecore.expressions.trees import Call, Integral, Name
 from sddecore.wording import printable, shortened
 
 SUM, PRODUCT, FRACTION, POWER, ATOM = range(5)
