@@ -1,73 +1,20 @@
-"""Derivatives by the chain rule.
+"""Differentiates expressions by the chain rule, with the slopes in the table of operations."""
 
-Where a function has no derivative it is given one: 0 for `abs`, `sqrt` and fractional powers
-at 0 and for jumps, and the mean of the two sides for `max` and `min` at a tie.
-"""
+from functools import reduce
 
-import math
-from collections.abc import Callable
-
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, apply, leaves, walk
-from sddecore.expressions.leaves import Parameter, State, StateAt
-from sddecore.expressions.operations import COMPARISONS
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, walk
+from sddecore.expressions.leaves import State, StateAt
+from sddecore.expressions.operations import OPERATIONS, is_jump
 
 Read = State | StateAt
 
-JUMPS = ("sign", "floor", "ceil", *COMPARISONS)
-
-# The slope of y = f(x), from x and y.
-_SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "negative": lambda x, y: -ONE,
-    "exp": lambda x, y: y,
-    "expm1": lambda x, y: apply("exp", x),
-    "log": lambda x, y: 1 / x,
-    "log1p": lambda x, y: 1 / (1 + x),
-    "log2": lambda x, y: 1 / apply("log", 2) / x,
-    "log10": lambda x, y: 1 / apply("log", 10) / x,
-    "sqrt": lambda x, y: 0.5 * apply("inverse_or_zero", y),
-    "sin": lambda x, y: apply("cos", x),
-    "cos": lambda x, y: -apply("sin", x),
-    "tan": lambda x, y: 1 + y * y,
-    "asin": lambda x, y: apply("inverse_or_zero", apply("sqrt", (1 - x) * (1 + x))),
-    "acos": lambda x, y: -apply("inverse_or_zero", apply("sqrt", (1 - x) * (1 + x))),
-    "atan": lambda x, y: 1 / (1 + x * x),
-    "sinh": lambda x, y: apply("cosh", x),
-    "cosh": lambda x, y: apply("sinh", x),
-    "tanh": lambda x, y: 1 - y * y,
-    "asinh": lambda x, y: 1 / apply("sqrt", x * x + 1),
-    "acosh": lambda x, y: apply("inverse_or_zero", apply("sqrt", (x - 1) * (x + 1))),
-    "atanh": lambda x, y: 1 / ((1 - x) * (1 + x)),
-    "erf": lambda x, y: 2 / math.sqrt(math.pi) * apply("exp", -(x * x)),
-    "erfc": lambda x, y: -2 / math.sqrt(math.pi) * apply("exp", -(x * x)),
-    "abs": lambda x, y: apply("sign", x),
-}
+JUMPS = tuple(filter(is_jump, OPERATIONS))
 
 
-def _partial(y: Expr, position: int) -> Expr:
-    """The derivative of an operation by one of its arguments."""
-    a, b = y.args[0], y.args[-1]
-    if y.op in JUMPS:
-        return ZERO
-    if y.op in _SLOPES:
-        return _SLOPES[y.op](a, y)
-    if y.op in ("+", "-"):
-        return -ONE if (y.op, position) == ("-", 1) else ONE
-    if y.op == "*":
-        return a if position else b
-    if y.op == "/":
-        return -y / b if position else 1 / b
-    if y.op == "atan2":
-        return (-a if position else b) * apply("inverse_or_zero", a * a + b * b)
-    if y.op in ("max", "min"):
-        lead = a - b if (y.op == "max") == (position == 0) else b - a
-        return (1 + apply("sign", lead)) / 2
-    if position:  # a^b by b; at a = 0 the limit is 0, and below it b can only be a whole number
-        return y * apply("log", apply("abs", a) + apply("==", a, 0))
-    if isinstance(b, Number) and b.value >= 1:
-        return b * a ** (b - 1)
-    slope = b * y * apply("inverse_or_zero", a)
-    # At a = 0 that is 0, but a swept power of 1 must have the slope that the plain study has.
-    return slope + apply("==", a, 0) * apply("==", b, 1) if leaves([b], Parameter) else slope
+def _slope_factors(expr: Expr, position: int) -> tuple[Expr | float, ...]:
+    """Return the factors of an operation's derivative by one of its arguments."""
+    slope = OPERATIONS[expr.op].slopes[position](expr, *expr.args)
+    return slope if isinstance(slope, tuple) else (slope,)
 
 
 def gradient(root: Expr) -> dict[Read, Expr]:
@@ -90,7 +37,7 @@ def _by_states(
     for expr in reversed(list(walk([root], skip=switches))):
         for position, argument in enumerate(expr.args):
             if varies(argument):
-                term = derivatives[expr] * _partial(expr, position)
+                term = reduce(Expr.__mul__, _slope_factors(expr, position), derivatives[expr])
                 derivatives[argument] = derivatives.get(argument, ZERO) + term
     result = {x: d for x, d in derivatives.items() if isinstance(x, Read)}
     for expr, outer in derivatives.items():
@@ -108,10 +55,13 @@ def rounding_size(root: Expr) -> Expr:
             return ZERO
         if expr.op == "only_if":
             return apply("only_if", expr.args[0], sizes[1])
-        passed_on = (
-            apply("abs", _partial(expr, i)) * x for i, x in enumerate(sizes) if x is not ZERO
-        )
-        return sum(passed_on, apply("abs", expr))
+        total = apply("abs", expr)
+        for position, size in enumerate(sizes):
+            if size is not ZERO:
+                for factor in _slope_factors(expr, position):
+                    size = apply("abs", factor) * size
+                total += size
+        return total
 
     return Fold(visit)(root)
 

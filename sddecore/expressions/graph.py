@@ -14,11 +14,12 @@ from typing import Any, Generic, TypeVar, dataclass_transform
 
 import numpy as np
 
-from sddecore.expressions.operations import APPROXIMATED, ON_ARRAYS, on_constants
+from sddecore.expressions.operations import APPROXIMATED, ON_ARRAYS, OPERATIONS, on_constants
 
 T = TypeVar("T")
 Leaf = TypeVar("Leaf", bound="Expr")
 
+_MULTIPLIED_POWERS = (*range(-3, 0), *range(2, 7))
 _nodes: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()
 _nodes_lock = threading.Lock()
 
@@ -55,6 +56,20 @@ class Expr(metaclass=_Interned):
     def held(self) -> tuple[Expr, ...]:
         """The expressions inside a leaf, such as the time of a look-back."""
         return tuple(x for x in self.fields if isinstance(x, Expr))
+
+    @property
+    def constant(self) -> float | None:
+        """The constant is the value of a number, and None for any other node."""
+        return self.value if isinstance(self, Number) else None
+
+    @property
+    def is_swept(self) -> bool:
+        """An expression is swept if its arguments lead to a swept parameter."""
+        return bool(self.args) and any(x.is_swept for x in walk([self]) if not x.args)
+
+    def call(self, op: str, *others: Expr | float) -> Expr:
+        """Return the operation of which this is the first argument."""
+        return apply(op, self, *others)
 
     def __repr__(self) -> str:
         # In full, a graph that shares its parts can take for ever to write.
@@ -118,6 +133,8 @@ _HALF = number(0.5)
 def apply(op: str, *operands: Expr | float) -> Expr:
     """An operation, with constants, zeros and ones folded."""
     args = [x if isinstance(x, Expr) else number(x) for x in operands]
+    if len(args) != len(OPERATIONS[op].slopes):
+        raise TypeError(f"{op} has no rule for {len(args)} arguments")
     values = [x.value for x in args if isinstance(x, Number)]
     if len(values) == len(args):
         return number(on_constants(op, *values))
@@ -223,11 +240,8 @@ def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
     return evaluator(leaf)(root)
 
 
-_MULTIPLIED_POWERS = (*range(-3, 0), *range(2, 7))
-
-
 def is_short(expr: Expr) -> bool:
     """Whether the node takes an instruction or a few, and not a polynomial."""
     if expr.op == "^":
-        return isinstance(power := expr.args[1], Number) and power.value in _MULTIPLIED_POWERS
+        return expr.args[1].constant in _MULTIPLIED_POWERS
     return expr.op not in APPROXIMATED

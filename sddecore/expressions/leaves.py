@@ -38,6 +38,7 @@ class Parameter(Expr):
     """A swept parameter, by its column of `Equation.points`. The others are numbers."""
 
     index: int
+    is_swept = True
 
 
 class Measured(Expr):

@@ -11,7 +11,7 @@ import unicodedata
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, number, operation
-from sddecore.expressions.operations import COMPARISONS
+from sddecore.expressions.operations import COMPARISONS, OPERATIONS, SIGN
 
 
 class Name(Expr):
@@ -94,10 +94,9 @@ _TOKEN = re.compile(
     r"|(?P<name>(?:source\.)?[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|[<>=!]=|\S)"
 )
-SIGN_PRECEDENCE = 6
-PRECEDENCE = {"or": 1, "and": 2, "+": 4, "-": 4, "*": 5, "/": 5, "^": 7} | dict.fromkeys(
-    COMPARISONS, 3
-)
+_PRECEDENCE = {"or": 1, "and": 2} | {
+    op: rule.spelling.precedence for op, rule in OPERATIONS.items() if not op.isidentifier()
+}
 _UNEXPECTED = {
     ")": "Check the brackets and what stands before it.",
     ",": 'Write decimals with a point, as in 0.5, and a list as ["a", "b"].',
@@ -180,10 +179,10 @@ class _Parser:
             raise InputError(f"the expression nests more than {MAX_NESTING} deep. Flatten it.")
         left = self._operand(depth)
         compared: Expr | None = None
-        while PRECEDENCE.get(self._next, 0) > above:
+        while _PRECEDENCE.get(self._next, 0) > above:
             op = self._take()
             # Powers group to the right.
-            right = self.expression(PRECEDENCE[op] - (op == "^"), depth + 1)
+            right = self.expression(_PRECEDENCE[op] - (op == "^"), depth + 1)
             if op in ("and", "or"):
                 either_or_both = "max" if op == "or" else "min"
                 left = operation(
@@ -204,7 +203,7 @@ class _Parser:
             return number(float(self._take()))
         if text in ("+", "-"):
             self._take()
-            operand = self.expression(SIGN_PRECEDENCE, depth + 1)
+            operand = self.expression(SIGN, depth + 1)
             return operand if text == "+" else operation("negative", operand)
         if text == "(":
             self._take()

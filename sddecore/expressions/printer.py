@@ -7,11 +7,10 @@ from typing import NamedTuple, assert_never
 from sddecore.errors import InputError
 from sddecore.expressions import leaves
 from sddecore.expressions.graph import Expr, Fold, Number, number
-from sddecore.expressions.operations import COMPARISONS
-from sddecore.expressions.parser import PRECEDENCE, SIGN_PRECEDENCE, Call, Integral, Name
+from sddecore.expressions.operations import ATOM, OPERATIONS, SIGN
+from sddecore.expressions.parser import Call, Integral, Name
 
 MAX_PRINTED = 10_000_000
-_ATOM = 9
 _JOINED_UP_TO = 200  # a long sum would take quadratic memory if every partial sum were a string
 
 
@@ -63,23 +62,20 @@ class Printer:
         return _written(self._laid_out(root))
 
     def _lay_out(self, expr: Expr, args: list[_Text]) -> _Text:
-        op = expr.op
-        if op in PRECEDENCE:
-            level = PRECEDENCE[op]
-            left = _bracketed(args[0], level + (op == "^" or op in COMPARISONS))
-            right = _bracketed(args[1], level + (op != "^"))
-            return _joined(level, left, op if op in ("*", "/", "^") else f" {op} ", right)
-        if op == "negative":
-            return _joined(SIGN_PRECEDENCE, "-", _bracketed(args[0], SIGN_PRECEDENCE + 1))
         if isinstance(expr, Number):
-            return _joined(SIGN_PRECEDENCE if expr.value < 0 else _ATOM, number_text(expr.value))
-        if op == "only_if":
-            return _call("where", [*args, _joined(_ATOM, "0")])
-        if args:
-            return _call(expr.name if isinstance(expr, Call) else op, args)
+            return _joined(SIGN if expr.value < 0 else ATOM, number_text(expr.value))
+        if expr.op in OPERATIONS:
+            spelling = OPERATIONS[expr.op].spelling
+            first, *rest = spelling.printed.split("{}")
+            pieces: list[str | _Text] = [first]
+            for argument, least, after in zip(args, spelling.bare_from, rest, strict=False):
+                pieces += [_bracketed(argument, least), after]
+            return _joined(spelling.precedence, *pieces)
+        if args:  # a call in a syntax tree, or the `where` of a trace
+            return _call(expr.name if isinstance(expr, Call) else expr.op, args)
         assert isinstance(expr, Name | Integral | leaves.NamedLeaf)
         name, *arguments = _spelling(expr, self._names)
-        return _call(name, [*map(self._laid_out, arguments)]) if arguments else _joined(_ATOM, name)
+        return _call(name, [*map(self._laid_out, arguments)]) if arguments else _joined(ATOM, name)
 
 
 def _spelling(
@@ -129,11 +125,11 @@ def _spelling(
 
 def _call(name: str, args: list[_Text]) -> _Text:
     separated = [piece for argument in args for piece in (", ", argument)][1:]
-    return _joined(_ATOM, f"{name}(", *separated, ")")
+    return _joined(ATOM, f"{name}(", *separated, ")")
 
 
 def _bracketed(text: _Text, least: int) -> _Text:
-    return text if text.precedence >= least else _joined(_ATOM, "(", text, ")")
+    return text if text.precedence >= least else _joined(ATOM, "(", text, ")")
 
 
 def _joined(precedence: int, *pieces: str | _Text) -> _Text:

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from sddecore.arrays import Floats
 from sddecore.expressions.graph import Expr, Fold, Number, is_short
-from sddecore.expressions.operations import COMPARISONS
+from sddecore.expressions.operations import OPERATIONS
 from sddecore.jit.elementary import VECTORISED, subroutine
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.values import Value
@@ -18,28 +18,7 @@ _INLINED_CALLS = 24
 Operand = TypeVar("Operand", Value, Floats)
 
 
-def _compared(symbol: str, a: Value, b: Value) -> Value:
-    return (a.is_nan() | b.is_nan()).select(float("nan"), a.compare(symbol, b).select(1.0, 0.0))
-
-
-# As on arrays, every one of these passes NaN on.
-SHORT_OPERATIONS: dict[str, Callable[..., Value]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "negative": operator.neg,
-    "abs": operator.abs,
-    "sqrt": lambda x: x.intrinsic("sqrt"),
-    "floor": lambda x: x.intrinsic("floor"),
-    "ceil": lambda x: x.intrinsic("ceil"),
-    "sign": lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
-    "max": lambda a, b: ((a > b) | a.is_nan()).select(a, b),
-    "min": lambda a, b: ((a < b) | a.is_nan()).select(a, b),
-    "inverse_or_zero": lambda x: x.compare("==", 0.0).select(0.0, 1.0 / x),
-    "only_if": lambda holds, value: holds.compare("==", 1.0).select(value, holds),
-    **{symbol: functools.partial(_compared, symbol) for symbol in COMPARISONS},
-}
+SHORT_OPERATIONS = {op: x.vector for op, x in OPERATIONS.items() if callable(x.vector)}
 
 
 def short_power(base: Operand, exponent: float) -> Operand:

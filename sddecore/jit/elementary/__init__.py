@@ -8,10 +8,11 @@ Unless they come from `fitted`, the polynomials are Taylor series, cut where the
 
 from collections.abc import Callable
 
+from sddecore.expressions.operations import OPERATIONS
 from sddecore.jit.elementary import circular, exponential
 from sddecore.jit.elementary.building import subroutine
 from sddecore.jit.elementary.circular import sin_within_quarter_turn
-from sddecore.jit.elementary.exponential import log_of_normal, power, power_of_two
+from sddecore.jit.elementary.exponential import log_of_normal, power_of_two
 from sddecore.jit.values import Value
 
 __all__ = [
@@ -26,27 +27,7 @@ __all__ = [
 # Stores record this name. It must change whenever some trial of some study changes by one bit.
 ARITHMETIC = "sdde-1"
 
+_DEFINED = vars(circular) | vars(exponential)
 VECTORISED: dict[str, Callable[..., Value]] = {
-    "^": power,
-    "exp": exponential.exp,
-    "expm1": exponential.expm1,
-    "sinh": exponential.sinh,
-    "cosh": exponential.cosh,
-    "tanh": exponential.tanh,
-    "log": exponential.log,
-    "log1p": exponential.log1p,
-    "log2": exponential.log2,
-    "log10": exponential.log10,
-    "asinh": exponential.asinh,
-    "acosh": exponential.acosh,
-    "atanh": exponential.atanh,
-    "sin": circular.sin,
-    "cos": circular.cos,
-    "tan": circular.tan,
-    "asin": circular.asin,
-    "acos": circular.acos,
-    "atan": circular.atan,
-    "atan2": circular.atan2,
-    "erf": exponential.erf,
-    "erfc": exponential.erfc,
+    op: _DEFINED[rule.vector] for op, rule in OPERATIONS.items() if isinstance(rule.vector, str)
 }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number
+from sddecore.expressions.operations import OPERATIONS
 from sddecore.expressions.parser import Call, Integral, Name, spelt_out
 from sddecore.expressions.printer import number_text, to_text
 from sddecore.wording import printable, shortened
@@ -17,7 +18,6 @@ MINUS, THIN_SPACE = "<mo>−</mo>", '<mspace width="0.17em"></mspace>'
 DIFFERENTIAL = f'{THIN_SPACE}<mi mathvariant="normal">d</mi>'
 _SIGN = '<mo form="prefix">−</mo>'
 _GREEK = {spelt_out(x): x for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"}
-_RELATIONS = {"<": "&lt;", "<=": "≤", ">": "&gt;", ">=": "≥", "==": "=", "!=": "≠"}
 _MOST_NODES = 300
 
 
@@ -129,7 +129,8 @@ class Typesetter:
             case "!=", [left, _] if left.condition and expr.args[1] is ZERO:
                 return left
             case _, [left, right]:
-                return _indicator(f"{left.markup}<mo>{_RELATIONS[expr.op]}</mo>{right.markup}")
+                sign = element("mo", OPERATIONS[expr.op].spelling.sign)
+                return _indicator(left.markup + sign + right.markup)
         raise AssertionError(f"the parser makes no {expr.op} node")
 
     def _call(self, name: str, args: list[Piece]) -> Piece:

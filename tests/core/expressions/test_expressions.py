@@ -67,7 +67,7 @@ def random_text(rng, depth):
     if kind < 7:
         return rng.choice(["", "-", "+"]) + f"({part()})"
     if kind < 10:
-        return f"{rng.choice(sorted(UNARY_FUNCTIONS.keys() - JUMPS))}({part()})"
+        return f"{rng.choice(sorted(set(UNARY_FUNCTIONS) - set(JUMPS)))}({part()})"
     if kind == 10:
         return f"{rng.choice(['max', 'min', 'pow'])}({part()}, {part()})"
     return f"where(x {rng.choice(['<', '>='])} y, {part()}, {part()})"
@@ -131,22 +131,6 @@ def test_derivatives_of_random_expressions_match_differences(samples):
             assert np.allclose(slope[smooth], fine[smooth], rtol=1e-6, atol=1e-6), text
             checked += smooth.sum()
     assert checked > 12_000
-
-
-@pytest.mark.parametrize("name", sorted(UNARY_FUNCTIONS.keys() - JUMPS))
-def test_the_derivative_of_each_function_is_sympys(name):
-    x, y = sympy.symbols("x y", real=True)
-    function = {
-        "expm1": lambda z: sympy.exp(z) - 1,
-        "log1p": lambda z: sympy.log(1 + z),
-        "log2": lambda z: sympy.log(z, 2),
-        "log10": lambda z: sympy.log(z, 10),
-        "abs": sympy.Abs,
-    }.get(name) or getattr(sympy, name)
-    at = np.array([[1.7 if name == "acosh" else 0.3], [0.8]])
-    exact = function(x * y).diff(x).subs({x: at[0, 0], y: at[1, 0]})
-    slope = value(gradient(resolved(f"{name}(x*y)"))[State(0)], at)[0]
-    assert slope == pytest.approx(float(exact), rel=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_every_approximated_function_has_a_vector_form():
     assert VECTORISED.keys() == APPROXIMATED
 
 
-@pytest.mark.parametrize("name", sorted(UNARY_FUNCTIONS.keys() - {"erfc"}))
+@pytest.mark.parametrize("name", sorted(set(UNARY_FUNCTIONS) - {"erfc"}))
 def test_function_is_within_four_ulp_everywhere(name):
     assert_close_to_numpy(call(name), arguments(0))
 
