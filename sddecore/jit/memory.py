@@ -24,7 +24,7 @@ def _end_block(builder: Any) -> None:
 class Memory:
     """A flat or two-dimensional array: `memory[row]` or `memory[row, column]`.
 
-    Reading with a vector of indices gives each lane its own entry.
+    A vector of indices gives each lane its own entry.
     """
 
     def __init__(self, builder: Any, address: Any, element: Any, columns: int) -> None:
@@ -78,7 +78,12 @@ class Memory:
     def __setitem__(self, at: Index | tuple[Index, Index], value: Value | float) -> None:
         """A vector that is wider than an entry fills the next entries too."""
         raw = value.raw if isinstance(value, Value) else constant(self._element, value)
-        self._builder.store(raw, self._pointer(self._offset(at)), align=8)
+        if (offset := self._offset(at)).is_vector:
+            for lane in range(offset.lanes):
+                pointer = self._pointer(offset.lane(lane) * offset.lanes + lane, DOUBLE)
+                self._builder.store(offset.wrap(raw).lane(lane).raw, pointer, align=8)
+        else:
+            self._builder.store(raw, self._pointer(offset), align=8)
         if len(self._builder.block.instructions) > _LONGEST_BLOCK:
             _end_block(self._builder)
 

@@ -24,7 +24,6 @@ from sddecore.kernels.ring import Point, ring_columns, rows_of_a_node
 from sddecore.kernels.trial import Trial
 from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Run
-from sddecore.meshes.reaching import edge_delays
 from sddecore.models.equation import Equation
 
 _SUMS_IN_FLIGHT = 4  # each addition waits for the last one to the same sum
@@ -41,7 +40,7 @@ def network_tables(equation: Equation) -> Arguments:
         columns = {
             name: getattr(coupling, name) for name in ("first", "source", "weight", "length")
         }
-        columns["delay"] = edge_delays(coupling)
+        columns["delay"] = coupling.delays()
         targets = np.repeat(np.arange(equation.nodes), np.diff(coupling.first))
         columns["degree"] = np.bincount(targets, coupling.weight, equation.nodes).astype(float)
         tables |= {f"edge_{name}{index}": np.ascontiguousarray(x) for name, x in columns.items()}
@@ -54,7 +53,7 @@ def edge_tables(run: Run, ring_length: int) -> Arguments:
     slack, columns = mesh.slack(equation.end_time) / step, len(ring_columns(run.formula))
     lookup, rows = run.formula.scheme.lookup, rows_of_a_node(equation, ring_length)
     for index, coupling in enumerate(equation.couplings):
-        steps = np.minimum(edge_delays(coupling) / step, ring_length - 2)
+        steps = np.minimum(coupling.delays() / step, ring_length - 2)
         for from_left in {False, run.formula.scheme.drift.reads_ahead}:
             back = np.floor(steps + slack) + 1 if from_left else np.ceil(steps - slack)
             theta = np.where(abs(steps - np.rint(steps)) <= slack, float(from_left), back - steps)
@@ -88,9 +87,18 @@ def evenly_spaced(run: Run, recent: Floats, times: Floats, reach: float) -> Indi
 
 
 def coupled(
-    past: Past, trial: Trial, point: Point, index: int, from_left: bool, of_node: Evaluator
+    past: Past,
+    trial: Trial,
+    point: Point,
+    index: int,
+    from_left: bool,
+    of_node: Evaluator,
+    at: Value | None = None,
 ) -> Value:
-    """`of_node` evaluates what is the same for all the edges into the node."""
+    """Return a coupling's sum at a point, or `at` an earlier time in the step that leads there.
+
+    `of_node` evaluates what is the same for all the edges into the node.
+    """
     kernel, ring, coupling = trial.kernel, past.ring, trial.equation.couplings[index]
     sources, first = kernel.indices(f"edge_source{index}"), kernel.indices(f"edge_first{index}")
     # A branch must not be the first to evaluate something that is used after it.
@@ -144,8 +152,9 @@ def coupled(
         return pair[edge, 1].fma(ring.read_before(end, component), total)
 
     def by_search(edge: Value, component: int) -> Value:
-        time = past.noise.time(point.n) - kernel.table(f"edge_delay{index}")[edge]
-        return past.searched(trial.at(sources[edge]), point, time, component, True, from_left)
+        time = past.noise.time(point.n) if at is None else at
+        time -= kernel.table(f"edge_delay{index}")[edge]
+        return past.searched(trial.at(sources[edge]), point, time, component, at is None, from_left)
 
     def on_an_even_mesh() -> list[Value]:
         if not affine:
@@ -155,8 +164,10 @@ def coupled(
             total = slope.fma(add_up(functools.partial(add_pair, component)), total)
         return [(first[trial.node] < first[trial.node + 1]).select(total, 0.0)]
 
+    searching = functools.partial(add_term, by_search)
+    if at is not None:
+        return add_up(searching, 1)
     if coupling.delay is ZERO:
         return add_up(functools.partial(add_term, undelayed))
     is_even = kernel.indices("evenly_spaced")[point.n] > 0
-    searching = functools.partial(add_term, by_search)
     return kernel.choose(is_even, on_an_even_mesh, lambda: [add_up(searching, 1)])[0]

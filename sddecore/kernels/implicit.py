@@ -3,14 +3,16 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from sddecore.expressions.graph import Expr, largest_parts
 from sddecore.expressions.leaves import State, StepLength
 from sddecore.jit.emit import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
-from sddecore.kernels.trial import Failure
-from sddecore.schemes.newton import LEAST, iteration
+from sddecore.kernels.trial import Failure, Trial
+from sddecore.kernels.walls import clipped
+from sddecore.schemes.newton import LEAST, Iteration, iteration
 
 MAX_ITERATIONS = 200
 # A lane that has come this far is crawling along a curved valley, which full steps can leave.
@@ -23,15 +25,42 @@ def _all(masks: Iterable[Value]) -> Value:
 
 def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
     """The Y with Y = known + a(Y) h, at the step's end. The moment's state is the first guess."""
-    trial, kernel, newton = moment.trial, moment.trial.kernel, iteration(moment.trial.equation)
-    d = len(known)
+    trial, lanes = moment.trial, moment.trial.goes_on
+    root, has_failed = _newton(iteration(trial.equation), moment, known, h, lanes)
+    if trial.equation.bounds:
+        # A drift may be undefined beyond a wall, or have a root there that is not the one meant.
+        again = lanes & (has_failed | ~_is_inside(trial, root))
+        found = [trial.kernel.variable(x) for x in (has_failed, *root)]
+        with trial.kernel.when(again):
+            newton = iteration(trial.equation, within_walls=True)
+            other, fails_too = _newton(newton, replace(moment), known, h, again)
+            is_better = again & ~fails_too & (has_failed | _is_inside(trial, other))
+            found[0].value &= ~is_better
+            for variable, x in zip(found[1:], other, strict=True):
+                variable.value = is_better.select(x, variable.value)
+        has_failed, *root = (variable.value for variable in found)
+    trial.fail(has_failed, Failure.NOT_CONVERGED)
+    return root
+
+
+def _is_inside(trial: Trial, state: Sequence[Value]) -> Value:
+    walled = trial.equation.bounds
+    return _all(clipped(trial, i, state[i]).compare("==", state[i]) for i in walled)
+
+
+def _newton(
+    newton: Iteration, moment: Moment, known: Sequence[Value], h: Value, lanes: Value
+) -> tuple[list[Value], Value]:
+    """Return the root, and the lanes in which none was found."""
+    trial, kernel, d = moment.trial, moment.trial.kernel, len(known)
     unknowns = {*map(State, range(2 * d)), StepLength()}
     roots = [*newton.residual, *newton.tolerance, *newton.correction, newton.orientation]
     fixed: dict[Expr, Value] = {x: moment(x) for x in largest_parts(roots, unknowns.__contains__)}
     fixed |= {State(d + i): x for i, x in enumerate(known)} | {StepLength(): h}
 
     is_finite = _all(x.is_finite() for x in known)
-    goes_on = kernel.variable(is_finite & trial.goes_on)
+    goes_on = kernel.variable(is_finite & lanes)
+    is_spurious = kernel.variable(lanes & ~lanes)
     guess, best, change, excess, size = (kernel.local(d) for _ in range(5))
     for i in range(d):
         guess[i] = best[i] = is_finite.select(moment.state[i], known[i])
@@ -68,8 +97,6 @@ def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
             )
             guess[i] = goes_on.value.select(best[i] - change[i], guess[i])
         # Where a mode outgrows the step, the root is on the wrong side of an unstable state.
-        is_spurious = has_converged & (value(newton.orientation) <= 0.0)
-        trial.fail(goes_on.value & is_spurious, Failure.NOT_CONVERGED)
+        is_spurious.value |= goes_on.value & has_converged & (value(newton.orientation) <= 0.0)
         goes_on.value &= ~has_converged
-    trial.fail(goes_on.value, Failure.NOT_CONVERGED)
-    return [guess[i] for i in range(d)]
+    return [guess[i] for i in range(d)], goes_on.value | is_spurious.value

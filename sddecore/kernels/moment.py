@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import assert_never
+from typing import Any, assert_never
 
 from sddecore.expressions import leaves as leaf_kinds
 from sddecore.expressions.graph import Expr, leaves
@@ -42,6 +42,19 @@ from sddecore.schemes.lags import Lag, holds_only, is_shared, lag_of, swept_dela
 Leaf = leaf_kinds.ModelLeaf | leaf_kinds.StepLeaf | leaf_kinds.PayoffLeaf
 
 
+class StateOnDemand(Sequence[Value]):
+    """A state whose components emit their code only when they are read."""
+
+    def __init__(self, dimension: int, component: Callable[[int], Value]) -> None:
+        self._components, self._component = range(dimension), component
+
+    def __len__(self) -> int:
+        return len(self._components)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._component(self._components[index])
+
+
 @dataclass
 class Moment:
     """Call it with an expression. It remembers results, so one made in a branch must stay there."""
@@ -62,6 +75,14 @@ class Moment:
 
     def __call__(self, expr: Expr) -> Value:
         return self._value(expr)
+
+    def towards(self, end: Moment, fraction: Value) -> Moment:
+        """Return a moment on the straight line to `end`, from where it still looks back."""
+        time = (fraction < 1.0).select(self.time + fraction * (end.time - self.time), end.time)
+        state = StateOnDemand(
+            len(end.state), lambda i: self.state[i] + fraction * (end.state[i] - self.state[i])
+        )
+        return replace(end, time=time, state=state, has_own_times=True)
 
     def across_nodes(self, roots: Iterable[Expr]) -> Iterator[Moment]:
         """A loop over the nodes, outside which the sums in these expressions are taken."""

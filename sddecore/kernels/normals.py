@@ -7,8 +7,9 @@ Stores depend on it: it must never change under the same STREAM name.
 """
 
 import math
+from collections.abc import Callable
 
-from sddecore.jit.elementary import log_of_normal, sin_within_quarter_turn
+from sddecore.jit.elementary import log_of_normal, sin_within_quarter_turn, subroutine
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 
@@ -38,28 +39,44 @@ def _open_unit_interval(high: Value, low: Value) -> Value:
     return ((((high << 32) | low) >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
 
 
-def _words(kernel: Kernel, channel: Index, index: Index) -> list[Value]:
+def _counter_and_seed(kernel: Kernel, channel: Index, index: Index) -> list[Value]:
     """An index of more lanes than the kernel has repeats the block's trials."""
-    position = [kernel.index(index).broadcast(), kernel.index(channel)]
-    lanes = position[0].lanes
+    position = kernel.index(index).broadcast()
+    lanes = position.lanes
     trial = kernel.lanes("trials")[0].as_bits().shuffled([i % kernel.width for i in range(lanes)])
-    seed = kernel.integer("seed")
-    return philox(
-        [position[0], position[1].broadcast(lanes), trial, trial >> 32], [seed, seed >> 32]
-    )
+    return [position, kernel.index(channel).broadcast(lanes), trial, kernel.integer("seed")]
 
 
-def uniform(kernel: Kernel, channel: Index, index: Index) -> Value:
-    """A number between 0 and 1, and neither of them, for each trial of the block."""
-    return _open_unit_interval(*_words(kernel, channel, index)[:2])
+def _words(index: Value, channel: Value, trial: Value, seed: Value) -> list[Value]:
+    return philox([index, channel, trial, trial >> 32], [seed, seed >> 32])
 
 
-def normal_pair(kernel: Kernel, channel: Index, index: Index) -> tuple[Value, Value]:
-    """Two independent normals for each trial of the block. None is beyond 8.58."""
-    a, b, c, d = _words(kernel, channel, index)
+def _box_muller(a: Value, b: Value, c: Value, d: Value) -> tuple[Value, Value]:
     radius = (-2.0 * log_of_normal(_open_unit_interval(a, b))).intrinsic("sqrt")
     # The angle covers the right half of the circle, and a spare bit mirrors it.
     angle = (_open_unit_interval(c, d) - 0.5) * math.pi
     cosine = sin_within_quarter_turn(math.pi / 2 - abs(angle))
     mirrored = (cosine.as_bits() ^ (d << 63)).as_floats()
     return radius * mirrored, radius * sin_within_quarter_turn(angle)
+
+
+def normal_pair(kernel: Kernel, channel: Index, index: Index) -> tuple[Value, Value]:
+    """Return two independent normals for each trial of the block. None is beyond 8.58."""
+    return _box_muller(*_words(*_counter_and_seed(kernel, channel, index)))
+
+
+_LAWS: dict[str, Callable[..., Value]] = {
+    "uniform": lambda *words: _open_unit_interval(*words[:2]),  # neither 0 nor 1
+    "exponential": lambda *words: -log_of_normal(_open_unit_interval(*words[:2])),
+    "normal": lambda *words: _box_muller(*words)[0],
+}
+
+
+def draw(kernel: Kernel, law: str, channel: Index, index: Index) -> Value:
+    """Return one number for each trial. It is a call, so that many draws add little code."""
+
+    def body(*arguments: Value) -> Value:
+        return _LAWS[law](*_words(*(x.as_bits() for x in arguments)))
+
+    arguments = [x.broadcast().as_floats() for x in _counter_and_seed(kernel, channel, index)]
+    return subroutine(law, body, arguments, inline=False)

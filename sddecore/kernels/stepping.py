@@ -16,6 +16,7 @@ from sddecore.kernels.events import MAX_CASCADE, Events, watches_the_past
 from sddecore.kernels.implicit import solved
 from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.moment import Moment
+from sddecore.kernels.network_noise import NetworkNoise
 from sddecore.kernels.past import Past
 from sddecore.kernels.recording import Recorder
 from sddecore.kernels.ring import Point
@@ -23,6 +24,7 @@ from sddecore.kernels.statistics import clear_statistic
 from sddecore.kernels.trapezoid import RunningSums
 from sddecore.kernels.trial import Failure, Layout, Trial
 from sddecore.kernels.walls import clipped, reflected
+from sddecore.models.conditions import seen_by_other_nodes
 from sddecore.schemes.formula import Formula, may_fail
 
 # A node's vectors that pass from one part of a step to the next.
@@ -123,16 +125,23 @@ class Stepping:
             self._fire_events(start, end)
         self._recorder.arrive(end if self._equation.events else start, end)
 
+    def _at_start(self, node: Trial, start: Point) -> Moment:
+        return Moment(node, self._time(start.n), self._passed(node, _START), (self._past, start))
+
     def _fire_events(self, start: Point, end: Point) -> None:
+        others = None
+        if seen_by_other_nodes(self._equation):
+            others = NetworkNoise(self._kernel, self._equation)
+            for node in self._trial.nodes():
+                step = self._kernel.integer("first_point") + start.n
+                others.prepare(self._at_start(node, start), step)
         for node in self._trial.nodes():
-            earlier = Moment(
-                node, self._time(start.n), self._passed(node, _START), (self._past, start)
-            )
             now = reached = self._moment(node, end)
             if self._equation.bounds:  # a path that was reflected has touched the wall
-                reached = replace(now, state=clipped(node, self._passed(node, _REACHED)))
+                passed = enumerate(self._passed(node, _REACHED))
+                reached = replace(now, state=[clipped(node, i, x) for i, x in passed])
             events = Events(now)
-            self._commit(node, events.after_step(earlier, reached))
+            self._commit(node, events.after_step(self._at_start(node, start), reached, others))
             self._pass_on(node, _AFTER_JUMPS, events.state)
         self._keep(end, before=True)
         self._recorder.follow(start, end, may_jump=True)

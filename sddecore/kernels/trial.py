@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import enum
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import assert_never
 
-from sddecore.expressions.graph import Expr, walk
+from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.leaves import (
     Coupled,
     Input,
@@ -21,7 +22,7 @@ from sddecore.expressions.leaves import (
     Steady,
     Time,
 )
-from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.kernel import Index, Kernel, Memory
 from sddecore.jit.values import Value
 from sddecore.models.equation import Equation
 
@@ -37,6 +38,8 @@ class Failure(enum.IntEnum):
     NOT_CONVERGED = 3
     NEGATIVE_RATE = 4
     ENDLESS_EVENTS = 5
+    TOO_MANY_PENDING = 6
+    NEGATIVE_DELAY = 7
 
 
 FAILURES = (
@@ -46,14 +49,27 @@ FAILURES = (
     "the implicit step did not converge",
     "an event's rate was negative",
     "events fired without end",
+    "more firings were pending than max_pending",
+    "an event's delay was negative",
 )
 
 
-class Layout:
-    """The columns of the buffer `held`: those of the trial, and then those of each node."""
+def causes_of_failure(equation: Equation) -> tuple[str, ...]:
+    """Return the words for the causes that a store lists, from the first."""
+    has_sequels = any(event.sequel for event in equation.events)
+    return FAILURES[1:] if has_sequels else FAILURES[1 : Failure.TOO_MANY_PENDING]
 
-    def __init__(self, equation: Equation, statistics: Sequence[PathStatistic]) -> None:
-        self.equation, self.statistics = equation, statistics
+
+class Layout:
+    """The columns of the buffers that a trial carries, other than its past.
+
+    `held` has those of the trial, and then those of each node. `watched` has what each node's
+    events seldom need. It begins as zeros, so a carry without it can still be taken up.
+    """
+
+    def __init__(self, equation: Equation, payoffs: Sequence[Expr]) -> None:
+        self.equation, self.payoffs = equation, payoffs
+        self.statistics = statistics = leaves(payoffs, PathStatistic, inside=True)
         self.can_stop = any(event.stops for event in equation.events)
         followed = walk((statistic.followed for statistic in statistics), inside=True)
         # Then nothing about a stopped trial changes, and its steps can be left out.
@@ -69,6 +85,17 @@ class Layout:
         self.of_trial = {key: column for column, key in enumerate(of_trial)}
         self.of_node = {key: column for column, key in enumerate(of_node)}
         self.size = len(of_trial) + equation.nodes * len(of_node)
+        watched: list[Hashable] = []
+        for e, event in enumerate(equation.events):
+            names = ["symptom"] if event.condition or event.sequel else []
+            names += ["suspect", "latest", "streak"] if event.condition else []
+            names += ["disarmed", "rearm clock"] if event.rearm else []
+            watched += [(name, e) for name in names]
+        self.watched = {key: column for column, key in enumerate(watched)}
+        # The queue of an event with `after` has a spare place, for lanes that add nothing to it.
+        lengths = [x.sequel.max_pending + 1 if x.sequel else 0 for x in equation.events]
+        *self.queues, self.watched_in_a_node = itertools.accumulate(lengths, initial=len(watched))
+        self.watched_size = equation.nodes * self.watched_in_a_node
 
     def is_of_each_node(self, statistic: PathStatistic) -> bool:
         return any(
@@ -79,6 +106,8 @@ class Layout:
         )
 
     def column(self, key: Hashable, node: Index) -> Index:
+        if key in self.watched:
+            return node * self.watched_in_a_node + self.watched[key]
         if key in self.of_trial:
             return self.of_trial[key]
         return node * len(self.of_node) + (len(self.of_trial) + self.of_node[key])
@@ -113,11 +142,20 @@ class Trial:
         count = self.equation.nodes
         yield from map(self.at, self.kernel.loop(0, count)) if self.equation.network else [self]
 
+    def _memory(self, key: Hashable) -> Memory:
+        return self.kernel.lanes("watched") if key in self.layout.watched else self._held
+
+    def queue(self, event: int) -> Memory:
+        """Return the times at which the pending firings of an event with `after` are due."""
+        layout = self.layout
+        start = self.node * layout.watched_in_a_node + layout.queues[event]
+        return self.kernel.lanes("watched").part(start)
+
     def __getitem__(self, key: Hashable) -> Value:
-        return self._held[self.layout.column(key, self.node)]
+        return self._memory(key)[self.layout.column(key, self.node)]
 
     def __setitem__(self, key: Hashable, value: Value | float) -> None:
-        self._held[self.layout.column(key, self.node)] = value
+        self._memory(key)[self.layout.column(key, self.node)] = value
 
     @property
     def state(self) -> list[Value]:

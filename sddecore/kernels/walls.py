@@ -1,6 +1,6 @@
 """Reflects a state that has passed one of its bounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from sddecore.jit.emit import emitter
 from sddecore.jit.values import Value
@@ -9,17 +9,14 @@ from sddecore.kernels.trial import Trial
 
 def _walls(trial: Trial, component: int) -> list[Value | None]:
     value = emitter(trial.kernel, trial.steady_only)
-    return [value(x) if x else None for x in trial.equation.bounds.get(component, (None, None))]
+    return [value(x) if x else None for x in trial.equation.bounds[component]]
 
 
-def clipped(trial: Trial, state: Sequence[Value]) -> list[Value]:
-    """The state, with each component that has passed a wall put on that wall."""
-    inside = []
-    for i, x in enumerate(state):
-        low, high = _walls(trial, i)
-        x = x if low is None else (x.is_finite() & (x < low)).select(low, x)
-        inside.append(x if high is None else (x.is_finite() & (x > high)).select(high, x))
-    return inside
+def clipped(trial: Trial, component: int, x: Value) -> Value:
+    """Return a component's value, or the wall that it has passed."""
+    low, high = _walls(trial, component) if component in trial.equation.bounds else (None, None)
+    x = x if low is None else (x.is_finite() & (x < low)).select(low, x)
+    return x if high is None else (x.is_finite() & (x > high)).select(high, x)
 
 
 def reflected(trial: Trial, state: Mapping[int, Value]) -> dict[int, Value]:

@@ -1,13 +1,27 @@
 """Reasons why a run's results may fall short of its schemes' orders."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from sddecore.expressions.graph import Expr, evaluate, leaves
-from sddecore.expressions.leaves import Measured, Parameter, Random, State, StateAt, Time
+from sddecore.arrays import Floats
+from sddecore.expressions.graph import ZERO, Expr, evaluate, leaves, substituted
+from sddecore.expressions.leaves import (
+    TIME,
+    Coupled,
+    Measured,
+    Parameter,
+    Random,
+    State,
+    StateAt,
+    Time,
+)
+from sddecore.expressions.printer import to_text
 from sddecore.expressions.smoothness import rough_operations
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.observing import special_times
 from sddecore.meshes.settings import Settings
+from sddecore.models import conditions
 from sddecore.models.equation import Equation
 from sddecore.schemes.lags import holds_only
 from sddecore.wording import step_text
@@ -46,7 +60,73 @@ def cautions(equation: Equation, settings: Settings) -> list[str]:
             f"The step {step_text(max(settings.steps))} is longer than end_time. "
             "Steps are lengths of time, not counts."
         )
-    return found
+    return [*found, *_watched_at_mesh_points(equation), *_walls_where_noise_vanishes(equation)]
+
+
+def _watched_at_mesh_points(equation: Equation) -> Iterator[str]:
+    noisy = conditions.noises_of_components(equation)
+    # A crossing that resets its state leaves it on the boundary, where a later look finds it.
+    recorded = {
+        x
+        for event in equation.events
+        if event.condition
+        for x in conditions.comparisons_in(equation, event.condition)
+        if conditions.present_components(equation, [x]) <= event.changes.keys()
+    }
+    for event in equation.events:
+        parts = [x for y in event.conditions for x in conditions.comparisons_in(equation, y)]
+        sums = [x for x in leaves(parts, Coupled) if equation.couplings[x.index].delays().any()]
+        delayed = {i for x in sums for i in conditions.sent_components(equation, x)}
+        for part in parts:
+            reads = conditions.delayed_reads(part)
+            if substituted({x: State(x.component) for x in reads})(part) not in recorded:
+                delayed |= {x.component for x in reads}
+        why = mend = ""
+        if any(conditions.exposure(equation, x).shape is conditions.Shape.UNKNOWN for x in parts):
+            why = "cannot be followed inside a step"
+            mend = (
+                "A comparison that is linear in its states and couplings can be, away from walls."
+            )
+        elif not delayed.isdisjoint(noisy):
+            why = "is that of a delayed state, which is known only at mesh points"
+            mend = "An event on the present state, and a second with `after`, miss nothing."
+        if why:
+            yield (
+                f"The noise in the condition of the event {event.name} {why}. Brief crossings are "
+                f"missed, and that error falls only as the square root of the step. {mend}"
+            )
+
+
+def _walls_where_noise_vanishes(equation: Equation) -> Iterator[str]:
+    for i, walls in equation.bounds.items():
+        name, variance = equation.names[i], sum((b[i, 0] * b[i, 0] for b in equation.b), ZERO)
+        start = equation.typical()(State(i))
+        for inward, wall in ((x, y) for x, y in zip((1, -1), walls, strict=True) if y):
+            place = equation.typical()(wall)
+            scale = np.maximum(abs(place), abs(start - place))
+            offsets = (inward * x * np.where(scale > 0, scale, 1e-100) for x in (1e-6, 1e-10))
+            far, near = (_near_wall(equation, i, place + x, variance) for x in offsets)
+            with np.errstate(all="ignore"):
+                power = np.log10(far / near) / 8  # of the distance, that the noise goes as
+            if ((power > 0.05) & (power < 0.95)).any():
+                text = to_text(wall, equation.vocabulary)
+                gap = to_text(
+                    State(i) - wall if inward > 0 else wall - State(i), equation.vocabulary
+                )
+                yield (
+                    f"The noise of {name} vanishes on its wall at {text}, as a root does. Each "
+                    "reflection there adds a bias that hardly falls with the step. Leave the bound "
+                    f"out and guard the root instead, as in sqrt(max({gap}, 0))."
+                )
+
+
+def _near_wall(equation: Equation, i: int, place: Floats, variance: Expr) -> Floats:
+    """Return a variance with one component at a place, and any others that start at 0 off it."""
+    known: dict[Expr, Floats | float] = {TIME: 0.382 * equation.end_time, State(i): place}
+    for other in (x for x in leaves([variance], State) if x not in known):
+        start = equation.typical()(other)
+        known[other] = np.where(start == 0, 0.382, start)
+    return equation.typical(known)(variance)
 
 
 def _jumps_inside_steps(equation: Equation, settings: Settings) -> list[float]:

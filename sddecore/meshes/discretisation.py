@@ -155,7 +155,8 @@ class Discretisation:
     def reference_order(self) -> float:
         """How the reference's error falls with refined_step: 1/2 if it misses noise terms."""
         equation, stepper = self.equation, self.references[0].formula.scheme.stepper
-        acting = [event for event in equation.events if event.changes or event.stops]
+        leaders = {x.sequel.leader for x in equation.events if x.sequel}
+        acting = [x for e, x in enumerate(equation.events) if x.changes or x.stops or e in leaders]
         triggers = [x for event in acting for x in (event.condition, event.rate) if x]
         if equation.g and any(map(depends_on_state(), triggers)):
             return 0.25  # an error of h^(1/2) changes the whole path with that probability

@@ -83,7 +83,7 @@ def special_times(equation: Equation, observe: Floats) -> Floats:
     times = np.concatenate(
         [[0.0] * bool(observe[0]), observe, [end_time] * bool(observe[-1] < end_time)]
     )
-    for given in (event.times for event in equation.events if event.times is not None):
+    for given in filter(len, map(equation.firing_times, equation.events)):
         # Delayed noise jumps again a delay later, and inside a step that would cost order 1.
         for delay in (0.0, *equation.noise_delays):
             further = given[given <= end_time - delay] + delay

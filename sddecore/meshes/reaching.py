@@ -8,13 +8,12 @@ from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, shown
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, walk
-from sddecore.expressions.leaves import TIME, EdgeLength, Parameter
+from sddecore.expressions.leaves import TIME, Parameter
 from sddecore.expressions.printer import to_text
 from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Mesh
 from sddecore.models.equation import Equation
-from sddecore.models.parts import Coupling
 from sddecore.schemes.lags import Lag, is_shared, swept_delay
 
 JUST_BEFORE = 1 - 2.0**-50  # times t, it gives a look-back such as floor(t) its limit from the left
@@ -43,11 +42,6 @@ def _evaluated(lag: Expr, times: Floats) -> Floats:
     return np.array(np.broadcast_to(evaluate_exactly([lag], {TIME: times})[0], times.shape))
 
 
-def edge_delays(coupling: Coupling) -> Floats:
-    delays = evaluate_exactly([coupling.delay], {EdgeLength(): coupling.length})[0]
-    return np.array(np.broadcast_to(delays, coupling.source.shape))
-
-
 class Reach:
     """The longest delay of each lag over a mesh."""
 
@@ -57,7 +51,7 @@ class Reach:
 
     @functools.cached_property
     def of_edges(self) -> float:
-        return max((edge_delays(x).max(initial=0.0) for x in self._equation.couplings), default=0.0)
+        return max((x.delays().max(initial=0.0) for x in self._equation.couplings), default=0.0)
 
     def _of(self, lag: Lag) -> float:
         equation = self._equation

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr
+from sddecore.expressions.graph import Expr, Number
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
-from sddecore.models.parts import Coupling, Event, Network
+from sddecore.models.parts import Coupling, Event, Network, Schedule
 from sddecore.reading.stored_arrays import digest
 
 
@@ -31,9 +31,24 @@ def canonical_model(
     def laws(random: Mapping[str, Distribution]) -> dict[str, str]:
         return {spelt_out(name): text(law.written, "random") for name, law in random.items()}
 
+    def schedule_table(schedule: Schedule) -> object:
+        times = [x.value if isinstance(x, Number) else text(x, "events") for x in schedule.entries]
+        if schedule.keys:
+            return dict(zip(schedule.keys, times, strict=True))
+        return sorted(times, key=lambda x: (isinstance(x, str), x))
+
     def event_table(event: Event) -> dict[str, Any]:
-        return {
-            "at": event.schedule,
+        sequel = event.sequel
+        # These are left out where they are not used, as they are in stores of the second format.
+        optional = {
+            "rearm": event.rearm and text(event.rearm, "events"),
+            "repeat": event.repeats,
+            "after": sequel and spelt_out(equation.events[sequel.leader].name),
+            "delay": sequel and text(sequel.delay, "events"),
+            "max_pending": sequel and sequel.max_pending,
+        }
+        return {key: value for key, value in optional.items() if value} | {
+            "at": event.schedule and schedule_table(event.schedule),
             "when": event.condition and text(event.condition, "events"),
             "rate": event.rate and text(event.rate, "events"),
             "set": {states[i]: text(x, "events") for i, x in event.changes.items()},

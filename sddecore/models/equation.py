@@ -9,6 +9,7 @@ is the equation of one node.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -17,8 +18,9 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.expressions.delays import NEGLIGIBLE, look_back
 from sddecore.expressions.derivative import gradient
-from sddecore.expressions.graph import Expr, leaves, number, substituted
-from sddecore.expressions.leaves import Parameter, State, StateAt
+from sddecore.expressions.graph import Expr, Fold, Number, evaluator, leaves, number, substituted
+from sddecore.expressions.kinds import kinds_in
+from sddecore.expressions.leaves import Input, NodeValue, Parameter, Random, State, StateAt
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.printer import Vocabulary
 from sddecore.models.distributions import Distribution
@@ -127,6 +129,7 @@ class Equation:
             *(x for law in laws for x in (law.first, law.second)),
             *(wall for walls in self.bounds.values() for wall in walls if wall),
             *(coupling.delay for coupling in self.couplings),
+            *(x for event in self.events for x in event.timing),
         ]
 
     @cached_property
@@ -144,9 +147,48 @@ class Equation:
 
     @cached_property
     def delay_parameters(self) -> list[int]:
-        """The swept parameters on which a delay depends."""
+        """The swept parameters on which a delay or a time of the mesh depends."""
         delays = [*self.look_backs, *(coupling.delay for coupling in self.couplings)]
+        delays += [x for event in filter(self._is_foreseen, self.events) for x in event.timing]
         return [parameter.index for parameter in leaves(delays, Parameter, inside=True)]
+
+    def typical(self, known: Mapping[Expr, Floats | float] = {}) -> Callable[[Expr], Floats]:
+        """Return a function that gives an expression's value at each point, near the start.
+
+        It serves for rough judgements before any trial has run. `known` gives some leaves.
+        """
+
+        def leaf(expr: Expr) -> Floats | float:
+            match expr:
+                case _ if expr in known:
+                    return known[expr]
+                case Parameter():
+                    return self.points[:, expr.index]
+                case State() | StateAt():
+                    return value(self.initial[expr.component])
+                case Random():
+                    return value(self.random[expr.name].of(number(0.3)))  # 0 is often special
+                case Input():
+                    return float(self.inputs[expr.index].values.mean())
+                case NodeValue() if self.network:
+                    return float(self.network.values[:, expr.column].mean())
+            return 0.0
+
+        value = evaluator(leaf)
+        return lambda expr: np.broadcast_to(value(expr), len(self.points))
+
+    def _is_foreseen(self, event: Event) -> bool:
+        """Whether it fires at the same times in every trial and node of a point."""
+        if not event.sequel:
+            return event.times is not None
+        is_shared = Fold(kinds_in)(event.sequel.delay) <= {"swept"}
+        return is_shared and self._is_foreseen(self.events[event.sequel.leader])
+
+    def firing_times(self, event: Event) -> Floats:
+        """Return the event's times, also beyond end_time, or none if a trial must find them."""
+        if event.sequel and isinstance(event.sequel.delay, Number):
+            return self.firing_times(self.events[event.sequel.leader]) + event.sequel.delay.value
+        return np.empty(0) if event.times is None else event.times
 
     def with_fixed_delays(self, point: Floats) -> Equation:
         """The equation with this point's values in its delays. Elsewhere they stay swept."""
@@ -165,11 +207,15 @@ class Equation:
         couplings = [
             replace(x, delay=with_values(x.delay), term=fixed(x.term)) for x in self.couplings
         ]
+        events = (
+            x.retimed(with_values, self.end_time) if self._is_foreseen(x) else x
+            for x in self.events
+        )
         return replace(
             self,
             f=self.f.rewritten(fixed),
             g=tuple(g.rewritten(fixed) for g in self.g),
-            events=tuple(event.rewritten(fixed) for event in self.events),
+            events=tuple(event.rewritten(fixed) for event in events),
             network=self.network and replace(self.network, couplings=tuple(couplings)),
         )
 

@@ -1,17 +1,15 @@
 """Reads `[model.events]`."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.errors import InputError, blame, shown
-from sddecore.expressions.delays import NEGLIGIBLE
+from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.derivative import gradient
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, walk
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, number, walk
 from sddecore.expressions.horizon import FORESEEN
-from sddecore.expressions.kinds import CHANGING, kinds_in
+from sddecore.expressions.kinds import CHANGING, STEADY, kinds_in
 from sddecore.expressions.leaves import TIME, Size
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.expressions.parser import spelt_out
@@ -20,13 +18,15 @@ from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.distributions import read_distributions
 from sddecore.models.equation import Equation
 from sddecore.models.naming import Names, as_name
-from sddecore.models.parts import Event
-from sddecore.reading.checks import as_list, as_table
+from sddecore.models.parts import Event, Schedule, Sequel
+from sddecore.reading.checks import as_list, as_table, as_whole_number
 
 MAX_EVENTS = 100
 MAX_SIZES = 100
-MAX_TIMES = 1_000_000
-_TRIGGERS = ("at", "when", "rate")
+MAX_PENDING = 10_000_000
+_PENDING_IN_ALL_NODES, _PENDING_IN_A_NODE = 100_000, (100, 10_000)  # unless the study says
+_TRIGGERS = ("at", "when", "rate", "after")
+_TRIGGER_OF = {"rearm": "when", "repeat": "when", "delay": "after", "max_pending": "after"}
 
 
 def read_events(source: object, names: Names, equation: Equation) -> tuple[Event, ...]:
@@ -41,7 +41,18 @@ def read_events(source: object, names: Names, equation: Equation) -> tuple[Event
         )
     in_order = _by_name([(as_name(x, "model.events"), tables[x]) for x in tables], "model.events")
     names.scope.events = [spelt_out(name) for name in in_order]
-    return tuple(_event(name, table, names, equation) for name, table in in_order.items())
+    events = tuple(_event(name, table, names, equation) for name, table in in_order.items())
+    for event in events:
+        chain = [event]
+        while (sequel := chain[-1].sequel) and len(chain) <= len(events):
+            chain.append(events[sequel.leader])
+        if event in chain[1:]:
+            circle = " after ".join(x.name for x in chain[: chain.index(event, 1) + 1])
+            raise InputError(
+                f"model.events.{event.name}.after: the events follow each other in a circle "
+                f"({circle}), so none can begin. Give one of them `at`, `when` or `rate`."
+            )
+    return events
 
 
 def _by_name(entries: list[tuple[str, Any]], key: str) -> dict[str, Any]:
@@ -53,26 +64,56 @@ def _by_name(entries: list[tuple[str, Any]], key: str) -> dict[str, Any]:
 
 def _event(name: str, source: object, names: Names, equation: Equation) -> Event:
     key, scope = f"model.events.{name}", names.scope
-    table = as_table(source, key, (*_TRIGGERS, "set", "random", "stop"))
+    table = as_table(source, key, (*_TRIGGERS, "set", "random", "stop", *_TRIGGER_OF))
     if len(triggers := [x for x in _TRIGGERS if x in table]) != 1:
         found = f"the triggers {' and '.join(triggers)}" if triggers else "no trigger"
-        raise InputError(f"{key} has {found}. Give exactly one of at, when and rate.")
-    if not isinstance(stops := table.get("stop", False), bool):
-        raise InputError(f"{key}.stop = {shown(stops)}: write true or false.")
+        raise InputError(f"{key} has {found}. Give exactly one of at, when, rate and after.")
+    for word, trigger in _TRIGGER_OF.items():
+        if word in table and trigger not in table:
+            raise InputError(
+                f"{key}.{word} belongs to an event with `{trigger}`, and this one has "
+                f"`{triggers[0]}`. Leave it out, or add a second event with `{trigger}`."
+            )
+    for word in ("stop", "repeat"):
+        if not isinstance(table.get(word, False), bool):
+            raise InputError(f"{key}.{word} = {shown(table[word])}: write true or false.")
     sizes = event_sizes(table, key, names)
     schedule = _schedule(table["at"], f"{key}.at", scope) if "at" in table else None
+    when, rearm = (
+        _condition(table[x], f"{key}.{x}", scope, equation) if x in table else None
+        for x in ("when", "rearm")
+    )
     return Event(
         name=name,
-        times=None if schedule is None else _times(schedule, f"{key}.at", equation.end_time),
-        condition=_condition(table["when"], f"{key}.when", scope, equation)
-        if "when" in table
-        else None,
+        times=_times(schedule, table["at"], f"{key}.at", scope) if schedule else None,
+        condition=when,
         rate=_rate(table["rate"], f"{key}.rate", scope) if "rate" in table else None,
         changes=_changes(table.get("set", {}), f"{key}.set", names, {x: Size(x) for x in sizes}),
         random=read_distributions(sizes, f"{key}.random", scope),
-        stops=stops,
+        stops=table.get("stop", False),
         schedule=schedule,
+        rearm=rearm,
+        repeats=table.get("repeat", False),
+        sequel=_sequel(table, key, scope) if "after" in table else None,
     )
+
+
+def _sequel(table: dict[str, Any], key: str, scope: Scope) -> Sequel:
+    if not isinstance(leader := table["after"], str) or spelt_out(leader) not in scope.events:
+        raise InputError(
+            f"{key}.after = {shown(leader)}: this is not the name of an event. "
+            f"{suggestion(leader, scope.events)}"
+        )
+    if "delay" not in table:
+        raise InputError(f"{key}.delay is missing. Say how long after {leader} it fires.")
+    delay = scope.expression(table["delay"], f"{key}.delay", STEADY)
+    if "random" not in Fold(kinds_in)(delay):  # otherwise it is checked as the trial runs
+        with blame(f"{key}.delay", table["delay"]):
+            mend = "Use one that is 0 or more."
+            scope.horizon.grid.refuse(lambda x: x < 0, [delay], "the delay is negative", mend)
+    usual = int(np.clip(_PENDING_IN_ALL_NODES // (scope.nodes or 1), *_PENDING_IN_A_NODE))
+    most = as_whole_number(table.get("max_pending", usual), f"{key}.max_pending", 1, MAX_PENDING)
+    return Sequel(scope.events.index(spelt_out(leader)), delay, most)
 
 
 def event_sizes(table: dict[str, Any], key: str, names: Names) -> dict[str, Any]:
@@ -91,32 +132,41 @@ def _changes(source: object, key: str, names: Names, sizes: dict[str, Expr]) -> 
     return changes
 
 
-def _schedule(value: object, key: str, scope: Scope) -> list[float] | dict[str, float]:
-    """The times as numbers, whatever end_time is, so that a longer run has the same schedule."""
-    if isinstance(value, dict):
-        table = {"from": 0} | as_table(value, key, ("from", "to", "every"), required=("every",))
-        schedule = {name: scope.constant(x, f"{key}.{name}") for name, x in sorted(table.items())}
-        return schedule | {"every": scope.positive(table["every"], f"{key}.every")}
-    return sorted(scope.constant(x, key) for x in as_list(value, key))
+def _schedule(value: object, key: str, scope: Scope) -> Schedule:
+    def time(written: object, key: str) -> Expr:
+        if isinstance(written, float):  # quick, for long lists
+            return number(scope.constant(written, key))
+        return scope.expression(written, key, ["swept"])
+
+    if not isinstance(value, dict):
+        return Schedule(tuple(time(x, key) for x in as_list(value, key)), None)
+    table = {"from": 0} | as_table(value, key, ("from", "to", "every"), required=("every",))
+    entries = {name: time(x, f"{key}.{name}") for name, x in sorted(table.items())}
+    if isinstance(entries["every"], Number):
+        scope.positive(table["every"], f"{key}.every")
+    return Schedule(tuple(entries.values()), tuple(entries))
 
 
-def _times(schedule: list[float] | dict[str, float], key: str, end_time: float) -> Floats:
-    slack = NEGLIGIBLE * end_time
-    with blame(key, schedule):
-        if isinstance(schedule, dict):
-            start, stop = schedule["from"], min(schedule.get("to", end_time), end_time)
-            gaps = max((stop + slack - start) / schedule["every"], -1)
-            if gaps >= MAX_TIMES:
-                raise InputError(f"that is more than {MAX_TIMES:,} times. Use fewer.")
-            times = start + np.arange(math.floor(gaps) + 1) * schedule["every"]
-        else:
-            times = np.array([x for x in schedule if x <= end_time + slack])
-        if not len(times) or times[0] < -slack:
-            fault = "a time is negative" if len(times) else "no time is in the run"
-            raise InputError(f"{fault}. Use times from 0 to end_time = {end_time:g}.")
-        for time in times[1:][np.diff(times) <= 2 * slack][:1]:
-            raise InputError(f"the time {time:.15g} comes twice. Give each time once.")
-    return np.where(times <= slack, 0.0, np.where(times >= end_time - slack, end_time, times))
+def _times(schedule: Schedule, written: object, key: str, scope: Scope) -> Floats:
+    """Check the times at every point of a sweep, and return those of the point with the most."""
+    horizon, most = scope.horizon, np.empty(0)
+    swept = [x for x in schedule.entries if not isinstance(x, Number)]
+    for batch in horizon.grid.batches(swept):
+        columns = dict(zip(swept, map(batch.at(), swept), strict=True))
+        for row in range(batch.rows):
+            values = [
+                x.value if isinstance(x, Number) else columns[x][row, 0] for x in schedule.entries
+            ]
+            try:
+                most = max(most, schedule.times(values, horizon.end_time), key=len)
+            except InputError as error:
+                raise InputError(f"{key} = {shown(written)}{batch.place(row)}: {error}") from None
+    if not len(most):
+        raise InputError(
+            f"{key} = {shown(written)}: no time is in the run. "
+            f"Use times from 0 to end_time = {horizon.end_time:g}."
+        )
+    return most
 
 
 def _condition(value: object, key: str, scope: Scope, equation: Equation) -> Expr:

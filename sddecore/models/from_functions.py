@@ -73,7 +73,7 @@ class _Tracer:
             return given
         table = as_table(given, key)
         sizes = event_sizes(table, key, self.names)
-        for trigger in table.keys() & {"when", "rate"}:
+        for trigger in table.keys() & {"when", "rearm", "rate"}:
             table[trigger] = self._one(table[trigger], f"{key}.{trigger}")
         changes = table.get("set")
         if isinstance(changes, Mapping):

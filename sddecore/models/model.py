@@ -115,7 +115,7 @@ class Model:
             random: Named variables that each trial draws once, such as `{"a": "uniform(0, 1)"}`.
             calculus: How the noise is read, either "ito" or "stratonovich".
             events: Events by name, each a dict with the keys that it has in a study. Its `when`,
-                `rate` and `set` may be functions of `(t, x)`.
+                `rearm`, `rate` and `set` may be functions of `(t, x)`.
             bounds: Reflecting walls for some states, such as `{"x": (0, np.inf)}`.
             correlation: The correlation matrix of the Wiener processes, of the shape (m, m).
             max_delay: The longest that a delay can be. It is needed only if a delay depends on
@@ -180,7 +180,7 @@ class Model:
             random: A distribution, such as "uniform(0, 1)", for each symbol that is random.
             calculus: How the noise is read, either "ito" or "stratonovich".
             events: Events by name, each a dict with the keys that it has in a study. Its `when`,
-                `rate` and the entries of `set` may be sympy expressions.
+                `rearm`, `rate` and the entries of `set` may be sympy expressions.
             bounds: Reflecting walls for some states, such as `{"x": (0, sympy.oo)}`.
             correlation: The correlation matrix of the Wiener processes, of the shape (m, m).
             max_delay: The longest that a delay can be. It is needed only if a delay depends on

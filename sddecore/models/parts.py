@@ -1,12 +1,21 @@
 """What an Equation may have beside its coefficients: inputs, events and a network."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from sddecore.arrays import Floats, Indices
-from sddecore.expressions.graph import Expr
+from sddecore.errors import InputError
+from sddecore.expressions.delays import NEGLIGIBLE
+from sddecore.expressions.graph import Expr, Number, leaves
+from sddecore.expressions.leaves import EdgeLength, Parameter
+from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.models.distributions import Distribution
+
+MAX_TIMES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,30 +27,90 @@ class Series:
     values: Floats  # (time, 1 or nodes), C-contiguous
 
 
+@dataclass(frozen=True)
+class Schedule:
+    """The key `at`. It goes beyond end_time, so that a longer run has the same schedule."""
+
+    entries: tuple[Expr, ...]  # of swept parameters
+    keys: tuple[str, ...] | None  # which of every, from and to they are, unless it is a list
+
+    def times(self, values: Sequence[float], end_time: float) -> Floats:
+        """Return the times that fall in the run, for these values of the entries."""
+        slack = NEGLIGIBLE * end_time
+        if self.keys is None:
+            times = np.array(sorted(x for x in values if x <= end_time + slack))
+        else:
+            given = dict(zip(self.keys, values, strict=True))
+            if given["every"] <= 0:
+                raise InputError("`every` is not positive. Use a value above 0.")
+            start, stop = given["from"], min(given.get("to", end_time), end_time)
+            gaps = max((stop + slack - start) / given["every"], -1)
+            if gaps >= MAX_TIMES:
+                raise InputError(f"that is more than {MAX_TIMES:,} times. Use fewer.")
+            times = start + np.arange(math.floor(gaps) + 1) * given["every"]
+        if len(times) and times[0] < -slack:
+            raise InputError(f"a time is negative. Use times from 0 to end_time = {end_time:g}.")
+        for time in times[1:][np.diff(times) <= 2 * slack][:1]:
+            raise InputError(f"the time {time:.15g} comes twice. Give each time once.")
+        return np.where(times <= slack, 0.0, np.where(times >= end_time - slack, end_time, times))
+
+
+class Sequel(NamedTuple):
+    """The keys `after`, `delay` and `max_pending`."""
+
+    leader: int  # the event that it follows
+    delay: Expr  # the same throughout a trial, so firings arrive in the order in which they left
+    max_pending: int
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
-    """It has exactly one of `times`, `condition` and `rate`."""
+    """An event has exactly one of `times`, `condition`, `rate` and `sequel`."""
 
     name: str
-    times: Floats | None  # sorted, from 0 to end_time
+    times: Floats | None  # sorted, from 0 to end_time; if they are swept, those of one point
     condition: Expr | None  # of comparisons: `and` is min, `or` is max, and a chain is a product
     rate: Expr | None
     changes: dict[int, Expr]  # by component
     random: dict[str, Distribution]  # its sizes, in order of name
     stops: bool
-    schedule: list[float] | dict[str, float] | None = None  # `at`, also beyond end_time
+    schedule: Schedule | None = None
+    rearm: Expr | None = None
+    repeats: bool = False
+    sequel: Sequel | None = None
+
+    @property
+    def conditions(self) -> list[Expr]:
+        return [x for x in (self.condition, self.rearm) if x]
 
     @property
     def expressions(self) -> list[Expr]:
-        return [x for x in (self.condition, self.rate, *self.changes.values()) if x]
+        """All that may read the state."""
+        return [x for x in (*self.conditions, self.rate, *self.changes.values()) if x]
+
+    @property
+    def timing(self) -> list[Expr]:
+        """What its given times or its delay are computed from."""
+        delay = [self.sequel.delay] if self.sequel else []
+        return [*self.schedule.entries] if self.schedule else delay
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Self:
         return replace(
             self,
             condition=self.condition and rewrite(self.condition),
+            rearm=self.rearm and rewrite(self.rearm),
             rate=self.rate and rewrite(self.rate),
             changes={component: rewrite(x) for component, x in self.changes.items()},
         )
+
+    def retimed(self, with_values: Callable[[Expr], Expr], end_time: float) -> Self:
+        """Return the event with one point's values in its given times or its delay."""
+        fixed = tuple(map(with_values, self.timing))
+        if self.sequel:
+            return replace(self, sequel=self.sequel._replace(delay=fixed[0]))
+        assert self.schedule
+        times = self.schedule.times([x.value for x in fixed if isinstance(x, Number)], end_time)
+        return replace(self, times=times, schedule=replace(self.schedule, entries=fixed))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +124,12 @@ class Coupling:
     length: Floats
     delay: Expr  # of the edge's length and swept parameters
     term: Expr
+
+    def delays(self) -> Floats:
+        """Return each edge's delay. A swept parameter counts as 1 until its value is put in."""
+        values: dict[Expr, Floats | float] = dict.fromkeys(leaves([self.delay], Parameter), 1.0)
+        delays = evaluate_exactly([self.delay], values | {EdgeLength(): self.length})[0]
+        return np.array(np.broadcast_to(delays, self.source.shape))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,16 @@
-"""What to try when trials diverge, fail or are tamed."""
+"""What to try when trials diverge, fail or are tamed, or an event sticks or chatters."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
+from sddecore.expressions.graph import Expr, Fold, Number, number
+from sddecore.expressions.kinds import kinds_in
+from sddecore.expressions.leaves import TIME, State
+from sddecore.expressions.printer import to_text
+from sddecore.kernels.symptoms import Symptom
 from sddecore.kernels.trial import Failure
+from sddecore.models.conditions import SIDES, comparisons_in, delayed_reads, present_components
+from sddecore.models.equation import Equation
 from sddecore.schemes.drifts import DRIFTS, EXPLICIT
 from sddecore.schemes.names import Scheme
 
@@ -20,6 +28,8 @@ _AFTER_FAILURE = {
         "Check that no event sets off itself or another at once. If a rate is that high, shorten "
         "the step."
     ),
+    Failure.TOO_MANY_PENDING: "Give the event with `after` a larger max_pending.",
+    Failure.NEGATIVE_DELAY: "Keep each event's delay at zero or above, as in max(delay, 0).",
 }
 
 
@@ -43,3 +53,89 @@ def divergence_advice(scheme: Scheme, in_network: bool) -> str:
 
 def failure_advice(cause: int) -> str:
     return _AFTER_FAILURE[Failure(cause)]
+
+
+class _Threshold(NamedTuple):
+    """A comparison that holds on one side of a level."""
+
+    quantity: Expr
+    level: Expr
+    is_above: bool
+
+
+def _thresholds(equation: Equation, condition: Expr) -> list[_Threshold]:
+    found, kinds = [], Fold(kinds_in)
+    for comparison in (x for x in comparisons_in(equation, condition) if x.op in SIDES):
+        (quantity, level), is_above = comparison.args, SIDES[comparison.op] < 0
+        if not kinds(level) <= {"swept", "node"}:
+            quantity, level, is_above = level, quantity, not is_above
+        if quantity.op == "negative":
+            quantity, level, is_above = -quantity, -level, not is_above
+        if kinds(level) <= {"swept", "node"}:
+            found.append(_Threshold(quantity, level, is_above))
+    return found
+
+
+def symptom_advice(equation: Equation, e: int, symptom: int) -> str:
+    """Return the line to write instead, for an event that showed this symptom."""
+    event = equation.events[e]
+    if event.sequel:
+        most = event.sequel.max_pending
+        return f"Its limit is {most:,}. Write max_pending = {10 * most}, or what the model needs."
+    assert event.condition
+
+    def text(expr: Expr) -> str:
+        return to_text(expr, equation.vocabulary)
+
+    thresholds = _thresholds(equation, event.condition)
+    walls: dict[str, list[str]] = {}
+    for quantity, level, is_above in thresholds:
+        if isinstance(quantity, State) and not quantity.delay:
+            spelt = text(level) if isinstance(level, Number) else f'"{text(level)}"'
+            walls.setdefault(text(quantity), ["-inf", "inf"])[is_above] = spelt
+    listed = ", ".join(f"{name} = [{', '.join(sides)}]" for name, sides in walls.items())
+    bounds = f"bounds = {{ {listed or 'STATE = [LOW, HIGH]'} }} in [model]"
+    resets = present_components(equation, [event.condition]) & event.changes.keys()
+    match Symptom(symptom):
+        case Symptom.MISSED_AT_START if times := [x for x in thresholds if x.quantity is TIME]:
+            return f'For a known time, write at = "{text(times[0].level)}" in place of `when`.'
+        case Symptom.MISSED_AT_START if not resets:
+            return (
+                "An event waits for its condition to turn true. Start from the state that it "
+                "would set, or give the same `set` to a second event with at = 0."
+            )
+        case Symptom.LEFT_TRUE if delayed_reads(event.condition):
+            return (
+                "To fire it whenever its condition holds, add repeat = true. To fire it once for "
+                'each firing of another event, write after = "THAT_EVENT" and its `delay`.'
+            )
+        case Symptom.MISSED_AT_START | Symptom.LEFT_TRUE:
+            return "To fire it whenever its condition holds, add repeat = true."
+        case Symptom.PASSED_THROUGH | Symptom.TRAPPED if event.changes.keys() == resets:
+            return f"For a wall, a floor or a cap, write {bounds} in place of the event."
+        case Symptom.PASSED_THROUGH | Symptom.TRAPPED:
+            return f"To keep the path from going through, add {bounds}."
+        case Symptom.CHATTER:
+            return (
+                "Its count has no limit as the step shrinks. Say where the path must go before it "
+                f"can fire again, as in {_rearming(equation, thresholds)}."
+            )
+        case Symptom.CROWDED:
+            return (
+                "It can fire on only one crossing in a step, so shorten the step until its count "
+                f"stops changing. If it stands for a wall, add {bounds}."
+            )
+    return "With repeat = true, its `set` must make its condition false. Change one of the three."
+
+
+def _rearming(equation: Equation, thresholds: list[_Threshold]) -> str:
+    """Return a line that rearms an event half way back to the start, if that is a number."""
+    if not thresholds:
+        return 'rearm = "CONDITION", which holds only well away from the boundary'
+    quantity, level, is_above = thresholds[0]
+    start, bar = (float(equation.typical()(x)[0]) for x in (quantity, level))
+    words = [to_text(x, equation.vocabulary) for x in (quantity, level)]
+    back = f"{words[1]} {'-' if is_above else '+'} GAP"
+    if isinstance(level, Number) and (start < bar if is_above else start > bar):
+        back = to_text(number(float(f"{(start + bar) / 2:.6g}")))
+    return f'rearm = "{words[0]} {"<" if is_above else ">"} {back}"'

@@ -69,12 +69,15 @@ class Batch:
         self._program, self._scratch, code = program, scratch, program.code
         self.carried = {name: buffer(size) for name, size in program.carried.items()}
         self.held = [buffer(program.layout.size) for _ in program.stages]
+        self.watched = [buffer(program.layout.watched_size) for _ in program.stages]
         self.rings = [buffer(stage.ring_size) for stage in program.stages]
         self._is_active = np.ones(blocks, dtype=np.int32)
         shared = {**program.constants, **scratch, **self.carried, "is_active": self._is_active}
         own = [
-            shared | stage.constants | {"held": held, "ring": ring}
-            for stage, held, ring in zip(program.stages, self.held, self.rings, strict=True)
+            shared | stage.constants | {"held": held, "watched": watched, "ring": ring}
+            for stage, held, watched, ring in zip(
+                program.stages, self.held, self.watched, self.rings, strict=True
+            )
         ]
         self._random = code.random and code.random.bind(own[0])
         self._draws = [kernel.bind(shared) for kernel in code.draws]
@@ -186,6 +189,12 @@ class Batch:
             self._steppers[run](**span, seed=self._seed, begins=begins and not first)
             seconds.stepping[run] += perf_counter() - started
 
+    def _take_symptoms(self, run: int, symptoms: Array) -> None:
+        layout = self._program.layout
+        for e in range(len(layout.equation.events)):
+            if (column := layout.watched.get(("symptom", e))) is not None:
+                take(self.watched[run][:, column :: layout.watched_in_a_node], symptoms[..., e])
+
     def finish(self, outcome: Outcome, pairs: slice) -> None:
         started, program = perf_counter(), self._program
         layout, results = program.layout, self._scratch["results"]
@@ -204,4 +213,5 @@ class Batch:
                 if (own := values[pairs, run]).size:
                     keys: list[object] = [(name, event) for event in events]
                     own[...] = self._of_nodes(run, len(own), keys).reshape(own.shape)
+            self._take_symptoms(run, outcome.event_symptom[pairs, run])
         outcome.seconds.output += perf_counter() - started

@@ -2,15 +2,21 @@
 
 import functools
 
+import numpy as np
+
 from sddecore.expressions.graph import Expr, is_short, leaves, walk
-from sddecore.expressions.leaves import Input
+from sddecore.expressions.leaves import TIME, Input
+from sddecore.kernels.events import MAX_FIRINGS
 from sddecore.kernels.lags import lags_of, recomputes_diffusion
+from sddecore.models.equation import Equation
+from sddecore.models.parts import Event
 from sddecore.runtime.program import Program
 from sddecore.schemes.formula import Formula
 from sddecore.schemes.lags import is_shared
 
 # Nanoseconds for each trial, as seen on one AVX-512 core.
 _NORMAL, _TRAPEZOID, _OPERATION = 3.0, 0.4, 0.04
+_FIRING, _FIRING_OF_EACH_EVENT, _RATE_SAMPLES = 5.0, 5.0, 16
 _OPERATIONS_IN_FUNCTION, _OPERATIONS_IN_LOOK_UP, _OPERATIONS_IN_LOOP = 25, 8, 25
 _OPERATIONS_IN_SEARCH, _OPERATIONS_IN_EVENT, _NEWTON_EVALUATIONS = 100, 60, 6
 
@@ -44,12 +50,31 @@ def _operations(formula: Formula) -> int:
     )
 
 
+def expected_firings(equation: Equation) -> float:
+    """Return about how often a trial's events fire at a rate, or after one that does."""
+
+    def of(event: Event) -> float:
+        if event.sequel:
+            return of(equation.events[event.sequel.leader])
+        if not event.rate:
+            return 0.0
+        times = equation.end_time * (np.arange(_RATE_SAMPLES) + 0.382) / _RATE_SAMPLES
+        times = times if TIME in walk([event.rate]) else times[:1]
+        rates = np.mean([equation.typical({TIME: t})(event.rate) for t in times], axis=0)
+        return float(rates[np.isfinite(rates)].max(initial=0.0)) * equation.end_time
+
+    return equation.nodes * sum(map(of, equation.events))
+
+
 def trial_seconds(program: Program) -> float:
     meshes = program.meshes
     equation, integrals = meshes.equation, sum(map(len, program.sums.families.values()))
     nanoseconds = _NORMAL * meshes.path_points * equation.noise_columns
     nanoseconds += _TRAPEZOID * len(meshes.refined) * integrals * equation.nodes
+    firings = expected_firings(equation)
     for stage in program.stages:
+        most = MAX_FIRINGS * len(stage.run.mesh) * equation.nodes  # or the trial is given up
+        nanoseconds += min(firings, most) * (_FIRING + _FIRING_OF_EACH_EVENT * len(equation.events))
         operations = _operations(stage.run.formula)
         operations += stage.exponential.operations if stage.exponential else 0
         nanoseconds += _OPERATION * operations * len(stage.run.mesh)

@@ -38,6 +38,7 @@ class Outcome:
     random: Floats  # pair, node, variable
     event_count: Floats  # pair, run, node, event
     event_time: Floats  # pair, run, node, event: of the first firing, or NaN
+    event_symptom: Array  # pair, run, node, event: an index into SYMPTOMS
     wiener: Floats | None  # pair, point of the path mesh, noise
     seconds: Seconds = field(repr=False)
 
@@ -55,6 +56,7 @@ class Outcome:
             random=np.empty((pairs, *nodes, len(equation.random))),
             event_count=np.empty(events),
             event_time=np.empty(events),
+            event_symptom=np.zeros(events, dtype=np.uint8),
             wiener=None,
             seconds=seconds,
         )

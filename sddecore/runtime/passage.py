@@ -84,6 +84,8 @@ class Passage:
             yield name, batch.carried[name]
         for run, held in enumerate(batch.held):
             yield f"held_{run}", held
+        for run, watched in enumerate(batch.watched if self._program.layout.watched else ()):
+            yield f"watched_{run}", watched
 
     def _oldest_slot(self, stage: Stage) -> int:
         time = self._program.meshes.windows.time(self._position.steps)
@@ -114,7 +116,7 @@ class Passage:
         for batch, pairs in self._batches:
             for name, buffer in self._parts(batch):
                 values = np.zeros((pairs.stop - pairs.start, buffer.shape[1]))
-                if kept := min(carry[name].shape[1], buffer.shape[1]):
+                if name in carry and (kept := min(carry[name].shape[1], buffer.shape[1])):
                     values[:, -kept:] = carry[name][pairs, -kept:]
                 put(buffer, values)
         for run, stage in enumerate(self._program.stages):

@@ -10,14 +10,13 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
-from sddecore.expressions.graph import Expr, leaves, walk
-from sddecore.expressions.leaves import PathStatistic
+from sddecore.expressions.graph import Expr, walk
 from sddecore.jit.native import Arguments, Compiled, has_wide_vectors
 from sddecore.jit.values import LANES
 from sddecore.kernels import wiener
 from sddecore.kernels.edges import network_tables
 from sddecore.kernels.ends import random_kernel, results_kernel
-from sddecore.kernels.events import channels_of_an_event
+from sddecore.kernels.network_noise import channels_of_an_event
 from sddecore.kernels.normals import EVENT_CHANNELS
 from sddecore.kernels.searching import series_tables
 from sddecore.kernels.stepping import Stepping
@@ -89,14 +88,16 @@ class Program:
             self.payoffs, size = written_payoffs(payoffs, network), network.dimension
             if record is not None:
                 self.record = [node * size + i for node in range(network.nodes) for i in record]
-        self.statistics = leaves(self.payoffs, PathStatistic, inside=True)
-        self.layout = Layout(self.equation, self.statistics)
+        self.layout = Layout(self.equation, self.payoffs)
+        self.statistics = self.layout.statistics
         self.sums = RunningSums(meshes, runs)
         self.stages = [Stage(meshes, run) for run in runs]
         self.keeps_tables = not meshes.is_windowed or self._entries(np.inf) <= _KEPT_TABLE_ENTRIES
         self.lanes = lanes if lanes <= LANES or self._is_small() else LANES
         self.carried, self.scratch = self._carried(), self._scratch()
-        rings = sum(self.layout.size + stage.ring_size for stage in self.stages)
+        rings = sum(
+            self.layout.size + self.layout.watched_size + stage.ring_size for stage in self.stages
+        )
         self.carry_bytes = 8 * (sum(self.carried.values()) + rings)
         self.block_bytes = self.lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
         stops_early = self.layout.freezes and meshes.is_windowed
@@ -143,8 +144,8 @@ class Program:
                 f"{self.lanes} trials would need {self.block_bytes / 2**30:,.0f} GiB, and the "
                 f"limit is {MAX_BLOCK_BYTES // 2**30}. Use a longer step or refined_step."
             )
-        streams = len(equation.events) * channels_of_an_event(equation), len(equation.random)
-        if max(*streams, len(equation.noises)) * equation.nodes > EVENT_CHANNELS:
+        streams = len(equation.events) * channels_of_an_event(equation) + len(equation.noises)
+        if max(streams, len(equation.random)) * equation.nodes > EVENT_CHANNELS:
             raise InputError("the network has more than 2^30 sources of randomness. Use fewer.")
         if any(stage.run.formula.scheme.drift.solves for stage in self.stages):
             iteration(equation)  # refuses a drift that is too large to solve for

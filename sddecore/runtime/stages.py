@@ -13,12 +13,14 @@ from sddecore.kernels.edges import edge_tables, evenly_spaced
 from sddecore.kernels.events import due_table
 from sddecore.kernels.lags import lags_of
 from sddecore.kernels.magnus import Exponential
+from sddecore.kernels.network_noise import network_noise_size
 from sddecore.kernels.ring import ring_columns, rows_of_a_node
 from sddecore.kernels.searching import axis_tables
 from sddecore.kernels.stepping import passing_size
 from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.windows import Window
+from sddecore.models.conditions import conditions_of, has_corners
 from sddecore.schemes.lags import is_shared, lag_of
 
 
@@ -28,7 +30,9 @@ class Stage:
         formula, reach = run.formula, meshes.reach
         self._lags = lags_of(formula)
         own = [lag_of(x) for x in formula.look_ups if not is_shared(lag_of(x))]
-        self.searches = bool(own or formula.equation.couplings)
+        equation = formula.equation
+        corners = [x for x in conditions_of(equation) if has_corners(equation, x)]
+        self.searches = bool(own or equation.couplings or corners)
         shared = (reach.of(look.lag) + look.further for look, _ in self._lags.reads)
         self.reach = max(reach.of_edges, *map(reach.of, own), *shared, 0.0)
         self.ring_length = run.mesh.most_within(self.reach) + 3
@@ -44,6 +48,7 @@ class Stage:
 
     def scratch(self) -> dict[str, int]:
         sizes = {"passing": passing_size(self.run.formula)}
+        sizes["network_noise"] = network_noise_size(self.run.formula.equation)
         return sizes | (self.exponential.buffers() if self.exponential else {})
 
     def entries_for_each_point(self) -> int:
@@ -67,6 +72,7 @@ class Stage:
             **made[points, formula.shifts],
             **self._recent_tables(window, times),
             **(self.exponential.tables(times) if self.exponential else {}),
+            "first_point": first,
             "first_slot": first % self.ring_length,
         }
 

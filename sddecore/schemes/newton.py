@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from sddecore.errors import InputError
 from sddecore.expressions.derivative import gradient, rounding_size
-from sddecore.expressions.graph import ONE, ZERO, Expr, apply
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply
 from sddecore.expressions.leaves import State
 from sddecore.models.equation import Equation
 from sddecore.schemes.integrals import h
@@ -29,10 +29,15 @@ class Iteration(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def iteration(equation: Equation) -> Iteration:
-    """Y is the present state, and Z stands as the further components after the model's own."""
+def iteration(equation: Equation, within_walls: bool = False) -> Iteration:
+    """Y is the present state, and Z stands as the further components after the model's own.
+
+    `within_walls` gives the drift beyond a wall the value that it has on the wall.
+    """
     d = equation.dimension
     drift = equation.a.column(d)
+    if within_walls:
+        drift = list(map(_held_to_walls(equation), drift))
     residual = [State(i) - State(d + i) - drift[i] * h for i in range(d)]
     size = [apply("abs", State(i)) + apply("abs", State(d + i)) for i in range(d)]
     tolerance = [
@@ -48,6 +53,14 @@ def iteration(equation: Equation) -> Iteration:
     correction = _solved(rows, list(residual))
     signs = (apply("sign", row[i]) for i, row in enumerate(rows))
     return Iteration(residual, size, tolerance, correction, functools.reduce(Expr.__mul__, signs))
+
+
+def _held_to_walls(equation: Equation) -> Fold[Expr]:
+    held: dict[Expr, Expr] = {}
+    for i, (low, high) in equation.bounds.items():
+        inside = apply("max", State(i), low) if low else State(i)
+        held[State(i)] = apply("min", inside, high) if high else inside
+    return Fold(lambda expr, args: apply(expr.op, *args) if args else expr, held)
 
 
 def _solved(rows: list[dict[int, Expr]], right: list[Expr]) -> list[Expr]:
