@@ -6,7 +6,7 @@ from importlib import metadata
 
 from sddecore import __version__
 
-FORMAT_VERSION = 2  # of the stores that this release begins. A store keeps the one that it has.
+FORMAT_VERSION = 3  # of the stores that this release begins. A store keeps the one that it has.
 BEHIND_THE_NUMBERS = ("sdde-pipeline", "numpy", "scipy", "llvmlite")
 _LIBRARIES = ("numpy", "scipy", "llvmlite", "dask", "distributed", "xarray", "zarr")
 

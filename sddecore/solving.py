@@ -9,7 +9,6 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
-from sddecore.kernels.symptoms import SYMPTOMS
 from sddecore.kernels.trial import FAILURES
 from sddecore.meshes.cautions import cautions
 from sddecore.meshes.discretisation import Discretisation
@@ -18,7 +17,13 @@ from sddecore.models.equation import Equation
 from sddecore.models.model import Model, contents
 from sddecore.paths import Paths
 from sddecore.reading.checks import as_whole_number
-from sddecore.runtime.advice import divergence_advice, failure_advice, symptom_advice, taming_advice
+from sddecore.runtime.advice import (
+    divergence_advice,
+    failure_advice,
+    symptom_counts,
+    symptom_warnings,
+    taming_advice,
+)
 from sddecore.runtime.outcome import Outcome
 from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.simulator import Simulator
@@ -121,14 +126,8 @@ def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[st
             f"{count} of {trials} trials were given up, as {FAILURES[cause]}; see Paths.failure. "
             + failure_advice(cause)
         )
-    for e, event in enumerate(equation.events):
-        shown_by = outcome.event_symptom[..., e].reshape(trials, -1)
-        for symptom in np.unique(shown_by[shown_by > 0]):
-            count = np.count_nonzero((shown_by == symptom).any(axis=1))
-            yield (
-                f"The event {event.name} went wrong in {count} of {trials} trials: "
-                f"{SYMPTOMS[symptom]}. {symptom_advice(equation, e, symptom)}"
-            )
+    if equation.events:
+        yield from symptom_warnings(equation, symptom_counts(outcome.event_symptom), trials)
     if tamed.any():
         yield (
             f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "

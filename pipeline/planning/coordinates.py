@@ -5,7 +5,7 @@ import numpy as np
 from pipeline.planning import timing
 from pipeline.study.checking import Case
 from sddecore.arrays import Array
-from sddecore.engine import FAILURES
+from sddecore.engine import causes_of_failure
 
 COORDINATE_NAMES = {
     "trial": "trial, counted from 0",
@@ -40,7 +40,7 @@ def coordinates_of(case: Case) -> dict[str, Array]:
         "option": case.payoffs,
         "random_variable": equation.random,
         "event": (event.name for event in equation.events),
-        "cause": FAILURES[1:],
+        "cause": causes_of_failure(equation),
         "part": timing.parts(case),
         "task": timing.tasks(case),
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.study.checking import Case
 from sddecore.arrays import Array
-from sddecore.engine import Outcome, can_fail
+from sddecore.engine import Outcome, can_fail, can_show_symptoms
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,13 @@ def trial_variables(case: Case, version: int) -> dict[str, Variable]:
         variables["event_time"] = Variable(
             by_event, "time of the first firing", lambda x: x.event_time[:, :runs]
         )
+        if version >= 3 and can_show_symptoms(equation):
+            variables["event_symptom"] = Variable(
+                by_event,
+                "how the event went wrong, or 0",
+                lambda x: x.event_symptom[:, :runs],
+                "uint8",
+            )
     if equation.random:
         variables["random"] = Variable(
             (*by_node, "random_variable"), "random variable", lambda x: x.random

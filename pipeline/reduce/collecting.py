@@ -13,6 +13,7 @@ from pipeline.reduce.summary import summary_attributes, tile_variables, timing_v
 from pipeline.store.chunks import Chunks, describe_array
 from pipeline.store.documents import join
 from pipeline.store.layout import MOST_SUMMARY_BYTES_HELD, SUMMARY, Labelled, Nodes, chunk_shape
+from sddecore.engine import symptom_warnings
 
 
 class Summary:
@@ -31,6 +32,7 @@ class Summary:
         self._labels = plan.coordinates | {"sample_size": sample_sizes(trials)}
         self._spans = sharding.spans(len(plan.case.settings.observe))
         self._seconds, self._dimensions = np.zeros(()), set[str]()
+        self._trials, self._symptoms = trials, np.zeros((1, 1), int)
         nodes.add_group(self._group, summary_attributes(plan, trials))
 
     def add(self, box: int, span: int, reduction: Reduction) -> None:
@@ -38,6 +40,7 @@ class Summary:
         if not span:
             self._facts = MeshFacts(self._plan, self._sharding.points_of(box).ravel())
             self._seconds = self._seconds + reduction.sums["seconds"]
+            self._symptoms = self._symptoms + reduction.sums.get("symptoms", 0)
         times, ahead = self._spans[span], {}
         for name, tile in tile_variables(self._plan, reduction, self._facts, times).items():
             if span and "time" not in tile.dimensions:
@@ -74,6 +77,10 @@ class Summary:
             )
 
     def finish(self) -> None:
+        equation = self._plan.equation
+        pairs = self._trials * len(equation.points)
+        if found := symptom_warnings(equation, self._symptoms, pairs):
+            self._nodes.metadata[self._group]["attributes"]["event_warnings"] = found
         for name, variable in timing_variables(self._plan, self._seconds).items():
             self._nodes.add_whole(join(self._group, name), variable)
             self._dimensions.update(variable.dimensions)

@@ -10,7 +10,7 @@ import numpy as np
 from pipeline.reduce.moments import Moments
 from pipeline.store.layout import Labelled
 from sddecore.arrays import Array, Floats
-from sddecore.engine import FAILURES
+from sddecore.engine import FAILURES, symptom_counts
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ def add_up_events(values: dict[str, Array], sums: dict[str, Any]) -> None:
         counts[values["trial_diverged"]] = np.nan  # nobody knows what it would have gone on to do
         sums["event_count"] = Moments.of(counts)
         sums["event_time"] = FirstTimes.of(values["event_time"])
+    if "event_symptom" in values:  # a trial counts once at each point
+        sums["symptoms"] = symptom_counts(np.concatenate(values["event_symptom"]))
 
 
 def event_variables(sums: dict[str, Any], dimensions: tuple[str, ...]) -> dict[str, Labelled]:

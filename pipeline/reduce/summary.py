@@ -51,6 +51,8 @@ def tile_variables(
         "state_variance": Labelled(dimensions, state.variance, "unbiased variance of the state"),
         "mesh_points": Labelled(_BY_RUN, facts.mesh_points, "points of the scheme's mesh"),
     }
+    if "failures" in sums:  # without the causes that this model cannot have
+        sums = sums | {"failures": sums["failures"][:, : len(plan.coordinates["cause"])]}
     for name, (along, long_name) in _COUNTS.items():
         if name in sums:
             variables[name] = Labelled(along, sums[name], long_name)

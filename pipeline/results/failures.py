@@ -16,6 +16,7 @@ _TOUCHED = "The statistics and payoffs that they touch are NaN."
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
+    yield from summary.attrs.get("event_warnings", ())
     if estimates.is_estimate(summary):
         yield from (*estimates.unmet_notes(summary), *estimates.rare_notes(summary))
         return

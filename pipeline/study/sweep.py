@@ -14,7 +14,7 @@ STORE_NAMES = frozenset(
     sample_size node event cause summary timing model
     state done trial_diverged trial_failure reference coarse_reference reference_diverged
     tamed_steps reference_tamed_steps coarse_reference_tamed_steps
-    payoff random wiener event_count event_time seconds
+    payoff random wiener event_count event_time event_symptom seconds
     failures diverged_references tamed_trials tamed_references tamed_coarse_references
     event_count_mean event_count_stderr event_probability event_time_mean event_time_stderr
     state_mean state_variance diverged mesh_points scheme_seconds part_seconds part_shared

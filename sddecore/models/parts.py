@@ -12,8 +12,10 @@ from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE
 from sddecore.expressions.graph import Expr, Number, leaves
 from sddecore.expressions.leaves import EdgeLength, Parameter
+from sddecore.expressions.printer import Vocabulary, to_text
 from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.models.distributions import Distribution
+from sddecore.wording import shortened
 
 MAX_TIMES = 1_000_000
 
@@ -33,6 +35,15 @@ class Schedule:
 
     entries: tuple[Expr, ...]  # of swept parameters
     keys: tuple[str, ...] | None  # which of every, from and to they are, unless it is a list
+
+    def text(self, names: Vocabulary) -> str:
+        written = [to_text(x, names) for x in self.entries]
+        if self.keys is None:
+            return "t = " + shortened(", ".join(written), 200)
+        given = dict(zip(self.keys, written, strict=True))
+        return "times " + ", ".join(
+            f"{x} {given[x]}" for x in ("from", "to", "every") if x in given
+        )
 
     def times(self, values: Sequence[float], end_time: float) -> Floats:
         """Return the times that fall in the run, for these values of the entries."""

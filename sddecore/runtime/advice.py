@@ -3,16 +3,20 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from sddecore.arrays import Array
 from sddecore.expressions.graph import Expr, Fold, Number, number
 from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import TIME, State
 from sddecore.expressions.printer import to_text
-from sddecore.kernels.symptoms import Symptom
+from sddecore.kernels.symptoms import SYMPTOMS, Symptom
 from sddecore.kernels.trial import Failure
 from sddecore.models.conditions import SIDES, comparisons_in, delayed_reads, present_components
 from sddecore.models.equation import Equation
 from sddecore.schemes.drifts import DRIFTS, EXPLICIT
 from sddecore.schemes.names import Scheme
+from sddecore.wording import counted
 
 _IMPLICIT = next(drift for drift in DRIFTS if drift.solves)
 _SHORTEN = "shorten the step until no trial diverges and the results stop changing"
@@ -76,7 +80,22 @@ def _thresholds(equation: Equation, condition: Expr) -> list[_Threshold]:
     return found
 
 
-def symptom_advice(equation: Equation, e: int, symptom: int) -> str:
+def symptom_counts(symptoms: Array) -> Array:
+    """Return how many trials show each symptom, as (event, symptom), from (trial, ..., event)."""
+    by_trial = symptoms.reshape(len(symptoms), -1, symptoms.shape[-1])
+    return np.stack([(by_trial == x).any(axis=1).sum(axis=0) for x in Symptom], axis=-1)
+
+
+def symptom_warnings(equation: Equation, counts: Array, trials: int) -> list[str]:
+    return [
+        f"The event {equation.events[e].name} went wrong in {counts[e, symptom]:,} of "
+        f"{counted(trials, 'trial')}: {SYMPTOMS[symptom]}. {_symptom_advice(equation, e, symptom)}"
+        for e, symptom in zip(*np.nonzero(counts), strict=True)
+        if symptom
+    ]
+
+
+def _symptom_advice(equation: Equation, e: int, symptom: int) -> str:
     """Return the line to write instead, for an event that showed this symptom."""
     event = equation.events[e]
     if event.sequel:

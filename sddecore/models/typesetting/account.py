@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
+from sddecore.expressions.graph import leaves
+from sddecore.expressions.leaves import Parameter
 from sddecore.expressions.parser import normal_name
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.models.equation import Equation
 from sddecore.models.parts import Coupling, Event, Network
 from sddecore.models.reader import ReadModel
 from sddecore.models.typesetting.blocks import Block, Facts, Note
@@ -49,7 +52,9 @@ def model_blocks(
             [_walls(equations, *item) for item in _by_name(model, "bounds").items()]
         ),
         "Noise correlation": _matrix(equations, model.get("correlation", [])),
-        "Events": limited([_event(equations, x, events[x.name]) for x in equation.events]),
+        "Events": limited(
+            [_event(equations, equation, x, events[x.name]) for x in equation.events]
+        ),
         "Payoffs, at the end": equations.payoffs(payoffs),
     }
     yield Facts({title: text for title, text in facts.items() if text})
@@ -104,8 +109,17 @@ def _matrix(equations: Equations, rows: object) -> str:
     return line([fenced(f"<mtable>{table}</mtable>")]) if matrix.size else ""
 
 
-def _event(equations: Equations, event: Event, table: Mapping[str, Any]) -> Markup:
-    if event.times is not None:
+def _event(
+    equations: Equations, equation: Equation, event: Event, table: Mapping[str, Any]
+) -> Markup:
+    if event.sequel:
+        trigger = [
+            words(f"after {table['after']}, with the delay "),
+            *equations.sum(table["delay"]),
+        ]
+    elif event.schedule and leaves(event.timing, Parameter):
+        trigger = [words(f"at {event.schedule.text(equation.vocabulary)}")]
+    elif event.times is not None:
         times = ", ".join(f"{time:.6g}" for time in event.times[:_MOST_TIMES])
         if len(event.times) > _MOST_TIMES:
             times += f", … ({len(event.times):,} times)"
@@ -113,11 +127,17 @@ def _event(equations: Equations, event: Event, table: Mapping[str, Any]) -> Mark
     elif event.rate is not None:
         trigger = [words("at the rate "), *equations.sum(table["rate"])]
     else:
-        trigger = [words("when ") + equations.typeset.condition(syntax_tree(table["when"]))]
+        begins = {"when": "whenever " if event.repeats else "when ", "rearm": ", rearmed by "}
+        trigger = [
+            words(begins[x]) + equations.typeset.condition(syntax_tree(table[x]))
+            for x in begins
+            if x in table
+        ]
     groups = [[label(event.name), *trigger]]
     for key, relation in (("set", _BECOMES), ("random", DRAWN_FROM)):
         for name, value in list(table.get(key, {}).items())[:_MOST_ENTRIES]:
             groups.append([words(", "), *equations.definition(name, value, relation)])
         if (hidden := len(table.get(key, ())) - _MOST_ENTRIES) > 0:
             groups.append([words(f", and {hidden:,} more")])
-    return line(*groups, [words(", and the trial stops")] * event.stops)
+    ending = ", and the trial stops" + " in all nodes" * bool(equation.network)
+    return line(*groups, [words(ending)] * event.stops)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from sddecore.expressions.graph import Expr
-from sddecore.expressions.leaves import TIME
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import TIME, Parameter
 from sddecore.expressions.printer import to_text
 from sddecore.models.equation import Equation
 from sddecore.wording import counted, shortened
@@ -42,11 +42,17 @@ def model_lines(equation: Equation) -> Iterator[str]:
         yield f"{series.name}: measured at {counted(len(series.times), 'time')}"
     for event in equation.events[:_MOST_LINES]:
         triggers = [f"at {counted(len(event.times), 'time')}"] if event.times is not None else []
-        triggers += [f"when {text(event.condition)}"] if event.condition else []
+        if event.schedule and leaves(event.timing, Parameter):
+            triggers = [f"at {event.schedule.text(equation.vocabulary)}"]
+        when = "whenever" if event.repeats else "when"
+        triggers += [f"{when} {text(event.condition)}"] if event.condition else []
+        triggers += [f"rearmed by {text(event.rearm)}"] if event.rearm else []
         triggers += [f"at rate {text(event.rate)}"] if event.rate else []
+        if sequel := event.sequel:
+            triggers = [f"{text(sequel.delay)} after {equation.events[sequel.leader].name}"]
         effects = [f"{equation.names[i]} = {text(x)}" for i, x in event.changes.items()]
-        effects += ["stop"] * event.stops
-        yield f"{event.name}, {triggers[0]}: {', '.join(effects) or 'counted'}"
+        effects += ["stop all nodes" if equation.network else "stop"] * event.stops
+        yield f"{event.name}, {', '.join(triggers)}: {', '.join(effects) or 'counted'}"
     for name, distribution in equation.random.items():
         yield f"{name} ~ {text(distribution.written)}"
     for name, values in equation.swept.items():

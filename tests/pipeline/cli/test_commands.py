@@ -13,7 +13,7 @@ from tests.support import paper_model, scalar_model, small_study, write_study
 BUNDLED = [
     *("brain-network", "digital-option", "distributed-delay", "divisible", "first-passage"),
     *("gene-oscillator", "indivisible", "indivisible-pairs", "interpolation", "jump-diffusion"),
-    *("long-horizon", "short-delays", "timing", "varying-delay"),
+    *("delayed-birth-death", "long-horizon", "short-delays", "timing", "varying-delay"),
 ]
 
 

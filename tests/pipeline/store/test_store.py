@@ -227,14 +227,14 @@ def test_another_random_stream_is_refused(store, monkeypatch, verify):
 
 
 def test_an_unknown_format_version_is_refused(store, cli, tmp_path):
-    edit_root(store, format_version=3)
+    edit_root(store, format_version=99)
     file = write_study(tmp_path / "study.toml", study())
     commands = ("status",), ("verify",), ("verify", "--repair"), ("run", file, "--out")
     with untouched(store):
         for result in (*(cli(*command, store) for command in commands), cli("replay", store, 0)):
             assert result.status == 2
-            assert "format_version 3" in result.err
-        with pytest.raises(InputError, match="format_version 3"):
+            assert "format_version 99" in result.err
+        with pytest.raises(InputError, match="format_version 99"):
             pipeline.open(store)
 
 
