@@ -28,6 +28,7 @@ class Paths:
         event_time: When each event first fired, or NaN, as (trial, node).
         components: The names of the states.
         nodes: The labels or numbers of a network's nodes.
+        payoffs: The value of each payoff in each trial, which is NaN if the trial diverged.
 
     Example:
         ```python
@@ -47,6 +48,7 @@ class Paths:
     event_time: dict[str, Floats] = field(default_factory=dict)
     components: tuple[str, ...] = ()
     nodes: tuple[str, ...] | range | None = None
+    payoffs: dict[str, Floats] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sizes = zip(self._dimensions, self.state.shape, strict=True)
@@ -62,7 +64,7 @@ class Paths:
 
         Returns:
             A dataset with `state`, `trial_diverged` and, where there are any, `random`,
-            `event_count`, `event_time`, `tamed_steps` and `failure`.
+            `event_count`, `event_time`, `payoff`, `tamed_steps` and `failure`.
 
         Example:
             ```python
@@ -88,6 +90,9 @@ class Paths:
             if arrays:
                 variables[name] = (*of_nodes, dimension), np.stack([*arrays.values()], axis=-1)
                 labels[dimension] = list(arrays)
+        if self.payoffs:
+            variables["payoff"] = ("trial", "option"), np.column_stack([*self.payoffs.values()])
+            labels["option"] = list(self.payoffs)
         for name, values in (("tamed_steps", self.tamed_steps), ("failure", self.failure)):
             if values is not None and values.astype(bool).any():
                 variables[name] = "trial", values

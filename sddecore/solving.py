@@ -15,8 +15,9 @@ from sddecore.meshes.discretisation import Discretisation
 from sddecore.meshes.settings import read_settings
 from sddecore.models.equation import Equation
 from sddecore.models.model import Model, contents
+from sddecore.models.payoffs import read_payoffs
 from sddecore.paths import Paths
-from sddecore.reading.checks import as_whole_number
+from sddecore.reading.checks import as_whole_number, plain
 from sddecore.runtime.advice import (
     divergence_advice,
     failure_advice,
@@ -43,6 +44,8 @@ def solve(
     seed: int = 0,
     observe: Iterable[float | str] | Mapping[str, float | str] | float | str | None = None,
     wiener: Callable[[Floats], Any] | None = None,
+    *,
+    payoffs: Mapping[str, str] | None = None,
 ) -> Paths:
     """Simulate a model with one scheme at one step, in this process.
 
@@ -57,9 +60,10 @@ def solve(
         trials: How many trials to simulate. The default is 100, or as many as `wiener` gives.
         seed: Chooses the random numbers.
         observe: The times to return: a list, or a range such as `{"from": 10, "every": 0.5}`.
-            By default they are all the points of the scheme's mesh.
+            By default they are all the points of the scheme's mesh, or `end_time` with `payoffs`.
         wiener: Your own Wiener paths, as a function from n times to an array of the shape
             (trial, n, noise).
+        payoffs: Expressions by name, as in a study's `[payoffs]` table.
 
     Returns:
         The times and the states, and which trials diverged.
@@ -87,16 +91,20 @@ def solve(
     seed = as_whole_number(seed, "seed", 0, MAX_SEED)
     if trials is not None:
         trials = as_whole_number(trials, "trials", 1, MAX_TRIALS)
+    paid = read_payoffs({} if payoffs is None else plain(payoffs, "payoffs"), inside)
     meshes = Discretisation(equation, settings)
-    unused = [f"{key} has no effect, since no expression uses it." for key in inside.forgotten()]
+    forgotten = inside.forgotten(paid.values())
+    unused = [f"{key} has no effect, since no expression uses it." for key in forgotten]
     for caution in (*unused, *cautions(meshes.equation, settings)):
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     columns = equation.noise_columns
     given = None if wiener is None else _callers_paths(wiener, meshes.path, trials, columns)
     trials = (trials or _DEFAULT_TRIALS) if given is None else len(given)
 
-    times = meshes.runs[0].mesh.times if observe is None else settings.observe
-    program = Program(meshes, meshes.runs, times, lanes=lanes_for(equation, trials))
+    times = meshes.runs[0].mesh.times if observe is None and not paid else settings.observe
+    program = Program(
+        meshes, meshes.runs, times, list(paid.values()), lanes=lanes_for(equation, trials)
+    )
     try:
         outcome = Simulator(program).run(seed, 0, trials, wiener=given)
     except MemoryError:
@@ -110,7 +118,7 @@ def solve(
         ) from None
     for doubt in _doubts(outcome, chosen, equation):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    return _paths(equation, times, outcome)
+    return _paths(equation, times, paid, outcome)
 
 
 def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[str]:
@@ -135,7 +143,7 @@ def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[st
         )
 
 
-def _paths(equation: Equation, times: Floats, outcome: Outcome) -> Paths:
+def _paths(equation: Equation, times: Floats, payoffs: Iterable[str], outcome: Outcome) -> Paths:
     def by_name(names: Iterable[str], values: Array) -> dict[str, Array]:
         return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
 
@@ -151,6 +159,7 @@ def _paths(equation: Equation, times: Floats, outcome: Outcome) -> Paths:
         event_time=by_name(events, outcome.event_time[:, 0]),
         components=equation.names,
         nodes=(network.labels or range(network.nodes)) if network else None,
+        payoffs=by_name(payoffs, outcome.payoff[..., 0]),
     )
 
 
