@@ -5,7 +5,6 @@ spread of their means gives a standard error. Stores depend on these numbers as 
 """
 
 import functools
-import hashlib
 from importlib import resources
 
 import numpy as np
@@ -24,30 +23,25 @@ _DIGITS = 32
 _WORD = 2**_DIGITS - 1
 _CHANNEL = 2**32 - 1  # of the Philox stream; nothing else draws on it
 _MIXERS = (0x9E3779BA, 0x6A09E666, 0xBB67AE86)  # any even numbers with well-mixed bits
-_DIRECTIONS_DIGEST = "042f17bb58fcfd2783ae5805b14561e629b2bdda27c1230a889abeef21cf46de"
 
 
 @functools.cache
 def directions() -> Floats:
-    """As (pair of dimensions, bit of the point's number): two words in the bits of each float.
+    """Return a table by pair of dimensions and bit of the point's number, two words to a float.
 
-    A word's lowest bit is its first binary digit. The numbers are Joe and Kuo's, from scipy.
+    A word's lowest bit is its first binary digit.
     """
-    # Importing scipy.stats would take longer than a small estimate does.
-    with (resources.files("scipy") / "stats/_sobol_direction_numbers.npz").open("rb") as file:
-        tables = np.load(file)
-        polynomials, starts = tables["poly"][1:DIMENSIONS], tables["vinit"][1:DIMENSIONS]
-    rows = [[1] * _DIGITS, *map(_recurrence, polynomials.tolist(), starts.tolist())]
+    text = (resources.files("sddecore.kernels") / "sobol_directions.txt").read_text("utf-8")
+    listed = [list(map(int, x.split())) for x in text.splitlines() if not x.startswith("#")]
+    rows = [[1] * _DIGITS, *(_recurrence(polynomial, start) for polynomial, *start in listed)]
     words: Array = np.array(
         [[int(f"{m:0{k + 1}b}"[::-1], 2) for k, m in enumerate(row)] for row in rows], "<u8"
     )
-    if hashlib.sha256(words.tobytes()).hexdigest() != _DIRECTIONS_DIGEST:
-        raise RuntimeError("this scipy has other Sobol direction numbers; please report this")
     return (words[0::2] | words[1::2] << np.uint64(_DIGITS)).view(np.float64)
 
 
 def _recurrence(polynomial: int, start: list[int]) -> list[int]:
-    """Sobol's odd integers m_k < 2^k, from a primitive polynomial and the first few of them."""
+    """Return Sobol's odd integers m_k < 2^k, from a primitive polynomial and the first few."""
     degree = polynomial.bit_length() - 1
     numbers = start[:degree]
     while len(numbers) < _DIGITS:

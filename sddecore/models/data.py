@@ -10,6 +10,7 @@ from sddecore.expressions.parser import spelt_out
 from sddecore.reading.checks import as_table
 from sddecore.reading.couplings import edge_table
 from sddecore.reading.data_files import origin
+from sddecore.reading.labels import read_nodes
 from sddecore.reading.node_order import NodeOrder
 from sddecore.reading.node_values import read_node_values
 from sddecore.reading.series import read_input
@@ -26,7 +27,7 @@ class Data(NamedTuple):
 
 def read_data(table: dict[str, Any], folder: Path) -> Data:
     """Reading the resulting table again opens no file and copies no array."""
-    table, nodes = dict(table), NodeOrder(table["nodes"]) if "nodes" in table else None
+    table, nodes = dict(table), read_nodes(table["nodes"], folder) if "nodes" in table else None
     couplings = _couplings(table.get("coupling", {}))
     parameters = as_table(table.get("parameters", {}), "model.parameters")
     for_each_node = {x: value for x, value in _by_name(parameters) if is_for_each_node(value)}

@@ -12,7 +12,8 @@ from sddecore.arrays import Floats
 from sddecore.errors import InputError, blame, shown
 from sddecore.reading.checks import as_list, as_table
 from sddecore.reading.csv_cells import header_and_data, named_columns
-from sddecore.reading.data_files import data_file
+from sddecore.reading.data_files import FILE_KEYS, DataFile, data_file, finite_numbers, names_file
+from sddecore.reading.formats import read_dense
 from sddecore.reading.series import in_time_order
 from sddecore.reading.sheets import Sheet
 
@@ -23,7 +24,7 @@ _KEY = "model.history"
 
 def is_file_name(value: object) -> bool:
     """No expression ends as history.csv does. np.pi is a slip, and no file."""
-    return isinstance(value, str) and bool(re.search(r"\.(?!pi$)[A-Za-z]{2,4}$", value))
+    return isinstance(value, str) and bool(re.search(r"\.(?!pi$)([A-Za-z]{2,4}|bz2)$", value))
 
 
 def read_measurements(
@@ -32,21 +33,35 @@ def read_measurements(
     """Increasing times and values as (time, state), or None if the history is not measured."""
     given = history[0] if isinstance(history, list) and len(history) == 1 else history
     if is_file_name(given):
-        given = {"csv": given}
+        given = {"file": given}
     if not isinstance(given, dict):
         return None
-    table = as_table(given, _KEY, ("csv", "decimal", "time", "values"))
-    if table.keys() & {"csv", "decimal"}:
+    table = as_table(given, _KEY, (*FILE_KEYS, "time", "values"))
+    if names_file(table):
         file = data_file(history if isinstance(history, str) else table, _KEY, folder)
         with blame(_KEY, history):
-            limited = replace(file, most_numbers=MAX_MEASUREMENTS, most_mebibytes=MAX_CSV_MEBIBYTES)
-            sheet = Sheet(limited, is_series=True)
-            found = sheet.read(named_columns(*header_and_data(sheet.head, names), names))
-            return in_time_order(found.numbers[:, 0], found.numbers[:, 1:], "line", found.lines)
+            return _from_file(file, names)
     as_table(table, _KEY, required=("time", "values"))
     rows = _from_table(table, len(names))
     with blame(f"{_KEY}.time", table["time"]):
         return in_time_order(rows[:, 0], rows[:, 1:], "entry", range(len(rows)))
+
+
+def _from_file(file: DataFile, names: Sequence[str]) -> tuple[Floats, Floats]:
+    given = read_dense(
+        replace(
+            file, most_numbers=MAX_MEASUREMENTS, most_mebibytes=MAX_CSV_MEBIBYTES, is_series=True
+        )
+    )
+    if isinstance(given, Sheet):
+        found = given.read(named_columns(*header_and_data(given.head, names), names))
+        return in_time_order(found.numbers[:, 0], found.numbers[:, 1:], "line", found.lines)
+    rows = finite_numbers(given)
+    if rows.shape[1:] != (len(names) + 1,) or not len(rows):
+        raise InputError(
+            f"the array has the shape {rows.shape}. Give a row for each time: t, then each state."
+        )
+    return in_time_order(rows[:, 0], rows[:, 1:], "entry", range(len(rows)))
 
 
 def _from_table(table: dict[str, Any], size: int) -> Floats:

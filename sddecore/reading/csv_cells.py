@@ -73,16 +73,22 @@ def read_numbers(cells: Sequence[Cell], decimal: DecimalMark) -> list[float]:
                 f"{_place(cell)}: {shown(text)} has a decimal {_WORDS[other]}, but {reason} has a "
                 f"{_WORDS[mark]}. Use one decimal mark throughout."
             )
-        elif UNDECODED.search(text):
-            raise InputError(f"{_place(cell)}: {shown(text)} is not UTF-8. Save the file as UTF-8.")
         else:
             value = math.nan
         if not math.isfinite(value):
-            fault = f"{shown(text)} is not a finite number" if text else "a value is missing"
-            other_mend = "" if cell[1] else ", or delete the line"
-            raise InputError(f"{_place(cell)}: {fault}. Give a plain number{other_mend}.")
+            raise not_a_number(cell)
         values.append(value)
     return values
+
+
+def not_a_number(cell: Cell) -> InputError:
+    """Return the refusal of a cell that should hold a finite number."""
+    text = cell[2]
+    if UNDECODED.search(text):
+        return InputError(f"{_place(cell)}: {shown(text)} is not UTF-8. Save the file as UTF-8.")
+    fault = f"{shown(text)} is not a finite number" if text else "a value is missing"
+    other_mend = "" if cell[1] else ", or delete the line"
+    return InputError(f"{_place(cell)}: {fault}. Give a plain number{other_mend}.")
 
 
 def decimal_mark(blocks: Iterable[Sequence[Cell]], point_is_usual: bool) -> DecimalMark:

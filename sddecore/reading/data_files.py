@@ -1,4 +1,4 @@
-"""Where a table's data comes from: a text file, a .npy file, or numbers given in place."""
+"""Says where a table's data comes from: a file and an array in it, or numbers given in place."""
 
 import os
 from collections.abc import Collection, Iterator
@@ -9,62 +9,70 @@ from typing import Any
 
 import numpy as np
 
-from sddecore.arrays import Array, Floats
+from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
 from sddecore.reading.checks import as_table
 
 MAX_DATA_MEBIBYTES = 1024
 MAX_DATA_NUMBERS = 100_000_000
+FILE_KEYS = ("file", "csv", "array", "decimal")  # csv is another name for file
+_MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
 class DataFile:
+    """A data file is a path with the study's options for it, and the limits of its reader."""
+
     path: Path
     decimal: str | None = None
+    array: str | None = None  # the name of one of several
     most_numbers: int = MAX_DATA_NUMBERS
     most_mebibytes: int = MAX_DATA_MEBIBYTES
-
-    @property
-    def is_npy(self) -> bool:
-        return self.path.suffix.lower() == ".npy"
+    is_series: bool = False  # each row has a time and values; other files may have few numbers
 
     def too_many(self) -> InputError:
         return InputError(f"the file has more than {self.most_numbers:,} numbers. Thin them out.")
 
-    def load(self) -> Array:
-        try:
-            array = np.lib.format.open_memmap(self.path, mode="r")
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(
-                f"this is not a whole .npy file of numbers ({str(error)[:100]}). "
-                "Write it with np.save, from an array of floats."
-            ) from None
-        if array.size > self.most_numbers:
-            raise self.too_many()
-        return np.asarray(array)
-
 
 def names_file(value: object) -> bool:
-    return isinstance(value, str) or (
-        isinstance(value, dict) and bool(value.keys() & {"csv", "decimal"})
-    )
+    """Return whether a key's value stands for a file, and not for data given in place."""
+    return isinstance(value, str) or (isinstance(value, dict) and bool(value.keys() & FILE_KEYS))
 
 
 def data_file(value: Any, key: str, folder: Path, options: Collection[str] = ()) -> DataFile:
-    """The file of `"name"` or `{ csv = "name", decimal = "," }`."""
-    table = {"csv": value} if isinstance(value, str) else value
-    table = as_table(table, key, ("csv", "decimal", *options), required=("csv",))
+    """Return the file of `"name"`, or of `{ file = "name", array = "SC", decimal = "," }`."""
+    table = {"file": value} if isinstance(value, str) else value
+    table = as_table(table, key, (*FILE_KEYS, *options))
+    names = [table[x] for x in ("file", "csv") if x in table]
     with blaming(origin(key, value)):
-        if not isinstance(table["csv"], str):
-            raise InputError('give the name of a file, as in "data.csv".')
+        if len(names) != 1 or not isinstance(names[0], str):
+            raise InputError('give the name of a file once, as in file = "data.csv".')
+        if not isinstance(table.get("array", ""), str):
+            raise InputError('array is the name of an array in the file, as in array = "SC".')
         if table.get("decimal") not in (None, ".", ","):
             raise InputError('decimal is the decimal mark. Write "." or ",".')
-        path = folder / os.path.expanduser(table["csv"])  # noqa: PTH111 (it never raises)
+        path = folder / os.path.expanduser(names[0])  # noqa: PTH111 (it never raises)
         if not os.path.isfile(path):  # noqa: PTH113
             raise InputError(
                 f"there is no file {shown(str(path), 300)}. Give its path from the study's folder."
             )
-    return DataFile(path, table.get("decimal"))
+    return DataFile(path, table.get("decimal"), table.get("array"))
+
+
+def chosen_array(names: Collection[str], asked: str | None) -> str:
+    """Return the name that was asked for or, if none was, that of the file's only array."""
+    if asked is not None and asked in names:
+        return asked
+    if asked is None and len(names) == 1:
+        return next(iter(names))
+    if not names:
+        raise InputError("the file holds no data. Save it again.")
+    listed = [shown(name) for name in names][:_MOST_LISTED] + ["..."] * (len(names) > _MOST_LISTED)
+    fault = "several arrays" if asked is None else f"no array {shown(asked)}, but only"
+    raise InputError(
+        f"the file holds {fault}: {', '.join(listed)}. Name one, as in "
+        f'{{ file = "...", array = {listed[0]} }}.'
+    )
 
 
 def origin(key: str, value: object) -> str:

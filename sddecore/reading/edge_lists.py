@@ -19,6 +19,7 @@ from sddecore.reading.data_files import (
     names_file,
     origin,
 )
+from sddecore.reading.formats import read_file
 from sddecore.reading.matrices import check_edge_count, negative_length
 from sddecore.reading.node_order import NodeOrder, label_fault, label_text, whole_numbers
 from sddecore.reading.sheets import Sheet
@@ -59,15 +60,18 @@ def read_edges(value: Any, key: str, folder: Path, nodes: NodeOrder) -> Edges:
     if first is not None and not (type(first) is int and first in (0, 1)):
         raise InputError(f"{key}.numbered_from = {shown(first)}: write 0 or 1.")
     with blaming(origin(key, value)):
-        if file is not None:
-            written = _from_rows(file.load()) if file.is_npy else _from_sheet(Sheet(file))
+        given = read_file(file) if file else value
+        if hasattr(given, "tocoo"):
+            raise InputError("this is a sparse matrix, and no list of edges. Give it as weights.")
+        if isinstance(given, Sheet):
+            written = _from_sheet(given)
         else:
-            written = _from_columns(value) if isinstance(value, dict) else _from_rows(value)
+            written = _from_columns(given) if isinstance(given, dict) else _from_rows(given)
         check_edge_count(len(written.source))
         length = written.numbers.get("length")
         if length is not None and (length < 0).any():
             raise negative_length(written.place(at := int((length < 0).argmax())), length[at])
-        mend = _MEND.format('csv = "..."' if file else "source = [...], target = [...]")
+        mend = _MEND.format('file = "..."' if file else "source = [...], target = [...]")
         source, target = edge_ends(written, nodes, first, origin(key, value), mend)
     weight = written.numbers["weight"] if "weight" in written.numbers else np.ones(len(source))
     return Edges(source, target, weight, length, written.place)

@@ -19,7 +19,9 @@ from sddecore.reading.data_files import (
     not_finite,
     origin,
 )
-from sddecore.reading.node_order import checked_labels, numbering, whole_numbers
+from sddecore.reading.formats import read_file
+from sddecore.reading.labels import region_labels
+from sddecore.reading.node_order import MAX_NODES, checked_labels, numbering, whole_numbers
 from sddecore.reading.sheets import Sheet
 
 MAX_EDGES = 20_000_000
@@ -41,18 +43,21 @@ class _Dense(NamedTuple):
 
 
 def read_matrix(value: Any, key: str, folder: Path, *, is_length: bool = False) -> Entries:
+    """Return the entries of the weights or the lengths, with the labels that they come with."""
     file = data_file(value, key, folder) if names_file(value) else None
     with blaming(origin(key, value)):
-        if hasattr(value, "tocoo"):
-            return _from_sparse(value, is_length)
-        if file is not None:
-            dense = _Dense(finite_numbers(file.load())) if file.is_npy else _from_sheet(Sheet(file))
-        elif hasattr(value, "columns"):
-            rows, columns = (checked_labels(list(x)) for x in (value.index, value.columns))
-            dense = _Dense(finite_numbers(value), rows, columns)
+        given = read_file(file, "lengths" if is_length else "weights") if file else value
+        if hasattr(given, "tocoo"):
+            return _from_sparse(given, is_length)
+        if isinstance(given, Sheet):
+            dense = _from_sheet(given)
+        elif hasattr(given, "columns"):
+            rows, columns = (checked_labels(list(x)) for x in (given.index, given.columns))
+            dense = _Dense(finite_numbers(given), rows, columns)
         else:
-            dense = _Dense(finite_numbers(value))
-        return _from_dense(dense, is_length)
+            dense = _Dense(finite_numbers(given))
+        entries = _from_dense(dense, is_length)
+        return entries._replace(labels=entries.labels or region_labels(file, entries.size))
 
 
 def negative_length(place: str, value: float) -> InputError:
@@ -75,6 +80,10 @@ def _check_square(shape: tuple[int, ...]) -> None:
 
 def _from_sparse(matrix: Any, is_length: bool) -> Entries:
     _check_square(matrix.shape)
+    if matrix.shape[0] > MAX_NODES:
+        raise InputError(
+            f"this is for {matrix.shape[0]:,} nodes, and the limit is {MAX_NODES:,}. Use fewer."
+        )
     check_edge_count(matrix.nnz)
     if matrix.dtype.kind not in "biuf":
         raise InputError(f"the entries have the type {matrix.dtype}. Give real numbers.")

@@ -13,7 +13,7 @@ from sddecore.reading.data_files import blaming
 from sddecore.reading.text_files import UNDECODED
 
 MAX_NODES = 1_000_000
-_KEY = "model.nodes"
+NODES_KEY = "model.nodes"
 _WHOLE = re.compile(r"[0-9]{1,15}")
 _WHOLE_AS_FLOAT = re.compile(r"[0-9]{1,15}[.,][0-9]*(?:[eE]\+?[0-9]{1,2})?")  # as np.savetxt does
 
@@ -29,17 +29,18 @@ class NodeOrder:
         self._labelled_by = self._reordered = self._unlabelled = ""
         self._positions: dict[str, int] = {}
         if isinstance(written, list):
-            self.count = as_whole_number(len(written), f"the length of {_KEY}", 1, MAX_NODES)
-            with blaming(_KEY):
-                self._adopt(checked_labels(written), _KEY)
+            self.count = as_whole_number(len(written), f"the length of {NODES_KEY}", 1, MAX_NODES)
+            with blaming(NODES_KEY):
+                self._adopt(checked_labels(written), NODES_KEY)
         else:
-            self.count = as_whole_number(written, _KEY, 1, MAX_NODES)
+            self.count = as_whole_number(written, NODES_KEY, 1, MAX_NODES)
 
     def positions(self, size: int, labels: Sequence[str] | None, origin: str) -> Indices | None:
         """The node of each row of some data. None means that the rows are in order."""
         if size != self.count:
             raise InputError(
-                f"this is for {size:,} nodes, but {_KEY} gives {self.count:,}. Make them agree."
+                f"this is for {size:,} nodes, but {NODES_KEY} gives {self.count:,}. "
+                "Make them agree."
             )
         found = None if labels is None or self.knows(labels) else numbering(labels)
         if labels is None or found is not None:
@@ -74,7 +75,7 @@ class NodeOrder:
         self._reordered = origin
 
     def check_order(self) -> None:
-        if self._reordered and self._unlabelled and self._labelled_by != _KEY:
+        if self._reordered and self._unlabelled and self._labelled_by != NODES_KEY:
             raise InputError(
                 f"{self._unlabelled}: this has no labels, and {self._reordered} leaves the order "
                 f'of the nodes open. Add labels, or state the order: nodes = ["A", "B", ...].'

@@ -1,5 +1,6 @@
 """One number for each node, from a file, a list, an array or a pandas Series."""
 
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,24 @@ from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
 from sddecore.reading.csv_cells import (
     SAMPLED_LINES,
+    Cell,
     DataRange,
     Row,
     filled_columns,
+    is_number,
     loose_name,
+    not_a_number,
     stands_for_number,
 )
 from sddecore.reading.data_files import (
-    DataFile,
     blaming,
     data_file,
     finite_numbers,
     names_file,
     origin,
 )
+from sddecore.reading.formats import read_dense
+from sddecore.reading.labels import region_labels
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering, whole_numbers
 from sddecore.reading.sheets import Sheet
 from sddecore.reading.stored_arrays import frozen
@@ -35,23 +40,70 @@ def read_node_values(value: Any, key: str, name: str, folder: Path, nodes: NodeO
     file = data_file(value, key, folder) if names_file(value) else None
     with blaming(origin(key, value)):
         labels = checked_labels(list(value.index)) if hasattr(value, "iloc") else None
-        if file is None or file.is_npy:
-            values = finite_numbers(file.load() if file else value)
+        given = read_dense(file) if file else value
+        if isinstance(given, Sheet):
+            values, labels = _from_sheet(given, name, nodes.count)
         else:
-            values, labels = _from_file(file, name, nodes.count)
+            values = finite_numbers(given)
         if values.size != max(values.shape, default=0):
             raise InputError(
                 f"this has the shape {values.shape}. Give a list with one number for each node."
             )
+        labels = labels or region_labels(file, values.size)
         positions = nodes.positions(values.size, labels, origin(key, value))
     values = values if values.ndim == 1 else values.ravel()
     return frozen(values if positions is None else values[np.argsort(positions)])
 
 
-def _from_file(file: DataFile, name: str, count: int) -> tuple[Floats, list[str] | None]:
-    sheet = Sheet(file)
+def _from_sheet(sheet: Sheet, name: str, count: int) -> tuple[Floats, list[str] | None]:
     if sheet.separator in (",", " ") and _is_one_column(sheet, count):
-        sheet = Sheet(file, separator="\t")
+        sheet = sheet.split_at("\t")
+    try:
+        values, labels = _from_cells(sheet, name, count)
+    except InputError:
+        _refuse_a_bad_cell(sheet, name, count)
+        raise
+    if values.size < count:
+        _refuse_a_bad_cell(sheet, name, count)
+    return values, labels
+
+
+def _refuse_a_bad_cell(sheet: Sheet, name: str, count: int) -> None:
+    """Name a cell that is no number, since it may have passed for a heading or a label."""
+    cells = _expected_cells(sheet, name, count)
+    bad = [cell for cell in cells if not is_number(cell[2])]
+    if not bad or 2 * len(bad) > count or loose_name(bad[0][2]) == loose_name(name):
+        return
+    is_at_top = bad == cells[: len(bad)] and bad[0][2]
+    fewer = f" If it is a heading, there are {count - len(bad):,} values for {count:,} nodes."
+    raise InputError(f"{not_a_number(bad[0])}{fewer if is_at_top else ''}") from None
+
+
+def _expected_cells(sheet: Sheet, name: str, count: int) -> list[Cell]:
+    """Return the cells that hold the values if the file ends with one for each node."""
+    rows = list(islice(sheet.rows(), count + SAMPLED_LINES))
+    if not rows or len(rows) == count + SAMPLED_LINES:
+        return []
+    last, numeric = rows[-1], [row for row in rows if any(map(is_number, row.cells))]
+    is_row = len(rows) < count or sum(map(is_number, last.cells)) > 1
+    if is_row and len(numeric) == 1 and len(last.cells) >= count:
+        return [(last.line, i, cell) for i, cell in enumerate(last.cells, 1)][-count:]
+    by_line = {row.line: row for row in [*sheet.head, *rows]}
+    lines = range(last.line - count + 1, last.line + 1)
+    data = [by_line.get(line, Row(line, [], False)) for line in lines]
+    # An empty cell in a single column leaves a blank line.
+    if lines[0] < 1 or any(row.is_comment for row in data) or not any(_kinds(data[0])):
+        data = rows[-count:]
+    if len(data) < count:
+        return []
+    headings = [row.cells for row in rows if row.line < data[0].line][-1:] or [[]]
+    width = max(len(row.cells) for row in data)
+    named = [i for i, cell in enumerate(headings[0]) if loose_name(cell) == loose_name(name)]
+    column = named[0] + max(width - len(headings[0]), 0) if named else width - 1
+    return [(x.line, column + 1, x.cells[column] if column < len(x.cells) else "") for x in data]
+
+
+def _from_cells(sheet: Sheet, name: str, count: int) -> tuple[Floats, list[str] | None]:
     rows = [row for row in sheet.head if not row.is_comment]
     numeric = [row for row in rows if any(map(stands_for_number, row.cells))]
     if not numeric:
@@ -80,7 +132,7 @@ def _from_file(file: DataFile, name: str, count: int) -> tuple[Floats, list[str]
             )
         return found.numbers[:, 0], None
     labels = checked_labels(found.text_column(0), [f"line {n}" for n in found.lines])
-    if sheet.separator == "," and header is None and not file.decimal:
+    if sheet.separator == "," and header is None and not sheet.file.decimal:
         _refuse_doubtful_commas(data, labels)
     return found.numbers[:, 0], labels
 

@@ -23,6 +23,7 @@ from sddecore.reading.csv_cells import (
     stands_for_number,
 )
 from sddecore.reading.data_files import blaming, data_file, finite_numbers, names_file, origin
+from sddecore.reading.formats import read_dense
 from sddecore.reading.node_order import NodeOrder, checked_labels, numbering
 from sddecore.reading.sheets import Sheet
 from sddecore.reading.stored_arrays import frozen
@@ -54,6 +55,7 @@ def read_input(
 ) -> tuple[Floats, Floats]:
     """The times, and the values as (time, 1) or (time, node)."""
     file = data_file(value, key, folder) if names_file(value) else None
+    file = file and replace(file, most_numbers=2 * MAX_INPUT_VALUES, is_series=True)
     if hasattr(value, "iloc"):  # a pandas Series or DataFrame, indexed by time
         value = {"time": value.index, "values": value}
     if file is None:
@@ -70,13 +72,12 @@ def read_input(
             times, values = _from_table(value)
             if hasattr(value["values"], "columns"):
                 labels = checked_labels(list(value["values"].columns))
-        elif file.is_npy:
-            times, values = _split(finite_numbers(file.load()))
-        else:
-            sheet = Sheet(replace(file, most_numbers=2 * MAX_INPUT_VALUES), is_series=True)
-            layout, labels = _layout(sheet, name, nodes)
-            found = sheet.read(layout)
+        elif isinstance(given := read_dense(file), Sheet):
+            layout, labels = _layout(given, name, nodes)
+            found = given.read(layout)
             (times, values), lines = _split(found.numbers), found.lines
+        else:
+            times, values = _split(finite_numbers(given))
         if len(times) < 2 or values.size > MAX_INPUT_VALUES:
             raise InputError(
                 f"there are {values.size:,} values at {len(times):,} times. Give at least two "

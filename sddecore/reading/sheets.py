@@ -1,5 +1,6 @@
 """A text file of rows and columns, read in blocks so that a large one takes little memory."""
 
+import functools
 import re
 import warnings
 from collections.abc import Iterator
@@ -24,9 +25,12 @@ from sddecore.reading.csv_cells import (
     tidy,
 )
 from sddecore.reading.data_files import DataFile
+from sddecore.reading.streams import Stream
 from sddecore.reading.text_files import text_blocks
 
 _HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 2000, 2**17, 12
+_MOST_CELLS = 2_400_000  # in a row: a million nodes, each with a decimal comma
+_CELL = re.compile(r"[^;,|\s]*+[;,|\s] *+")
 _DECLARED = re.compile(r'"?sep=(.)"?[;,\t ]*', re.I)
 _SPACED_QUOTE = re.compile(r'[^\S\n]"')
 
@@ -47,22 +51,38 @@ class _Lines(NamedTuple):
 
 
 class Sheet:
-    """`head` holds the first rows, from which a reader works out the DataRange.
+    """A sheet is text in rows and columns. A reader finds its DataRange from the first rows."""
 
-    A series has a time and values in each row. Anything else may have labels, and few numbers.
-    """
+    def __init__(self, file: DataFile, stream: Stream, separator: str = "") -> None:
+        self.file, self._stream, self._known_separator = file, stream, separator
+        self._top = list(islice(self._first_lines(), _HEAD_LINES))
+        if self._top and (declared := _DECLARED.fullmatch(self._top[0][1])):
+            self._top, self._known_separator = self._top[1:], declared[1]
 
-    def __init__(self, file: DataFile, *, is_series: bool = False, separator: str = "") -> None:
-        self.file, self._is_series = file, is_series
-        lines = list(islice(self._first_lines(), _HEAD_LINES))
-        declared = _DECLARED.fullmatch(lines[0][1]) if lines else None
-        lines = lines[1:] if declared else lines
-        find = separator_of_numbers if is_series else separator_of_labels
-        sample = [line for _, line in lines[-SAMPLED_LINES:]]
-        self.separator = declared[1] if declared else separator or find(sample)
-        self.head = [row for n, line in lines if (row := split_row(n, line, self.separator)).cells]
+    @functools.cached_property
+    def separator(self) -> str:
+        """The separator is the one that the format or the file declares, or else the likeliest."""
+        find = separator_of_numbers if self.file.is_series else separator_of_labels
+        return self._known_separator or find([line for _, line in self._top[-SAMPLED_LINES:]])
+
+    @functools.cached_property
+    def head(self) -> list[Row]:
+        """The head holds the first rows that are not blank."""
+        return [row for n, line in self._top if (row := split_row(n, line, self.separator)).cells]
+
+    def split_at(self, separator: str) -> "Sheet":
+        """Return the same text with another separator, unless the file declares its own."""
+        return self if self._known_separator else Sheet(self.file, self._stream, separator)
+
+    def rows(self) -> Iterator[Row]:
+        """Yield every row that is neither blank nor a comment."""
+        for block in self._blocks(self._top[0][0]) if self._top else ():
+            for number, line in zip(block.numbers.tolist(), block.lines, strict=True):
+                if (row := split_row(number, line, self.separator)).cells and not row.is_comment:
+                    yield row
 
     def read(self, layout: DataRange) -> Columns:
+        """Return the numbers and the labels in a range."""
         mark, texts, parts, count = self._mark(layout), dict[str, int](), [], 0
         for block in self._blocks(layout.first_line):
             lines, numbers, labels = self._quickly(block, layout, mark.mark) or self._carefully(
@@ -72,6 +92,10 @@ class Sheet:
             parts.append((lines, numbers, np.array(codes, np.int32).reshape(labels.shape)))
             if (count := count + numbers.size) > self.file.most_numbers:
                 raise self.file.too_many()
+        if not parts:
+            no_lines = np.empty(0, np.int32)
+            codes_of_none = no_lines.reshape(0, len(layout.textual))
+            return Columns(no_lines, np.empty((0, len(layout.numeric))), codes_of_none, [])
         tidied: dict[str, int] = {}
         merged = np.array([tidied.setdefault(tidy(x), len(tidied)) for x in texts], np.int32)
         all_lines, all_numbers, all_codes = map(np.concatenate, zip(*parts, strict=True))
@@ -88,9 +112,15 @@ class Sheet:
 
     def _blocks(self, first_line: int) -> Iterator[_Lines]:
         start, most = 1, self.file.most_numbers
-        for text in text_blocks(self.file.path, self.file.most_mebibytes):
+        for text in text_blocks(self._stream):
             if len(text) > most and max(map(text.count, ";,|\t ")) > 2 * most:
                 raise self.file.too_many()
+            if len(text) > _MOST_CELLS and any(
+                islice(_CELL.finditer(text + " "), _MOST_CELLS, None)
+            ):
+                raise InputError(
+                    f"line {start} has millions of columns. Put each row on a line of its own."
+                )
             lines = text.split("\n")
             numbers = np.arange(start, start + len(lines), dtype=np.int32)
             start += len(lines) - 1
@@ -168,7 +198,9 @@ class Sheet:
             if row.is_comment or not row.cells:
                 continue
             if len(row.cells) > layout.width:
-                mend = "Name each column in a header" if self._is_series else "Make the rows equal"
+                mend = (
+                    "Name each column in a header" if self.file.is_series else "Make the rows equal"
+                )
                 raise InputError(
                     f"line {number}: {shown(self.separator.join(row.cells))} has {len(row.cells)} "
                     f"columns, not {layout.width}. {mend}; with decimal commas, separate the "
@@ -179,5 +211,5 @@ class Sheet:
         return rows
 
     def _cells(self, rows: list[Row], layout: DataRange) -> list[Cell]:
-        gives_column = not self._is_series or len(layout.numeric) > 3
+        gives_column = not self.file.is_series or len(layout.numeric) > 3
         return [(x.line, (i + 1) * gives_column, x.cells[i]) for x in rows for i in layout.numeric]

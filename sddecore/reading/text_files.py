@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sddecore.errors import InputError
+from sddecore.reading.streams import Stream, file_stream
 
 UNDECODED = re.compile("[\udc80-\udcff]")
 
-_BLOCK_BYTES = 2**18
+MAX_LINE = 2**25  # characters, which hold a number for each of a million nodes
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,29 +25,38 @@ def read_text(path: Path, most_mebibytes: int) -> str:
     A legacy code page cannot be told from another, so bytes that are not UTF-8 come back as
     characters that match UNDECODED. The caller refuses them wherever they would matter.
     """
-    return "".join(text_blocks(path, most_mebibytes))
+    return "".join(text_blocks(file_stream(path, most_mebibytes)))
 
 
-def text_blocks(path: Path, most_mebibytes: int) -> Iterator[str]:
-    """The same text, a few whole lines at a time."""
+def text_blocks(stream: Stream) -> Iterator[str]:
+    """Yield the text that `read_text` would give, a few whole lines at a time."""
     pending: list[str] = []
-    for piece in _decoded(path, most_mebibytes):
-        settled = piece.rstrip("\r")  # a \n may follow in the next piece
+    for piece in _decoded(stream):
+        settled = piece.removesuffix("\r").removesuffix("\r")  # a \n may follow in the next piece
         if cut := max(settled.rfind("\n"), settled.rfind("\r")) + 1:
             yield _plain_line_ends("".join([*pending, piece[:cut]]))
             pending = []
         pending.append(piece[cut:])
+        if sum(map(len, pending)) > MAX_LINE:
+            raise InputError(
+                f"{stream.name} has a line of more than {MAX_LINE:,} characters. "
+                "Put each row on a line of its own."
+            )
     yield _plain_line_ends("".join(pending).rstrip("\x1a"))
 
 
 def _plain_line_ends(text: str) -> str:
-    return re.sub("\r\r?\n|\r", "\n", text) if "\r" in text else text
+    return (
+        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if "\r" in text
+        else text
+    )
 
 
-def _decoded(path: Path, most_mebibytes: int) -> Iterator[str]:
-    not_text = InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+def _decoded(stream: Stream) -> Iterator[str]:
+    not_text = InputError(f"{stream.name} is not a text file. Save it as plain text, in UTF-8.")
     decoder = None
-    for content in _contents(path, most_mebibytes):
+    for content in stream.blocks():
         is_first, decoder = decoder is None, decoder or _decoder(content)
         try:
             text = decoder.decode(content, final=not content)
@@ -63,19 +73,3 @@ def _decoder(start: bytes) -> codecs.IncrementalDecoder:
         encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
     errors = "strict" if encoding else "surrogateescape"
     return codecs.getincrementaldecoder(encoding or "utf-8")(errors)
-
-
-def _contents(path: Path, most_mebibytes: int) -> Iterator[bytes]:
-    """The file's bytes in blocks, and an empty block to end with."""
-    try:
-        with path.open("rb") as file:
-            size, count = path.stat().st_size, 0  # a pipe has no size
-            while max(size, count) <= most_mebibytes * 2**20:
-                yield (content := file.read(_BLOCK_BYTES))
-                if not content:
-                    return
-                count += len(content)
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read {path}: {reason}. Check the path.") from None
-    raise InputError(f"{path} is larger than {most_mebibytes} MiB. Use a smaller file.")

@@ -45,6 +45,13 @@ def test_the_points_before_scrambling_are_those_of_scipy():
     np.testing.assert_array_equal(digits @ 0.5 ** np.arange(1, 33), theirs)
 
 
+def test_the_directions_are_those_that_stores_were_made_with():
+    assert (
+        hashlib.sha256(directions().tobytes()).hexdigest()[:32]
+        == "45fca4213bf5e4ec3fe67f257e67b0fb"
+    )
+
+
 def test_each_scramble_is_stratified_and_differs_from_the_others():
     u = ndtr(normals(range(64 * SCRAMBLES))).reshape(64, SCRAMBLES, DIMENSIONS)
     assert (np.sort(np.floor(64 * u), axis=0) == np.arange(64)[:, None, None]).all()
