@@ -31,9 +31,19 @@ def corrected_faults(equation: Equation, settings: Settings) -> list[str]:
     """Return a clause for each fault, which says what that engine did."""
     with np.errstate(all="ignore"):
         found = [*_of_single_events(equation, settings), *_of_pairs(equation, settings)]
-        if any(x.drift.solves for x in settings.all_schemes) and _drift_ends_at_a_wall(equation):
-            found.append("an implicit step looked for its solution beyond a wall")
+        if any(x.drift.solves for x in settings.all_schemes):
+            found += _of_implicit_steps(equation)
     return list(dict.fromkeys(found))
+
+
+def _of_implicit_steps(equation: Equation) -> Iterator[str]:
+    if _drift_ends_at_a_wall(equation):
+        yield "an implicit step looked for its solution beyond a wall"
+    # Only Stratonovich's correction puts such an inverse into the drift. Its wrong slope also
+    # widened the allowance for rounding, until a large state passed for its own solution.
+    inverses = (x for x in walk(equation.a.entries.values()) if x.op == "inverse_or_zero")
+    if any(Fold(kinds_in)(x) & {"state", "coupling"} for x in inverses):
+        yield "an implicit step took a wrong slope of Stratonovich's correction to the drift"
 
 
 def _of_single_events(equation: Equation, settings: Settings) -> Iterator[str]:

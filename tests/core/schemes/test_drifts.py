@@ -1,10 +1,14 @@
 """The drift rules -heun and -implicit."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 from sddecore import AccuracyWarning, Model, solve
+from sddecore.engine import corrected_faults, read_settings
+from sddecore.frontend import read_model
 from tests.core.engine_support import simulate
 from tests.support import scalar_model
 
@@ -89,3 +93,32 @@ def test_an_implicit_step_that_cannot_be_solved_fails_only_its_trial(drift):
     with pytest.warns(AccuracyWarning, match="did not converge"):
         paths = solve(Model.from_dict(model), "em-li-implicit", 0.5, trials=20)
     assert (paths.diverged == (paths.random["r"] >= 0.5)).all()
+
+
+def stratonovich_model(size, noise="0.5*K*(x/K)^-0.5"):
+    more = {"parameters": {"K": size}, "calculus": "stratonovich"}
+    return scalar_model("3*K - x", noise, history="K", end_time=1, **more)
+
+
+def test_an_implicit_stratonovich_step_is_the_same_in_any_units():
+    small, large = (
+        simulate(stratonovich_model(K, f"0.5*{K**1.5}*x^-0.5"), "em-li-implicit", 0.1).state / K
+        for K in (1, 1e18)
+    )
+    assert small.min() > 1.5
+    np.testing.assert_allclose(large, small, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "scheme", "is_named"),
+    [
+        ({}, "em-li-implicit", True),
+        ({}, "em-li-heun", False),
+        ({"calculus": "ito"}, "em-li-implicit", False),
+        ({"noise": {"g": "sqrt(K + t)*x^2"}}, "em-li-implicit", False),
+    ],
+)
+def test_the_studies_that_had_a_wrong_slope_are_named(changes, scheme, is_named):
+    read = read_model(stratonovich_model(1) | changes, Path())
+    faults = corrected_faults(read.equation, read_settings({"schemes": scheme, "steps": 0.1}, read))
+    assert ["wrong slope" in x for x in faults] == [True] * is_named
