@@ -22,17 +22,19 @@ from sddecore.schemes.lags import is_shared, lag_of
 _MOST_CORNERS = 2**31
 
 
-def first_rise(condition: Expr, start: Moment, end: Moment) -> Value:
+def first_rise(condition: Expr, start: Moment, end: Moment, foreseen: Value) -> Value:
     """Return the share of the step at which the condition is first seen true after false.
 
-    It is infinite if that does not happen.
+    It is infinite if that does not happen. A delay shorter than the step sees a spike before its
+    reset has been stored. In the lanes that have `foreseen` one so, its peak is no new rise.
     """
-    return _Corners(condition, start, end).first_rise()
+    return _Corners(condition, start, end, foreseen).first_rise()
 
 
 class _Corners:
-    def __init__(self, condition: Expr, start: Moment, end: Moment) -> None:
+    def __init__(self, condition: Expr, start: Moment, end: Moment, foreseen: Value) -> None:
         assert end.place
+        self._foreseen = foreseen
         self._condition, self._start, self._end = condition, start, end
         self._trial, self._kernel, (self._past, self._point) = (
             end.trial,
@@ -42,7 +44,7 @@ class _Corners:
         reads = delayed_reads(condition)
         self._times = {x: x.time if isinstance(x, StateAt) else TIME - x.delay for x in reads}
         self._spans = {x: (start(x), end(x)) for x in self._times.values()}
-        self._begins_false = start(condition).compare("==", 0.0)
+        self._begins_false = ~(start(condition) > 0.0)
         self._ends_true = end(condition) > 0.0
         self._rises = self._kernel.variable(math.inf)
 
@@ -53,9 +55,8 @@ class _Corners:
             first, last = self._spans[time]
             was_false = kernel.variable(self._begins_false)
             for lanes, corner in self._between(first, last - past.slack, shared):
-                was_false.value = self._look(
-                    lanes, (corner - first) / (last - first), was_false.value
-                )
+                fraction = (corner - first) / (last - first)
+                was_false.value = self._look(lanes, corner, fraction, was_false.value)
         step = self._end.time - self._start.time
         for leaf, components in spiking_sources(equation, self._condition).items():
             edges = kernel.indices(f"edge_first{leaf.index}")
@@ -69,9 +70,8 @@ class _Corners:
                         side(i, True, True).compare("!=", side(i, True, False)) for i in components
                     )
                     with kernel.when(lanes := lanes & functools.reduce(operator.or_, jumps)):
-                        self._look(
-                            lanes, ((corner - first) / step).at_most(1.0), self._begins_false
-                        )
+                        fraction = ((corner - first) / step).at_most(1.0)
+                        self._look(lanes, corner, fraction, self._begins_false)
         return self._rises.value
 
     def _between(self, first: Value, last: Value, shared: bool) -> Iterator[tuple[Value, Value]]:
@@ -89,9 +89,10 @@ class _Corners:
             lanes.value &= (later > corner.value) & (later < last)
             corner.value = later
 
-    def _look(self, lanes: Value, fraction: Value, was_false: Value) -> Value:
+    def _look(self, lanes: Value, corner: Value, fraction: Value, was_false: Value) -> Value:
         """Look at both sides of a corner, and return where the condition has been false so far."""
         fraction, rises = lanes.select(fraction, 0.0), self._rises
+        was_false &= ~(lanes & self._foreseen & (corner >= self._start.time - self._past.slack))
         for from_left in (True, False):
             holds = self._moment(fraction, from_left)(self._condition) > 0.0
             rises.value = (lanes & was_false & holds).select(

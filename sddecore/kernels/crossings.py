@@ -14,8 +14,8 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
-from sddecore.expressions.derivative import gradient
-from sddecore.expressions.graph import ZERO, Expr, largest_parts, leaves
+from sddecore.expressions.derivative import JUMPS, gradient
+from sddecore.expressions.graph import ZERO, Expr, largest_parts, leaves, walk
 from sddecore.expressions.leaves import State
 from sddecore.jit.elementary import VECTORISED, subroutine
 from sddecore.jit.emit import emitter
@@ -32,7 +32,7 @@ _PROJECTIONS = 5
 _PAST_THE_BOUNDARY = 2.0**-46  # of the compared values, so that rounding cannot undo a crossing
 _WITHIN_REACH = 2.2, 4.5  # deviations; from further off at both ends, the chance is below 1e-17
 _FIRST_STRIDE, _STRIDE_GROWTH, _STRIDES = 0.5, 1.5, 14
-_ROUGH_HALVINGS, _EXACT_HALVINGS = 12, 56
+_ROUGH_HALVINGS, _HALVINGS_TO_A_JUMP, _EXACT_HALVINGS = 12, 32, 56
 _FEW_EVENTS = 4  # with more, inlining costs the compiler more than it saves
 
 Components = Mapping[int, Value]
@@ -87,7 +87,8 @@ def _joined(op: str, a: Crossing, b: Crossing) -> Crossing:
         leaves = a.leaves.at_most(b.leaves)
         overlaps = a.enters.at_least(b.enters) <= leaves
         chance = is_parallel.select(a.chance.at_most(b.chance), a.chance * b.chance)
-        chance, is_sure = overlaps.select(chance, 0.0), overlaps & a.is_sure & b.is_sure
+        chance = (overlaps | is_parallel).select(chance, 0.0)
+        is_sure = overlaps & a.is_sure & b.is_sure
     return replace(_one_of(is_a, a, b), chance=chance, leaves=leaves, is_sure=is_sure)
 
 
@@ -102,17 +103,25 @@ class Watch:
     """One condition over one step. `end` has the state before any reflection, held to the walls."""
 
     def __init__(
-        self, condition: Expr, start: Moment, end: Moment, others: NetworkNoise | None
+        self,
+        condition: Expr,
+        start: Moment,
+        end: Moment,
+        others: NetworkNoise | None,
+        foreseen: Value,
     ) -> None:
-        """`others` is given if other nodes see the noise that moves this condition."""
+        """`others` is given if other nodes see the noise that moves this condition.
+
+        `foreseen` is where it held at the end of the last step, before that step's jumps were kept.
+        """
         self.condition, self._start, self._end, self._others = condition, start, end, others
         self._trial, self._kernel = start.trial, start.trial.kernel
         self._equation, self._step = start.trial.equation, end.time - start.time
         self._comparisons: list[Expr] = []
-        self.was_false = start(condition).compare("==", 0.0)  # at some time in the step
+        self.was_false = ~(start(condition) > 0.0)  # at some time in the step
         self.crossing = self._crossing(conditions.in_parts(self._equation, condition))
         if conditions.has_corners(self._equation, condition):
-            self._look_at_corners()
+            self._look_at_corners(foreseen)
 
     def _crossing(self, part: Expr) -> Crossing:
         if part.op in (BOTH, EITHER):
@@ -192,8 +201,10 @@ class Watch:
         unit, move = self._along_the_noise(comparison, self._start)
         ray = _Ray(comparison, ends, move)
         held, at_end = self._start(comparison) > 0.0, self._end(comparison)
-        is_past = ~at_end.compare("==", 0.0)  # a boundary may lie before the end of its domain
-        is_near = kernel.variable(is_past)
+        is_past, is_lost = at_end > 0.0, ~at_end.is_finite()
+        is_near = kernel.variable(is_past | is_lost)
+        has_jumps = any(x.op in JUMPS for x in walk([margin_of(comparison)]))
+        halvings = _HALVINGS_TO_A_JUMP if has_jumps else _ROUGH_HALVINGS
         for probe in kernel.loop(0, 8):  # two radii, two headings and two ends
             radius = ((probe & 1) > 0).select(*_WITHIN_REACH)
             radius = ((probe & 2) > 0).select(radius, -radius)
@@ -205,8 +216,12 @@ class Watch:
             for row in kernel.loop(0, 4):
                 is_end, heading = (row & 1) > 0, (row > 1).select(-1.0, 1.0)
                 heading *= is_end.select(is_past.select(-1.0, 1.0), 1.0)
-                found[0, row] = ray.distance(is_end, heading, lanes, _ROUGH_HALVINGS)
+                found[0, row] = ray.distance(is_end, heading, lanes, halvings)
         (a, b), (c, d) = ((found[side, 0], found[side, 1]) for side in (0, 1))
+        # Beyond the domain, as for log(x), only the start can tell where the boundaries are.
+        shift = ray.shift()
+        b, d = is_lost.select(abs(a - shift), b), is_lost.select(abs(c + shift), d)
+        is_past |= is_lost & ((shift >= a) | (-shift >= c))
         along, against = self._chance(-2.0 * a * b), self._chance(-2.0 * c * d)
         is_along = (is_past & (a + b <= c + d)) | (~is_past & (along >= against))
         distance, length = is_along.select(a, c), is_along.select(a + b, c + d)
@@ -222,8 +237,8 @@ class Watch:
             direction={j: x * heading for j, x in unit.items()},
         )
 
-    def _look_at_corners(self) -> None:
-        rises = first_rise(self.condition, self._start, self._end)
+    def _look_at_corners(self, foreseen: Value) -> None:
+        rises = first_rise(self.condition, self._start, self._end, foreseen)
         crossing = self.crossing
         is_new = rises.is_finite() & ~(self.was_false & crossing.is_sure)
         self.was_false |= is_new
@@ -283,7 +298,7 @@ class Watch:
         """Move to the boundary along the noise or, where that is weak, along the straight line."""
         start, end, lanes = replace(self._start), self._end, between.lanes
         assert lanes is not None
-        inward = between(comparison).compare("==", 0.0).select(1.0, -1.0)
+        inward = (between(comparison) > 0.0).select(-1.0, 1.0)
         line = {i: end.state[i] - start.state[i] for i in components}
         found = {i: end.state[i] for i in components}
         for move, heading in (
@@ -374,14 +389,24 @@ class _Ray:
             known[x] = clipped(trial, x.component, known[x] + radius * move)
         return _Probe(*map(emitter(trial.kernel, trial.steady_only, known), self._roots))
 
+    def shift(self) -> Value:
+        """Return how many moves lead from the first origin to the second."""
+        shift = self._origins[0].trial.kernel.floats(0.0)
+        for x, move in self._move.items():
+            shift = (abs(move) > 0.0).select((self._known[x][1] - self._known[x][0]) / move, shift)
+        return shift
+
     def distance(self, is_second: Value, heading: Value, lanes: Value, halvings: int) -> Value:
         """Return how far off the comparison changes, or infinity if it does not."""
         kernel = self._origins[0].trial.kernel
         near, far, stride = (kernel.variable(x) for x in (0.0, math.inf, _FIRST_STRIDE))
-        is_outside = self.at(is_second, near.value).value.compare("==", 0.0)
+        origin = self.at(is_second, near.value).value
+        is_outside = ~(origin > 0.0)
 
         def narrow(radius: Value, among: Value) -> None:
-            has_changed = self.at(is_second, radius * heading).value.compare("==", 0.0) ^ is_outside
+            value = self.at(is_second, radius * heading).value
+            has_changed = (value > 0.0) & is_outside  # the only change that counts from a NaN
+            has_changed |= origin.is_finite() & (value.compare("==", 0.0) ^ is_outside)
             far.value = (among & has_changed).select(radius, far.value)
             near.value = (among & ~has_changed).select(radius, near.value)
 

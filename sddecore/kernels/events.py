@@ -27,7 +27,12 @@ from sddecore.kernels.trial import Failure
 from sddecore.kernels.walls import reflected
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import within
-from sddecore.models.conditions import conditions_of, present_components, seen_by_other_nodes
+from sddecore.models.conditions import (
+    conditions_of,
+    has_corners,
+    present_components,
+    seen_by_other_nodes,
+)
 from sddecore.models.equation import Equation
 from sddecore.schemes.lags import lag_of
 
@@ -100,6 +105,8 @@ class Events:
         at_end, from_left = self._now, not self._equation.couplings
         self._now = replace(at_end, from_left=from_left)
         before = self._on_crossings(start, replace(reached, from_left=from_left), others)
+        for e in (e for e, x in self._conditions.items() if has_corners(self._equation, x)):
+            self._trial["foreseen", e] = self._trial["held", e]
         self._within_the_step(start.time)
         self._now = at_end
         self._at_given_times()
@@ -122,8 +129,11 @@ class Events:
         self, start: Moment, reached: Moment, others: NetworkNoise | None
     ) -> list[Value]:
         trial, shared = self._trial, seen_by_other_nodes(self._equation)
+        foreseen = {e: trial["foreseen", e] > 0.0 for e in self._conditions}
         watches: dict[Clock, Watch] = {
-            (clock, e): Watch(x, start, reached, others if x in shared else None)
+            (clock, e): Watch(
+                x, start, reached, others if x in shared else None, foreseen[e] & (clock == CLOCK)
+            )
             for e, event in enumerate(self._events)
             for clock, x in ((REARM_CLOCK, event.rearm), (CLOCK, event.condition))
             if x
@@ -172,7 +182,8 @@ class Events:
             self._fire(e, lanes, time, state | newer)
             was_set |= {i: lanes | was_set.get(i, lanes) for i in self._events[e].changes}
             if diagnosis := self._diagnoses.get(e):
-                diagnosis.after_crossing(lanes, self._moment(lanes), enters, start)
+                step = self._now.time - start
+                diagnosis.after_crossing(lanes, self._moment(lanes, time), enters, step)
 
     def _take_back(self, clock: str, e: int, lanes: Value) -> None:
         """The path did not get there after all, so the clock that ran out is wound again."""
@@ -258,7 +269,7 @@ class Events:
             self._rearm(e, lanes & (self._moment(lanes)(event.rearm) > 0.0))
         holds, held = self._moment(lanes)(event.condition), trial["held", e]
         trial["held", e] = lanes.select(holds, held)
-        lanes &= (holds > 0.0) & (trial["failure"] < 1.0) if event.repeats else holds > held
+        lanes &= (holds > 0.0) & (trial["failure"] < 1.0 if event.repeats else ~(held > 0.0))
         return lanes & (trial["disarmed", e] < 1.0) if event.rearm else lanes
 
     def _rearm(self, e: int, lanes: Value) -> None:

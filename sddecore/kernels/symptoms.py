@@ -6,7 +6,9 @@ their `set` takes the state away from the boundary, or a second `set` would chan
 
 import enum
 import functools
+import math
 import operator
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -27,10 +29,10 @@ from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.trial import Layout
 from sddecore.models import conditions
-from sddecore.models.conditions import SIDES, margin_of, present_components
+from sddecore.models.conditions import SIDES, Shape, margin_of, present_components
 from sddecore.models.equation import Equation
 
-_SOON = 3.5  # steps
+_NEXT, _SOON, _SHORT_FLIGHT = 2.0, 3.5, 40.0  # steps
 _STREAK_IN_A_TRAP, _STREAK_IN_A_CROWD = 3, 20  # of firings that each come soon after the last
 _AT_ONCE, _FROM_THE_BOUNDARY = 0.1, 1e-6  # of a step
 
@@ -47,6 +49,7 @@ class Symptom(enum.IntEnum):
     CROWDED = 6
     ENDLESS = 7
     TOO_MANY_PENDING = 8
+    EVER_FASTER = 9
 
 
 SYMPTOMS = (
@@ -59,6 +62,7 @@ SYMPTOMS = (
     "it fires at nearly every step",
     "it repeats without end",
     "more firings were pending than max_pending",
+    "it fires ever faster, as a ball does that comes to rest",
 )
 
 
@@ -122,6 +126,7 @@ class Diagnosis:
         rates = {x: _rate_of(equation, margin) for x, margin in self._margins.items()}
         self._steered = sorted(present_components(equation, rates.values()) & event.changes.keys())
         self._goes_deeper = sum((x * apply("<", rate, ZERO) for x, rate in rates.items()), ZERO)
+        self._time_to_return = _time_to_return(equation, self._margins)
         others = conditions.comparisons_in(equation, event.rearm) if event.rearm else []
         same = {y for x in self._margins.values() for y in (x, -x)}
         self._has_gap = bool(others) and same.isdisjoint(map(margin_of, others))
@@ -190,23 +195,29 @@ class Diagnosis:
             suspect.select(float(Symptom.PASSED_THROUGH), 0.0), now.trial["suspect", self._e]
         )
 
-    def after_crossing(self, lanes: Value, now: Moment, enters: Value, start: Value) -> None:
-        """Count the firings that come soon after each other. `start` is the step's."""
+    def after_crossing(self, lanes: Value, now: Moment, enters: Value, step: Value) -> None:
+        """Count the firings that come soon after each other. `now` has the firing's time."""
         trial, e = now.trial, self._e
         with trial.kernel.when(lanes):
             now = self._with_typical_sizes(now, lanes)
-            is_soon = now.time - trial["latest", e] <= _SOON * (now.time - start)
-            is_soon &= trial["latest", e] > 0.0
+            latest = trial["latest", e]
+            interval = (latest > 0.0).select((now.time - latest) / step, math.inf)
+            is_soon = interval <= _SOON
             streak = lanes.select(is_soon.select(trial["streak", e] + 1.0, 0.0), trial["streak", e])
             trial["streak", e] = streak
             trial["latest", e] = lanes.select(now.time, trial["latest", e])
             matters = lanes & self._would_change(now, self._event.changes)
             matters = lanes if self._is_counted else matters & (not self._is_walled)
             if self._is_noisy and self._resets:
-                is_trapped = lanes & (streak >= _STREAK_IN_A_TRAP) & (enters < _AT_ONCE)
-                self._mark(now, is_trapped, Symptom.TRAPPED)
+                is_trapped = (streak >= _STREAK_IN_A_TRAP) & (interval < _NEXT)
+                is_trapped &= (enters < _AT_ONCE) & (now(self._time_to_return) <= step)
+                self._mark(now, lanes & is_trapped, Symptom.TRAPPED)
             elif self._is_noisy and not self._has_gap:
                 self._mark(now, matters & is_soon, Symptom.CHATTER)
+            if self._steered and not self._is_noisy:  # a scheme's own error keeps a ball hopping
+                usual = (now.time - trial["first", e]) / (trial["count", e] - 1.0) / step
+                is_faster = (interval < _SHORT_FLIGHT) & (interval < 0.5 * usual)
+                self._mark(now, matters & is_faster, Symptom.EVER_FASTER)
             if self._resets and not self._is_walled:  # a reset that the step cannot keep up with
                 matters |= lanes & (enters > _FROM_THE_BOUNDARY)
             self._mark(now, matters & (streak >= _STREAK_IN_A_CROWD), Symptom.CROWDED)
@@ -220,6 +231,17 @@ class Diagnosis:
 
 def _reads(now: Moment, expr: Expr) -> set[int]:
     return present_components(now.trial.equation, [expr])
+
+
+def _time_to_return(equation: Equation, comparisons: Iterable[Expr]) -> Expr:
+    """Return the time that the noise takes to reach the boundary, or 0 if that is not known."""
+    noisy = {x: conditions.exposure(equation, x) for x in comparisons}
+    noisy = {x: found for x, found in noisy.items() if found.shape is not Shape.SMOOTH}
+    if [found.shape for found in noisy.values()] != [Shape.LINEAR]:
+        return ZERO
+    ((comparison, found),) = noisy.items()
+    variance = sum((x * x for x in found.shocks.values()), ZERO + sys.float_info.min)
+    return margin_of(comparison) * margin_of(comparison) / variance
 
 
 def _rate_of(equation: Equation, margin: Expr) -> Expr:

@@ -88,7 +88,7 @@ class Layout:
         watched: list[Hashable] = []
         for e, event in enumerate(equation.events):
             names = ["symptom"] if event.condition or event.sequel else []
-            names += ["suspect", "latest", "streak"] if event.condition else []
+            names += ["foreseen", "suspect", "latest", "streak"] if event.condition else []
             names += ["disarmed", "rearm clock"] if event.rearm else []
             watched += [(name, e) for name in names]
         self.watched = {key: column for column, key in enumerate(watched)}

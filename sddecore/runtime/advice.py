@@ -134,6 +134,11 @@ def _symptom_advice(equation: Equation, e: int, symptom: int) -> str:
             return f"For a wall, a floor or a cap, write {bounds} in place of the event."
         case Symptom.PASSED_THROUGH | Symptom.TRAPPED:
             return f"To keep the path from going through, add {bounds}."
+        case Symptom.EVER_FASTER:
+            return (
+                f"To let it rest, add {bounds}. Its count has no limit, unless its condition also "
+                "asks for a least speed."
+            )
         case Symptom.CHATTER:
             return (
                 "Its count has no limit as the step shrinks. Say where the path must go before it "
