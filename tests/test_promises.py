@@ -290,6 +290,7 @@ def test_the_bundled_studies_and_the_extras_keep_their_names():
     studies = "digital-option distributed-delay divisible indivisible indivisible-pairs "
     studies += "interpolation long-horizon short-delays timing gene-oscillator "
     studies += "brain-network first-passage jump-diffusion option-to-tolerance varying-delay"
+    studies += " delayed-birth-death"
     assert set(studies.split()) <= bundled_studies().keys()
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = {"jobqueue", "mpi", "s3", "bench", "dev", "dev-cluster"}
@@ -358,6 +359,17 @@ EVERY_KEY = {
         record = ["x"]
         [payoffs]
         all = "path_mean(mean(x), 0.5, T) + sum(count(jump)) + mean(first(hit))"
+    """,
+    "0.3, events": """
+        model.state = "x"
+        model.end_time = 1
+        model.history = 0
+        model.events.dose = { at = [0, "lag"], set = { x = "x + 2" } }
+        model.events.carry = { when = "x >= 1", rearm = "x < 9", repeat = true, set.x = "x - 1" }
+        model.events.late = { after = "carry", delay = "lag", max_pending = 5 }
+        model.parameters = { lag = 0.5 }
+        sweep.lag = [0.25, 0.5]
+        simulation = { schemes = "em-li", steps = 0.25 }
     """,
     "0.2, to a tolerance": """
         model = { state = "x", end_time = 1, history = 1, noise = { g = 1 } }
