@@ -43,11 +43,11 @@ def test_a_format_1_store_grows_with_the_numbers_that_it_had(format_1, client):
     store, case = format_1
     before = xr.open_zarr(store, group=case).load()
     study = json.loads(pipeline.open(store).attrs["study"])
-    # Its last shard is part-filled, so those trials are computed again.
+    # Its last shard is part-filled, and must keep its trials' bits beside the new ones.
     tree = pipeline.run(study, store, client, trials=20)
     assert tree[f"{case}/summary"].attrs["trials"] == 20
     after = xr.open_zarr(store, group=case).isel(trial=slice(10))
-    xr.testing.assert_allclose(after, before, rtol=0, atol=1e-13)
+    xr.testing.assert_equal(after, before)
 
 
 def test_a_format_1_store_keeps_its_format_and_its_end_time(format_1, client):

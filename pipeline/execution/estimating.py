@@ -55,12 +55,14 @@ def estimate(
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
     files.check_writable()
 
-    with connect() as pool:
+    with connect() as pool, suppress(estimates.AlreadyEstimated):
         vet_workers(pool)
         need.warn_if_above(pool.memory_each, progress)
         for attempt in range(3):  # another run may merge a level's shards
             with suppress(Regrouped):
                 root = estimates.begin(files, study, overwrite and not attempt)
+                if meets(root, study.tolerance):  # another run has finished it meanwhile
+                    return
                 rounds = Rounds(pool, root, study, shard_size, progress)
                 searches = {name: Search(x, study.tolerance) for name, x in ladders.items()}
                 _play(rounds, searches, study, progress)
@@ -69,7 +71,7 @@ def estimate(
                     measured = [rounds.measured_seconds((name, level)) for level in search.sums]
                     add_summary(summaries, search, measured, rounds.failure(name, search))
                 return estimates.publish(rounds.root, study, summaries)
-    raise RunError(f"{files.location} changed during this run. Run the same command again.")
+        raise RunError(f"{files.location} changed during this run. Run the same command again.")
 
 
 def _first_need(ladder: Ladder, shard_size: object) -> Need:

@@ -4,17 +4,15 @@ Each worker reads its case from the store and plans it once, so nothing large tr
 dies with a worker.
 """
 
-import json
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass
-from functools import lru_cache
 
 from pipeline.errors import RunError
 from pipeline.execution.engine import Engine
 from pipeline.planning.sharding import Sharding
 from pipeline.store.files import Files, files_at
-from pipeline.store.root import Regrouped
+from pipeline.store.root import Regrouped, ReplacedStore
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import fingerprint
 from sddecore.errors import InputError
@@ -31,26 +29,45 @@ class Job:
     case: str
     fingerprint: str  # of the case, as the driver understood it
     sharding: Sharding
+    identity: tuple[object, ...]  # of the case in the store that the driver prepared
+    top: str  # the outermost store, which for a level is the estimate's
 
     def snapshot(self) -> Snapshot:
+        """Return the store as it is now, or raise ReplacedStore if it is no longer the job's."""
         try:
-            files = files_at(self.location)
-            store = self.own_document(files) or Snapshot.of(files)
+            files = files_at(self.top)
+            if self.location != self.top:
+                files = files.below(self.location.removeprefix(f"{self.top}/"))
+            store = self._own_document(files) or Snapshot.if_ours(files)
         except InputError as error:
             raise RunError(f"a worker cannot use the store: {error}") from None
-        if store.shardings.get(self.case) != self.sharding:
+        if store is None:
+            raise RunError(f"{self.location} was removed or replaced during this run.")
+        store.check_intact()
+        if store.identity(self.case) != self.identity:
+            raise ReplacedStore.at(self.location)
+        if not store.is_laid_out or store.shardings[self.case] != self.sharding:
             raise Regrouped.at(self.location)
         return store
 
-    def own_document(self, files: Files) -> Snapshot | None:
+    def _own_document(self, files: Files) -> Snapshot | None:
         """The root grows with the cases, so it is read only where this is not as expected."""
         store = Snapshot.of_case(files, self.case)
-        return store if store and store.shardings[self.case] == self.sharding else None
+        if store and store.identity(self.case) == self.identity:
+            return store if store.shardings[self.case] == self.sharding else None
+        return None
 
 
 def jobs_of(store: Snapshot) -> dict[str, Job]:
     return {
-        name: Job(store.files.location, name, fingerprint(case.canonical), store.shardings[name])
+        name: Job(
+            store.files.location,
+            name,
+            fingerprint(case.canonical),
+            store.shardings[name],
+            store.identity(name),
+            store.files.top,
+        )
         for name, case in store.study.cases.items()
     }
 
@@ -66,12 +83,7 @@ _engines = _Engines()  # for each thread, since an engine owns its buffers
 def engine_for(job: Job, store: Snapshot) -> Engine:
     if not store.has_our_stream:
         raise RunError(f"a worker draws from another random stream than {job.location} holds.")
-    key = (
-        *store.identity(job.case),
-        job.case,
-        job.fingerprint,
-        _as_written(store.attributes["study"]),
-    )
+    key = *job.identity, job.case, job.fingerprint
     recent = _engines.recent
     if key not in recent:
         plan = store.plan(job.case)
@@ -86,9 +98,3 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
             recent.popitem(last=False)
         recent[key] = Engine(plan, store.study.seed)
     return recent[key]
-
-
-@lru_cache(maxsize=_MOST_KEPT)
-def _as_written(study: str) -> str:
-    """A fingerprint ignores the order of payoffs and events, but a store's columns follow it."""
-    return json.dumps(json.loads(study) | {"trials": None})

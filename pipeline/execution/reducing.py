@@ -104,4 +104,5 @@ def read_trials(
             values = store.read_shard(job.case, shard, names, trials.stop, span)
         skipped = max(0, trials.start - store.trials_of(job.case, shard).start)
         pieces.append({name: x[skipped:] for name, x in values.items()})
+    job.snapshot()  # which raises if the chunks may have been another study's
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in names}

@@ -17,7 +17,7 @@ from pipeline.execution.reducing import read_trials
 from pipeline.execution.shards import run_shard
 from pipeline.planning.sizing import power_of_two_below
 from pipeline.progress import Progress
-from pipeline.store import estimates, lifecycle
+from pipeline.store import estimates
 from pipeline.store.destination import check_destination
 from pipeline.store.estimates import Level, level_files
 from pipeline.store.inspection import layout_problems
@@ -74,10 +74,8 @@ class Rounds:
         store = check_destination(files, study, overwrite=False)
         is_enough = store and store.trials >= trials and Tally(store).covers(trials)
         if not store or not is_enough or any(layout_problems(store)):
-            if self.root.has_summary:
-                self.root = estimates.reopen(self.root, self._study)
             sharding = search.ladder.sharding(key[1], trials, self._shard_size)
-            store = lifecycle.prepare(files, study, {"": sharding}, overwrite=False)
+            self.root, store = estimates.prepare_level(self.root, self._study, key, study, sharding)
         self._stores[key], self._jobs[key] = store, jobs_of(store)[""]
         return [shard for _, shard in Tally(store).pending(trials)]
 

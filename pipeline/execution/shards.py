@@ -1,23 +1,24 @@
 """The dask task that simulates a shard of trials and stores it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from pipeline.clusters.advances import note_advance
-from pipeline.errors import RunError
+from pipeline.errors import DamagedData, RunError
 from pipeline.execution.engine import Engine, LongRun, Piece
 from pipeline.execution.headway import is_cancelled, report_headway
 from pipeline.execution.jobs import Job, engine_for
 from pipeline.planning import timing
 from pipeline.store.carries import encoded_carry, read_carry
-from pipeline.store.files import writing_to
+from pipeline.store.inspection import shard_problems
 from pipeline.store.layout import SECONDS
-from pipeline.store.retrying import despite_rivals
-from pipeline.store.root import ReplacedStore
+from pipeline.store.leases import with_lease
 from pipeline.store.snapshot import Snapshot
+from pipeline.store.waiting import retried
 from sddecore.arrays import Floats
 
 # The first carries come sooner, so that even a job with a short walltime gets somewhere.
@@ -26,15 +27,24 @@ REPORT_SECONDS = 1.0
 
 
 def run_shard(job: Job, shard: int, topic: str | None = None) -> None:
-    """It may run twice, even at once: both write the same chunks. `topic` hears of its headway."""
-    despite_rivals(lambda: _try_shard(job, shard, topic) or None, "store a shard in", job.location)
+    """Store what a shard lacks. `topic` hears of its headway.
+
+    The task may run twice, at once, or hours late: it never changes a trial that is stored.
+    """
+    retried(
+        lambda: _try_shard(job, shard, topic) or None,
+        lambda: RunError(
+            f"cannot store a shard in {job.location}: other runs keep changing the store. Finished "
+            "trials are safe. Let those runs end, and run the same command again."
+        ),
+    )
 
 
 def _try_shard(job: Job, shard: int, topic: str | None) -> bool:
-    """False if another run extended the store meanwhile, so that this shard is out of date."""
+    """Return False if another run changed the shard meanwhile, so that it must start again."""
     store = job.snapshot()
     engine, writer = engine_for(job, store), _Writer(job, store, shard)
-    if not writer.trials:  # another run has undone an extension, which the driver will notice
+    if writer.kept == len(writer.trials):
         return True
     if job.sharding.carries:
         return _try_long_shard(engine, writer, topic)
@@ -47,12 +57,14 @@ def _try_shard(job: Job, shard: int, topic: str | None) -> bool:
             timing.with_writing(engine.case, seconds, perf_counter() - started)
         )
 
-    return writer.write(batches())
+    return writer.write(batches)
 
 
 def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> bool:
     job, store, shard = writer.job, writer.store, writer.shard
-    run = LongRun(engine, job.sharding, shard, writer.trials, read_carry(store, job.case, shard))
+    carry = read_carry(store, job.case, shard)
+    run = LongRun(engine, job.sharding, shard, writer.trials, carry)
+    spans = carry.spans if carry else 0
     saved = reported = perf_counter()
     interval = FIRST_CARRY_SECONDS
     while not run.is_over:
@@ -62,13 +74,15 @@ def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> boo
             report_headway(topic, job.case, shard, run.fraction)
             reported, is_unwanted = now, is_cancelled()
         if pieces:
-            if not writer.write(map(writer.encoded, pieces)):
+            if not writer.write(partial(map, writer.encoded, pieces), spans):
                 return False
+            spans += len(pieces)
             run.seconds = timing.with_writing(engine.case, run.seconds, perf_counter() - now)
         if run.is_over or is_unwanted or now - saved >= interval:
             carry = run.carry()
             ending = writer.ending(carry.seconds) if run.is_over else ()
-            if not writer.write([encoded_carry(store, job.case, shard, carry), *ending]):
+            batches = [encoded_carry(store, job.case, shard, carry), *ending]
+            if not writer.write(batches.copy, spans):
                 return False
             note_advance()
             saved, interval = perf_counter(), min(2 * interval, CARRY_SECONDS)
@@ -77,50 +91,55 @@ def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> boo
     return True
 
 
-@dataclass(frozen=True)
 class _Writer:
-    job: Job
-    store: Snapshot
-    shard: int
+    """Writes a shard's chunks, for as long as the store needs just those."""
 
-    @property
-    def trials(self) -> range:
-        return self.store.trials_of(self.job.case, self.shard)
+    def __init__(self, job: Job, store: Snapshot, shard: int) -> None:
+        self.job, self.store, self.shard = job, store, shard
+        self.trials = store.trials_of(job.case, shard)
+        self._marked = self._marked_in(store)
+        is_sound = self._marked and not any(shard_problems(store, job.case, shard, self._marked))
+        self.kept = self._marked if is_sound else 0  # the first trials, which are stored already
 
     def encoded(self, piece: Piece) -> dict[str, bytes]:
-        chunks: dict[str, bytes] = {}
+        """Return a piece's chunks. Stored trials keep their bits, whichever release gave them."""
+        store, case, chunks = self.store, self.job.case, dict[str, bytes]()
         for name, values in piece.values.items():
-            chunks |= self.store.encoded(self.job.case, name, self.shard, values, piece.span)
+            if self.kept:
+                stored = store.read(case, name, store.index(case, name, self.shard, piece.span))
+                values = np.concatenate([stored[: self.kept], values[self.kept :]])
+            chunks |= store.encoded(case, name, self.shard, values, piece.span)
         return chunks
 
     def ending(self, seconds: Floats) -> Iterator[dict[str, bytes]]:
-        """The mark is last: only once the data is durable may the shard count as done."""
+        """Yield the seconds and then the mark, which may follow only data that is durable."""
         mark = np.ones((len(self.trials), *self.job.sharding.shape_of(self.shard)), dtype=bool)
-        yield self.encoded(Piece(0, {SECONDS: seconds[None]}))
-        yield self.encoded(Piece(0, {"done": mark}))
+        yield self.store.encoded(self.job.case, SECONDS, self.shard, seconds[None])
+        yield self.store.encoded(self.job.case, "done", self.shard, mark)
 
-    def write(self, batches: Iterable[dict[str, bytes]]) -> bool:
-        """Each batch is durable before the next begins. False if the shard is out of date."""
-        files, written = self.store.files, []
-        with writing_to(files), files.locked(exclusive=False):
-            if not self._is_still_right():
+    def write(self, batches: Callable[[], Iterable[dict[str, bytes]]], spans: int = 0) -> bool:
+        """Write each batch in turn, after the `spans` of time that are already stored.
+
+        Return False, with nothing more written, if the shard is no longer as it was found.
+        """
+
+        def step() -> bool:
+            if not self._is_as_found(spans):
                 return False
-            for batch in batches:
-                files.write(batch)
-                written.append(list(batch))
-            # Without locks, the store may have changed, and these chunks replaced right ones.
-            try:
-                return self._is_still_right()
-            except ReplacedStore:
-                for keys in reversed(written):
-                    files.delete(keys)
-                raise
+            for batch in batches():
+                self.store.files.write(batch)
+            return True
 
-    def _is_still_right(self) -> bool:
-        job, files = self.job, self.store.files
-        now = job.own_document(files) or Snapshot.if_ours(files)
-        if now is None:
-            raise RunError(f"{job.location} was removed during this run.")
-        now.check_intact()
-        now.check_same_store(self.store, job.case)
-        return now.trials_of(job.case, self.shard) == self.trials
+        return with_lease(self.store.files, "store a shard in", step, exclusive=False)
+
+    def _is_as_found(self, spans: int) -> bool:
+        now, case = self.job.snapshot(), self.job.case
+        if now.trials_of(case, self.shard) != self.trials or self._marked_in(now) != self._marked:
+            return False
+        # Spans are written in order, so the last shows whether an --overwrite has taken them.
+        return not spans or now.files.exists(now.key(case, "state", self.shard, spans - 1))
+
+    def _marked_in(self, store: Snapshot) -> int:
+        with suppress(DamagedData):
+            return store.marked(self.job.case, self.shard) if self.trials else 0
+        return 0

@@ -19,12 +19,9 @@ from pipeline.execution.running import execute
 from pipeline.execution.shards import run_shard
 from pipeline.progress import Progress
 from pipeline.store import lifecycle
-from pipeline.store.carries import carry_key
 from pipeline.store.documents import join
-from pipeline.store.files import writing_to
-from pipeline.store.inspection import layout_problems
-from pipeline.store.layout import SECONDS
-from pipeline.store.snapshot import Snapshot, outdated
+from pipeline.store.inspection import layout_problems, shard_problems
+from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from sddecore.arrays import Array
 from sddecore.engine import LANES
@@ -84,27 +81,12 @@ def verify_shard(job: Job, shard: int, rows: Array) -> Findings:
         done = store.marked(job.case, shard)
     except DamagedData as damage:
         findings.problems.append(str(damage))
-    findings.problems += _damage(store, job.case, shard, done)
+    findings.problems += shard_problems(store, job.case, shard, done)
     if len(rows) and not findings.problems:
         findings = _recompute(job, store, shard, rows)
     findings.checked = done * math.prod(job.sharding.shape_of(shard))
     findings.bad_shards = [(job.case, shard)] if findings.problems else []
     return findings
-
-
-def _damage(store: Snapshot, case: str, shard: int, done: int) -> Iterator[str]:
-    stored: dict[str, Array] = {}
-    for span in range(store.spans_in(case, "state")):
-        names = [x for x in store.trial_arrays(case) if span < store.spans_in(case, x)]
-        for name in names:
-            stored.pop(name, None)
-            try:
-                stored[name] = store.read(case, name, store.index(case, name, shard, span))[:done]
-            except DamagedData as damage:
-                yield str(damage)
-        stored.pop(SECONDS, None)
-        for name in filter(names.__contains__, outdated(stored)):
-            yield f"{store.key(case, name, shard, span)} lacks some of its trials"
 
 
 def _recompute(job: Job, store: Snapshot, shard: int, rows: Array) -> Findings:
@@ -139,10 +121,7 @@ def _recompute(job: Job, store: Snapshot, shard: int, rows: Array) -> Findings:
 def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) -> None:
     """Compute the bad shards again, and no others. A store that is then complete is reduced."""
     files, jobs = store.files, jobs_of(store)
-    lifecycle.reopen(store)
-    with writing_to(files):  # so that, if this is cut short, a plain run finishes the repair
-        files.delete(carry_key(case, shard) for case, shard in findings.bad_shards)
-        files.delete(store.key(case, "done", shard) for case, shard in findings.bad_shards)
+    lifecycle.reopen(store, findings.bad_shards)  # if this is cut short, a plain run finishes it
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
     with explaining_workers_shortage(lambda: Need.of_stores([store])):
         for _ in results(pool, run_shard, calls, store=files.location, progress=progress):

@@ -1,22 +1,28 @@
-"""A store's files in a bucket, through fsspec. Each put is whole and durable, and nothing locks."""
+"""A store's files in a bucket, through fsspec. Each put is whole and durable.
+
+A file is put in its lease's folder, and the server copies it to its place. Whoever revokes the
+lease deletes first its marker and then what it has put, so that no copy can follow.
+"""
 
 import contextlib
 import functools
 import importlib
 import os
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from itertools import compress, islice
 from typing import Any, TypeVar
 
 from pipeline.errors import RunError
-from pipeline.store.storage import LITTER, Files
+from pipeline.store.storage import LEASES, LITTER, TOMBSTONE, Files
 from sddecore.errors import InputError, shown
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_AT_ONCE, _PAGE = 10, 1000  # botocore's pool of connections, and the most keys of one request
+_AT_ONCE, _PAGE = 10, 100  # botocore's pool of connections, and the keys that are taken together
+_MARKER, _HEARTBEAT = "held", "heartbeat"
 _BAD_ADDRESS = (
     *("NoSuchBucket", "InvalidBucketName", "ParamValidationError"),
     *("FileNotFoundError", "ResourceNotFoundError"),  # from gcsfs and adlfs
@@ -25,7 +31,6 @@ _NO_ENTRY = (
     *("NoCredentialsError", "PartialCredentialsError", "ProfileNotFound", "AccessDenied", "403"),
     *("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken"),
 )
-_REFUSED = "FileExistsError", "PreconditionFailed", "412", "NotImplemented", "501"
 # The package behind each scheme, and the settings that name its server and its credentials.
 SERVICES = {
     "s3": (
@@ -44,8 +49,7 @@ class BucketFiles(Files):
         self._bucket, *folders = [x for x in address.split("/")[2:] if x] or [""]
         if not self._bucket or {".", ".."} & set(folders):
             raise InputError(f"store = {shown(address)}: write it as {scheme}://BUCKET/NAME.")
-        self._root = "/".join([self._bucket, *folders, ""])
-        self.location = f"{scheme}://{self._root[:-1]}"
+        self.location = self.top = "/".join([f"{scheme}:/", self._bucket, *folders])
         try:
             importlib.import_module(package := SERVICES[scheme][0])
         except ImportError:
@@ -54,94 +58,140 @@ class BucketFiles(Files):
             ) from None
 
     def read(self, key: str) -> bytes | None:
-        with self._explained("read"), _unless_absent():
-            return bytes(self._system.cat_file(self._root + key))
-        return None
+        return self._get(self._path(key))
 
     def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
-        return _in_parallel(self.read, keys)
+        return self._in_parallel(self.read, keys)
+
+    def exists(self, key: str) -> bool:
+        return self._info(self._path(key)) is not None
 
     def names(self, folder: str = "") -> Iterator[str]:
-        return iter(self._list(folder))
+        return iter(self._list(self._path(folder)))
 
     def read_folder(self, folder: str) -> Iterator[tuple[str, bytes]]:
         # Equal tags mean equal bytes, so a listing stands in for most of the reads.
-        tags = {k: _tag(x) for k, x in self._list(folder).items() if x["type"] == "file"}
+        listed = self._list(self._path(folder))
+        tags = {name: _tag(entry) for name, entry in listed.items() if entry["type"] == "file"}
         samples = {tag: f"{folder}/{name}" for name, tag in tags.items() if tag}
-        known = dict(zip(samples, _in_parallel(self._read_if, samples.items()), strict=True))
-        contents = _in_parallel(lambda x: known.get(tags[x]) or self.read(f"{folder}/{x}"), tags)
-        return ((name, x) for name, x in zip(tags, contents, strict=True) if x is not None)
+        known = dict(zip(samples, self._in_parallel(self._read_if, samples.items()), strict=True))
+        read = self._in_parallel(lambda x: known.get(tags[x]) or self.read(f"{folder}/{x}"), tags)
+        return ((name, x) for name, x in zip(tags, read, strict=True) if x is not None)
 
     def write(self, contents: Mapping[str, bytes]) -> None:
-        with self._explained("write to"):
-            list(_in_parallel(lambda item: self._put(*item), contents.items()))
+        lease = self._lease
+        staged = {key: self._lease_path(lease, uuid.uuid4().hex) for key in contents}
 
-    def swap(self, key: str, old: bytes | None, new: bytes) -> bool:
-        # The conditions come first: a change after them makes the server refuse the put.
-        conditions = [{"mode": "create"}] if old is None else self._if_unchanged(key)
-        # A server that refuses although the key holds `old` does not understand that condition.
-        for condition in (*conditions, {}):
-            if self.read(key) != old:
-                break
+        def place(key: str) -> None:
             with self._explained("write to"):
-                try:
-                    self._put(key, new, **condition)
-                    return True
-                except OSError as error:
-                    if _code(error) in ("ConditionalRequestConflict", "NoSuchKey"):
-                        break
-                    if not condition or _code(error) not in _REFUSED:
-                        raise
-        return False
+                self._copy(staged[key], self._path(key))
+            self._remove(staged[key])
+
+        if contents:
+            self._for_each(lambda key: self._put(staged[key], contents[key]), contents)
+            self._check_lease(lease)
+            self._for_each(place, contents)
 
     def delete(self, keys: Iterable[str]) -> None:
-        def remove(key: str) -> None:
-            with self._explained("delete from"), _unless_absent():
-                self._system.rm_file(self._root + key)  # `rm` would read the key as a pattern
+        lease = self._lease
+        for page in _pages(keys):
+            self._delete(lease, [self._path(key) for key in page])
 
-        list(_in_parallel(remove, keys))
+    def _delete(self, lease: str, paths: list[str]) -> None:
+        """Delete these files. fsspec has no way to make that depend on the lease."""
+        self._check_lease(lease)
+        self._for_each(self._remove, paths)
 
     def clear(self, folder: str, is_ours: Callable[[str], object]) -> None:
         with self._explained("list"):
-            keys = [x.removeprefix(self._root) for x in self._system.find(self._root + folder)]
-        keys = [key for key in keys if key != folder]
-        self.delete(compress(keys, _in_parallel(is_ours, keys)))
+            paths = self._system.find(self._path(folder))
+        keys = [key for path in paths if (key := path.removeprefix(f"{self._path()}/")) != folder]
+        self.delete(compress(keys, self._in_parallel(is_ours, keys)))
+
+    def leases(self) -> list[str]:
+        return list(self._list(self._lease_path()))
+
+    def begin_lease(self, name: str) -> None:
+        self._put(self._lease_path(name, _MARKER), name.encode())
+
+    def has_lease(self, name: str) -> bool:
+        return self._get(self._lease_path(name, _MARKER)) is not None
+
+    def end_lease(self, name: str) -> None:
+        self._remove(self._lease_path(name, _MARKER))
+        staged = self._list(self._lease_path(name))
+        self._for_each(self._remove, (self._lease_path(name, file) for file in staged))
+
+    def heartbeat(self, name: str) -> bytes | None:
+        return self._get(self._lease_path(name, _HEARTBEAT))
+
+    def _set_heartbeat(self, name: str, value: bytes) -> None:
+        self._put(self._lease_path(name, _HEARTBEAT), value)
+
+    def _path(self, key: str = "") -> str:
+        return f"{self.location.partition('://')[2]}/{key}".rstrip("/")
+
+    def _lease_path(self, *names: str) -> str:
+        return "/".join([self.top.partition("://")[2], LEASES, *names])
 
     @property
     def _system(self) -> Any:
         settings = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
         return _connect(self._scheme, os.getpid(), tuple(settings))
 
-    def _put(self, key: str, content: bytes, **condition: str) -> None:
-        self._system.pipe_file(self._root + key, content, **condition)
+    def _get(self, path: str) -> bytes | None:
+        with self._explained("read"), _unless_absent():
+            return bytes(self._system.cat_file(path))
+        return None
 
-    def _if_unchanged(self, key: str) -> list[dict[str, str]]:
-        """Ways to ask that a put fail if the key changes from now on. fsspec itself has none."""
-        return []
+    def _put(self, path: str, content: bytes) -> None:
+        with self._explained("write to"):
+            self._system.pipe_file(path, content)
+
+    def _copy(self, source: str, target: str) -> Any:
+        return self._system.cp_file(source, target)
+
+    def _remove(self, path: str) -> None:
+        # One at a time: `rm` would read the path as a pattern, and some servers refuse it.
+        with self._explained("delete from"), _unless_absent():
+            self._system.rm_file(path)
 
     def _read_if(self, listed: tuple[str, str]) -> bytes | None:
-        """The content that goes with a tag, unless the file was replaced since it was listed."""
+        """Return the content that goes with a tag, unless the file was replaced since."""
         tag, key = listed
         content = self.read(key)
-        return content if self._tag_of(key) == tag else None
+        return content if _tag(self._info(self._path(key)) or {}) == tag else None
 
-    def _tag_of(self, key: str) -> str:
+    def _info(self, path: str) -> Mapping[str, Any] | None:
         with self._explained("read"), _unless_absent():
-            return _tag(self._system.info(self._root + key))
-        return ""
+            return self._system.info(path)
+        return None
 
-    def _list(self, folder: str) -> dict[str, Any]:
-        prefix, entries = self._root + (f"{folder}/" if folder else ""), []
+    def _list(self, path: str) -> dict[str, Any]:
+        entries = []
         with self._explained("list"), _unless_absent():
-            entries = self._system.ls(prefix[:-1], detail=True)
+            entries = self._system.ls(path, detail=True)
         # A console marks a folder with an empty file, whose name in that folder is ''.
-        named = {x["name"][len(prefix) :].rstrip("/"): x for x in entries}
+        named = {x["name"][len(path) + 1 :].rstrip("/"): x for x in entries}
         return {name: x for name, x in named.items() if name and not LITTER.fullmatch(name)}
+
+    def _in_parallel(self, request: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            for page in _pages(items):
+                for result in pool.map(request, page):
+                    self.keep_lease_alive()
+                    yield result
+
+    def _for_each(self, request: Callable[[T], None], items: Iterable[T]) -> None:
+        list(self._in_parallel(request, items))
 
     @contextlib.contextmanager
     def _explained(self, doing: str) -> Iterator[None]:
         try:
-            yield
+            with self._request(doing):
+                yield
+        except (InputError, RunError):
+            raise
         except Exception as error:  # each service's libraries have errors of their own
             failure = f"cannot {doing} {self.location}: {' '.join(str(error).split()).rstrip('.')}."
             _, server, credentials = SERVICES[self._scheme]
@@ -161,19 +211,38 @@ class BucketFiles(Files):
 
 
 class S3Files(BucketFiles):
-    """S3 can replace a file on a condition, and delete many with one request."""
+    """A bucket of S3, which can make a deletion depend on what the file holds."""
 
-    def _if_unchanged(self, key: str) -> list[dict[str, str]]:
-        tag = self._tag_of(key) or '"absent"'
-        return [{"IfMatch": tag}, {"IfMatch": tag.strip('"')}]  # Ceph takes only the second
+    def _copy(self, source: str, target: str) -> Any:
+        copied = {"Bucket": self._bucket, "Key": source.partition("/")[2]}
+        return self._call("copy_object", target, CopySource=copied)["CopyObjectResult"]["ETag"]
 
-    def delete(self, keys: Iterable[str]) -> None:
-        for page in _pages(self._root.partition("/")[2] + key for key in keys):
-            doomed = {"Objects": [{"Key": key} for key in page], "Quiet": True}
-            with self._explained("delete from"):  # s3fs's own way hides the failures
-                reply = self._system.call_s3("delete_objects", Bucket=self._bucket, Delete=doomed)
-                for failure in reply.get("Errors", ()):
-                    raise OSError(f"{failure['Key']}: {failure.get('Message')}")
+    def _remove(self, path: str) -> None:
+        with self._explained("delete from"), _unless_absent():
+            self._call("delete_object", path)
+
+    def _delete(self, lease: str, paths: list[str]) -> None:
+        """Copy a tombstone over each file, which takes the lease, and then delete only that."""
+        tombstone = self._lease_path(lease, unique := uuid.uuid4().hex)
+
+        def delete(path: str) -> None:
+            with self._explained("delete from"):
+                tag = self._copy(tombstone, path)
+            try:
+                with self._explained("delete from"):
+                    self._call("delete_object", path, IfMatch=tag)
+            except RunError:  # while the lease lasts, it is the condition that was refused
+                self._check_lease(lease)
+                self._remove(path)
+
+        self._put(tombstone, TOMBSTONE + unique.encode())
+        self._check_lease(lease)
+        self._for_each(delete, paths)
+        self._remove(tombstone)
+
+    def _call(self, method: str, path: str, **arguments: object) -> Any:
+        key = path.partition("/")[2]
+        return self._system.call_s3(method, Bucket=self._bucket, Key=key, **arguments)
 
 
 @functools.cache
@@ -206,13 +275,7 @@ def _code(error: Exception) -> str:
     return str(details.get("Code", type(error).__name__))
 
 
-def _pages(items: Iterable[T], size: int = _PAGE) -> Iterator[list[T]]:
+def _pages(items: Iterable[T]) -> Iterator[list[T]]:
     iterator = iter(items)
-    while page := list(islice(iterator, size)):
+    while page := list(islice(iterator, _PAGE)):
         yield page
-
-
-def _in_parallel(request: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        for page in _pages(items, 10 * _AT_ONCE):
-            yield from pool.map(request, page)

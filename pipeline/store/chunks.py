@@ -1,19 +1,16 @@
-"""Zarr's metadata and codecs, a chunk at a time, so that the order of writes stays ours."""
+"""Arrays as the specification of zarr 3 has them, coded a chunk at a time.
 
-import contextlib
+The order of writes thereby stays ours, and the bytes do not depend on the release of zarr.
+"""
+
 import itertools
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
+import google_crc32c
+import numcodecs
 import numpy as np
-from zarr.buffer.cpu import buffer_prototype
-from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, VLenUTF8Codec
-from zarr.core.array_spec import ArrayConfig, ArraySpec
-from zarr.core.metadata import ArrayV3Metadata
-from zarr.dtype import parse_dtype
 
 from pipeline.errors import DamagedData
 from sddecore.arrays import Array
@@ -26,32 +23,51 @@ Index = int | tuple[int, ...]
 # Beyond its values a chunk holds a NaN that no computation gives, so that a chunk from before an
 # extension cannot pass for one with diverged trials.
 _PADDING = np.uint64(0x7FF8_0000_5DDE_5DDE)
+_CHECKSUM_BYTES = 4
 _SHORTEST_CHUNK = 20  # Blosc's header and the checksum. Four zero bytes would pass the checksum.
+_FILL_VALUES = {"f": "NaN", "b": False, "i": 0, "u": 0, "O": ""}  # by numpy's kind
+_TEXT = numcodecs.VLenUTF8()
+
+numcodecs.blosc.use_threads = False  # as zarr sets it: threads would put the blocks in any order
 
 
 def describe_array(
     dimensions: Sequence[str], shape: Sequence[int], dtype: Any, long_name: str, chunk: Index | None
 ) -> dict[str, Any]:
-    """An array's metadata. `chunk` has a chunk's leading lengths, and the rest are whole."""
+    """Return an array's metadata. `chunk` has a chunk's leading lengths, and the rest are whole."""
     leading, dtype = _as_tuple(chunk or ()), np.dtype(dtype)
     is_text = dtype.kind in "OU"
-    data_type = parse_dtype("string" if is_text else dtype, zarr_format=3)
-    chunk_shape = [*leading, *shape[len(leading) :]]
-    metadata = ArrayV3Metadata(
-        shape=shape,
-        data_type=data_type,
-        chunk_grid={"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
-        chunk_key_encoding={"name": "default", "separator": "."},  # files, not nested folders
-        fill_value=np.nan if dtype.kind == "f" else data_type.default_scalar(),
-        codecs=[
-            VLenUTF8Codec() if is_text else BytesCodec(endian="little"),
-            BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"),
-            Crc32cCodec(),
-        ],
-        attributes={"long_name": long_name},
-        dimension_names=dimensions or None,
+    size = 1 if is_text else dtype.itemsize
+    if is_text:
+        to_bytes: dict[str, Any] = {"name": "vlen-utf8", "configuration": {}}
+    else:
+        to_bytes = {"name": "bytes"} | ({"configuration": {"endian": "little"}} if size > 1 else {})
+    blosc = {"typesize": size, "cname": "lz4", "clevel": 3, "shuffle": "shuffle", "blocksize": 0}
+    chunk_shape = [int(length) for length in (*leading, *shape[len(leading) :])]
+    return {
+        "shape": [int(length) for length in shape],
+        "data_type": "string" if is_text else dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+        # The dots make each chunk a file, where slashes would nest folders.
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "fill_value": _FILL_VALUES["O" if is_text else dtype.kind],
+        "codecs": [to_bytes, {"name": "blosc", "configuration": blosc}, {"name": "crc32c"}],
+        "attributes": {"long_name": long_name},
+        **({"dimension_names": list(dimensions)} if dimensions else {}),
+        "zarr_format": 3,
+        "node_type": "array",
+        "storage_transformers": [],
+    }
+
+
+def has_good_checksum(content: bytes) -> bool:
+    return len(content) >= _SHORTEST_CHUNK and content.endswith(
+        _checksum(content[:-_CHECKSUM_BYTES])
     )
-    return json.loads(json.dumps(metadata.to_dict()))  # as it is read back: lists, not tuples
+
+
+def _checksum(compressed: bytes) -> bytes:
+    return google_crc32c.value(compressed).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def ends_in_padding(values: Array) -> bool:
@@ -63,22 +79,18 @@ def _as_tuple(index: Index) -> tuple[int, ...]:
     return index if isinstance(index, tuple) else (index,)
 
 
-@lru_cache(maxsize=256)  # parsing costs more than coding a small chunk, and every shard would do it
-def _parsed(metadata: str) -> tuple[ArrayV3Metadata, ArraySpec]:
-    document = json.loads(metadata)
-    array, config = ArrayV3Metadata.from_dict(document), ArrayConfig.from_dict({"order": "C"})
-    chunk_shape = document["chunk_grid"]["configuration"]["chunk_shape"]
-    return array, ArraySpec(chunk_shape, array.dtype, array.fill_value, config, buffer_prototype)
-
-
 class Chunks:
     """The chunks of one array. `rows`, `length` and `count` are along its first dimension."""
 
     def __init__(self, path: str, metadata: Mapping[str, Any]) -> None:
-        self._path, (self._array, self._spec) = path, _parsed(json.dumps(metadata))
-        # They are called as SupportsSyncCodec: zarr's event loop may be waiting for this thread.
-        self._codecs: tuple[Any, ...] = self._array.codecs
-        self.shape, self.chunk_shape = self._array.shape, self._spec.shape
+        self._path, self._fill_value = path, metadata["fill_value"]
+        self._is_text = metadata["data_type"] == "string"
+        self._dtype = np.dtype("O" if self._is_text else metadata["data_type"]).newbyteorder("<")
+        self._prefix = ["c"] * (metadata["chunk_key_encoding"]["name"] == "default")
+        blosc = metadata["codecs"][1]["configuration"]
+        self._blosc = numcodecs.Blosc(blosc["cname"], blosc["clevel"], numcodecs.Blosc.SHUFFLE)
+        self.shape: tuple[int, ...] = tuple(metadata["shape"])
+        self.chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         self.grid = tuple(-(-n // k) for n, k in zip(self.shape, self.chunk_shape, strict=True))
         self.rows: int = self.chunk_shape[0] if self.shape else 1
         self.length: int = self.shape[0] if self.shape else 1
@@ -89,7 +101,8 @@ class Chunks:
         return itertools.product(*zip(leading), *map(range, self.grid[len(leading) :]))
 
     def key(self, index: Index) -> str:
-        return f"{self._path}/{self._array.encode_chunk_key(self._position(index))}"
+        name = ".".join([*self._prefix, *map(str, self._position(index))])
+        return f"{self._path}/{name or 0}"
 
     def index_of(self, name: str) -> tuple[int, ...] | None:
         """The chunk with this file name, if the array has one."""
@@ -111,34 +124,31 @@ class Chunks:
         """A chunk that begins with these values, along every dimension."""
         if values.ndim != len(self.shape):
             raise ValueError(f"{self._path} has the shape {self.shape}, not {values.shape}")
-        dtype = self._spec.dtype.to_native_dtype()
         if values.shape != self.chunk_shape:
-            padding = _PADDING.view(np.float64) if dtype == np.float64 else self._spec.fill_value
-            padded = np.full(self.chunk_shape, padding, dtype)
+            padding = _PADDING.view(np.float64) if self._dtype == np.float64 else self._fill_value
+            padded = np.full(self.chunk_shape, padding, self._dtype)
             padded[tuple(map(slice, values.shape))] = values
             values = padded
-        data: Any = buffer_prototype.nd_buffer.from_numpy_array(np.asarray(values, dtype, "C"))
-        for codec in self._codecs:
-            data = codec._encode_sync(data, self._spec)
-        return data.to_bytes()
+        flat = np.asarray(values, self._dtype).ravel()
+        compressed: bytes = self._blosc.encode(_TEXT.encode(flat) if self._is_text else flat)
+        return compressed + _checksum(compressed)
 
-    def check(self, index: Index, content: bytes | None) -> Any:
-        """The compressed values, once their checksum is seen to be right."""
+    def check(self, index: Index, content: bytes | None) -> bytes:
+        """Return the compressed values, once their checksum is seen to be right."""
         if content is None:
             raise DamagedData(f"{self.key(index)} is missing")
-        if len(content) >= _SHORTEST_CHUNK:
-            with contextlib.suppress(ValueError):
-                data = buffer_prototype.buffer.from_bytes(content)
-                return self._codecs[-1]._decode_sync(data, self._spec)
-        raise DamagedData(f"{self.key(index)} is damaged: its checksum is wrong")
+        if not has_good_checksum(content):
+            raise DamagedData(f"{self.key(index)} is damaged: its checksum is wrong")
+        return content[:-_CHECKSUM_BYTES]
 
     def decode(self, index: Index, content: bytes | None) -> Array:
-        """The chunk's values, as far as the array goes."""
-        data = self.check(index, content)
+        """Return the chunk's values, as far as the array goes."""
+        compressed = self.check(index, content)
         try:
-            for codec in reversed(self._codecs[:-1]):
-                data = codec._decode_sync(data, self._spec)
+            data = self._blosc.decode(compressed)
+            flat = _TEXT.decode(data) if self._is_text else np.frombuffer(data, self._dtype)
+            values: Any = flat.reshape(self.chunk_shape)
         except (ValueError, RuntimeError) as error:
             raise DamagedData(f"{self.key(index)} is not a chunk of this array") from error
         held = (slice(max(x.stop - x.start, 0)) for x in self.region(index))
-        return data.as_numpy_array()[(*held, ...)].copy()
+        return values[(*held, ...)].copy()

@@ -1,31 +1,47 @@
 """Whether a run may use a folder, and making the folder its own."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from pipeline.errors import RunError
 from pipeline.store.differences import differences
 from pipeline.store.documents import FORMAT, METADATA, bare_root
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import MODEL
+from pipeline.store.leases import with_lease, write_failure
 from pipeline.store.lengthening import longer_cases, why_not_lengthened
 from pipeline.store.ownership import remove_documents, remove_node
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import find_spare
+from pipeline.store.storage import WRONG_PLACE, Conflict, unwritable
 from pipeline.study.checking import CheckedStudy
 from pipeline.study.estimates import is_level
 from sddecore.errors import InputError
 from sddecore.frontend import plain, with_arrays, without_arrays
 
+T = TypeVar("T")
+
+_MOST_TRIALS = 10**11  # whose numbers alone, the coordinate `trial`, are 95,000 files
 _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
 
 
 def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
     """The store that the run would continue, if any. Nothing is changed."""
+    existing = _continued_store(files, study, overwrite)
+    if not study.tolerance and study.trials > max(_MOST_TRIALS, existing.trials if existing else 0):
+        raise InputError(
+            f"trials = {study.trials:,}: a store holds at most {_MOST_TRIALS:,}, since more would "
+            "take hours to lay out and fill millions of files. Use fewer, or --tolerance, which "
+            "reaches a given error with far fewer trials."
+        )
+    return existing
+
+
+def _continued_store(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
     existing = _occupant(files, overwrite)
     if existing and existing.is_intact and not is_level(study.table):
         existing.check_not_a_level()
@@ -65,21 +81,46 @@ def with_stored_arrays(study: object, out: str | os.PathLike[str]) -> Any:
 
 
 def claim(files: Files, attributes: Mapping[str, Any], overwrite: bool) -> None:
-    """Put a bare root in the folder, unless another run is first."""
-    old = _occupant(files, overwrite)
-    if old is None:
-        files.swap(METADATA, None, bare_root(attributes))
-    elif overwrite or old.is_being_replaced:
+    """Put a bare root in the folder, in place of any store that is to be overwritten."""
+    content = None
+    if old := _occupant(files, overwrite):
         # The old root goes first, but what takes its place still marks the folder as ours.
         members = old.attributes["members"]
-        marker = bare_root({"format": FORMAT, "replacing": True, "members": members})
-        files.write({METADATA: marker})
+        content = bare_root({"format": FORMAT, "replacing": True, "members": members})
+        files.write({METADATA: content})
         present = sorted(set(members) & set(files.names()))
         for name in present:  # the documents first, since a worker goes by its case's
             remove_documents(files, name)
         for name in present:
             remove_node(files, name)
-        files.swap(METADATA, marker, bare_root(attributes))
+    replace_root(files, content, bare_root(attributes))
+
+
+def replace_root(files: Files, old: bytes | None, new: bytes) -> None:
+    """Write the root, unless a program that takes no lease has changed it since it was read."""
+    if old != new and not files.swap(METADATA, old, new):
+        raise Conflict
+
+
+def enter(files: Files, overwrite: bool, step: Callable[[bool], T]) -> T:
+    """Run a run's first step under a lease, and tell it whether it is to overwrite the store.
+
+    If the step must start again, it overwrites only the store that it found the first time, and
+    not what another run has made of the folder since.
+    """
+    first_roots: list[bytes | None] = []
+
+    def leased() -> T:
+        first_roots.append(files.read(METADATA))
+        return step(overwrite and first_roots[-1] == first_roots[0])
+
+    try:
+        files.create()
+    except OSError as error:
+        if error.errno in WRONG_PLACE:
+            raise unwritable(files, error) from None
+        raise write_failure(files, error) from error
+    return with_lease(files, "lay out", leased)
 
 
 def _occupant(files: Files, overwrite: bool) -> Snapshot | None:

@@ -9,15 +9,19 @@ from copy import copy
 
 import numpy as np
 
+from pipeline.planning.sharding import Sharding
+from pipeline.store import lifecycle
 from pipeline.store.attributes import study_attributes
-from pipeline.store.destination import check_destination, claim
+from pipeline.store.destination import check_destination, claim, enter, replace_root
 from pipeline.store.documents import METADATA, Metadata, documents, group, join
-from pipeline.store.files import Files, files_at, writing_to
+from pipeline.store.files import Files
 from pipeline.store.layout import MODEL, SUMMARY, Labelled, Nodes, add_model, format_attributes
+from pipeline.store.leases import with_lease
 from pipeline.store.ownership import remove_node
-from pipeline.store.retrying import despite_rivals
+from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.spare import spare_key
+from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy, check_study
 from pipeline.study.estimates import MOST_LEVELS
 from sddecore.frontend import without_arrays
@@ -28,12 +32,16 @@ _DONE = "done"  # beside the first case's summary. Its folder holds the spare ro
 _NUMBERS = range(1, MOST_LEVELS + 1)
 
 
+class AlreadyEstimated(Exception):
+    """Another run has meanwhile stored a summary, to this run's tolerance or a smaller one."""
+
+
 def level_path(case: str, number: int) -> str:
     return join(case, f"level-{number:02}")
 
 
 def level_files(root: Files, case: str, number: int) -> Files:
-    return files_at(f"{root.location}/{level_path(case, number)}")
+    return root.below(level_path(case, number))
 
 
 def level_folders(root: Snapshot) -> Iterator[Level]:
@@ -76,33 +84,66 @@ def continued(root: Snapshot, study: CheckedStudy) -> CheckedStudy:
 def begin(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot:
     """The study's store, which is made if there is none. One with a summary keeps it."""
 
-    def attempt() -> Snapshot | None:
-        nonlocal overwrite
+    def step(overwrite: bool) -> Snapshot:
         if (root := check_destination(files, study, overwrite)) is None:
             claim(files, _new_attributes(study), overwrite)
-            overwrite = False
-        return root
+            root = check_destination(files, study, overwrite=False)
+            assert root
+        return root if root.has_summary else _commit(root, study, Nodes(), {})
 
-    with writing_to(files), files.locked(exclusive=True):
-        root = despite_rivals(attempt, "create", files.location)
-    return root if root.has_summary else reopen(root, study)
+    return enter(files, overwrite, step)
 
 
 def reopen(root: Snapshot, study: CheckedStudy) -> Snapshot:
     """Take any summary down, mend the rest, and record the tolerance that is now wanted."""
-    with writing_to(root.files), root.files.locked(exclusive=True):
-        return _commit(root, study, Nodes(), {})
+    return with_lease(root.files, "lay out", lambda: _commit(root.still(), study, Nodes(), {}))
+
+
+def prepare_level(
+    root: Snapshot, study: CheckedStudy, key: Level, level: CheckedStudy, sharding: Sharding
+) -> tuple[Snapshot, Snapshot]:
+    """Make room in a level, once the root no longer lists it. Return the root and the level."""
+
+    def step() -> tuple[Snapshot, Snapshot]:
+        now = _unless_estimated(root, study)
+        if now.has_summary:
+            now = reopen(now, study)
+        return now, lifecycle.prepare(level_files(root.files, *key), level, {"": sharding}, False)
+
+    return with_lease(root.files, "lay out", step)
 
 
 def publish(root: Snapshot, study: CheckedStudy, summaries: Nodes) -> None:
-    with writing_to(root.files), root.files.locked(exclusive=True):
-        root = _commit(root, study, Nodes(), {})
-        for case in root.cases:
-            remove_node(root.files, join(case, SUMMARY))
-        levels = {level_path(*key): x for key, x in stored_levels(root).items() if x.is_laid_out}
-        done = Labelled((), np.array(True), "the summary is stored")
-        summaries.add_whole(join(root.cases[0], _DONE), done)
-        _commit(root, study, summaries, levels)
+    done = Labelled((), np.array(True), "the summary is stored")
+    summaries.add_whole(join(root.cases[0], _DONE), done)
+
+    def step() -> None:
+        now = _unless_estimated(root, study)
+        levels = {key: x for key, x in stored_levels(now).items() if x.is_laid_out}
+        for case in now.cases:
+            used = summaries.values[join(case, SUMMARY, "level_trials")].tolist()
+            for number, trials in enumerate(used, 1):
+                if trials and not _holds(levels.get((case, number)), trials):
+                    raise Regrouped.at(now.files.location)  # it was overwritten and begun again
+        now = reopen(now, study)
+        for case in now.cases:
+            remove_node(now.files, join(case, SUMMARY))
+        _commit(now, study, summaries, {level_path(*key): x for key, x in levels.items()})
+
+    with_lease(root.files, "store the summary in", step)
+
+
+def _holds(level: Snapshot | None, trials: int) -> bool:
+    return level is not None and level.trials >= trials and Tally(level).covers(trials)
+
+
+def _unless_estimated(root: Snapshot, study: CheckedStudy) -> Snapshot:
+    """Return the root as it is now, unless another run has done this one's work."""
+    now = root.still()
+    is_new = now.has_summary and now.content != root.content
+    if is_new and (now.study.tolerance or 0) <= (study.tolerance or 0):
+        raise AlreadyEstimated
+    return now
 
 
 def _commit(
@@ -124,14 +165,10 @@ def _commit(
         metadata |= {join(path, name): node for name, node in store.metadata.items()}
     texts = documents(metadata)
 
-    def attempt() -> bool | None:
-        (now := root.again()).check_same_store(root)
-        contents = {join(path, METADATA): texts[path] for path in ours}
-        contents[spare_key(attributes)] = documents(bare.metadata)[""]
-        files.write(contents | dict(bare.chunks()) | dict(summaries.chunks()))
-        return now.content == texts[""] or files.swap(METADATA, now.content, texts[""]) or None
-
-    despite_rivals(attempt, "lay out", files.location)
+    contents = {join(path, METADATA): texts[path] for path in ours}
+    contents[spare_key(attributes)] = documents(bare.metadata)[""]
+    files.write(contents | dict(bare.chunks()) | dict(summaries.chunks()))
+    replace_root(files, root.content, texts[""])
     written = Snapshot(files, texts[""])
     written.arrays_at_hand = root.arrays_at_hand
     return written

@@ -1,29 +1,15 @@
 """The files at a location, whether that is a folder or a bucket."""
 
-import contextlib
 import os
 import re
-from collections.abc import Iterator
 from pathlib import Path
 
-from pipeline.errors import RunError
 from pipeline.store.bucket import BucketFiles, S3Files
 from pipeline.store.disk import DiskFiles
-from pipeline.store.storage import WRONG_PLACE, Files, unwritable
+from pipeline.store.storage import Files
 from sddecore.errors import InputError, shown
 
-__all__ = ["WRONG_PLACE", "Files", "files_at", "unwritable", "writing_to"]
-
-
-@contextlib.contextmanager
-def writing_to(files: Files) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(
-            f"cannot write to {files.location}: {error.strerror or error}. Finished trials are "
-            "safe. Free some space or mend the cause, then run the same command again."
-        ) from error
+__all__ = ["Files", "files_at"]
 
 
 def files_at(location: str | os.PathLike[str]) -> Files:

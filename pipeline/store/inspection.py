@@ -6,10 +6,11 @@ from typing import Any
 
 from pipeline.errors import DamagedData
 from pipeline.store.documents import METADATA, documents, join, read_root
-from pipeline.store.layout import OTHER_SPELLING, is_sharded
-from pipeline.store.snapshot import Snapshot
+from pipeline.store.layout import OTHER_SPELLING, SECONDS, is_sharded
+from pipeline.store.snapshot import Snapshot, outdated
 from pipeline.store.spare import spare_key
 from pipeline.versions import BEHIND_THE_NUMBERS, all_versions
+from sddecore.arrays import Array
 from sddecore.engine import ARITHMETIC
 
 REPAIR_ADVICE = "`sdde verify --repair` mends the store."
@@ -46,6 +47,22 @@ def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
             yield chunks.key(index), str(damage)
         else:
             yield chunks.key(index), None
+
+
+def shard_problems(store: Snapshot, case: str, shard: int, done: int) -> Iterator[str]:
+    """Yield the faults in the chunks of a shard that should hold `done` trials."""
+    stored: dict[str, Array] = {}
+    for span in range(store.spans_in(case, "state")):
+        names = [x for x in store.trial_arrays(case) if span < store.spans_in(case, x)]
+        for name in names:
+            stored.pop(name, None)
+            try:
+                stored[name] = store.read(case, name, store.index(case, name, shard, span))[:done]
+            except DamagedData as damage:
+                yield str(damage)
+        stored.pop(SECONDS, None)
+        for name in filter(names.__contains__, outdated(stored)):
+            yield f"{store.key(case, name, shard, span)} lacks some of its trials"
 
 
 def has_our_arithmetic(store: Snapshot) -> bool:

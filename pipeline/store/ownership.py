@@ -2,13 +2,13 @@
 
 from pipeline.errors import DamagedData
 from pipeline.store.carries import CARRY_NAME
-from pipeline.store.chunks import CHUNK_NAME, Chunks, describe_array
+from pipeline.store.chunks import CHUNK_NAME, has_good_checksum
 from pipeline.store.documents import METADATA
 from pipeline.store.files import Files
 from pipeline.store.spare import SPARE
+from pipeline.store.storage import TOMBSTONE
 
 _MOST_NUMBERS_IN_A_USERS_NAME = 4  # `state` has more, so the bulk of a store needs no reading
-_ANY_ARRAY = Chunks("", describe_array((), (), "bool", "", None))  # all have the same checksum
 
 
 def remove_node(files: Files, path: str) -> None:
@@ -32,10 +32,10 @@ def is_chunk(files: Files, key: str) -> bool:
     if name.startswith("c") or name.count(".") >= _MOST_NUMBERS_IN_A_USERS_NAME:
         return True
     try:
-        _ANY_ARRAY.check((), files.read(key))
+        content = files.read(key) or b""
     except DamagedData:
         return False
-    return True
+    return has_good_checksum(content) or content.startswith(TOMBSTONE)
 
 
 def _name(key: str) -> str:

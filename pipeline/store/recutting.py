@@ -5,6 +5,7 @@ to the other, so the old chunks stay whole until the root changes, and are nobod
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -86,17 +87,12 @@ def _prefixes(old: Sharding, size: int, counts: Array) -> Array:
 
 def merged_chunks(stored: Snapshot, target: Snapshot) -> Iterator[dict[str, bytes]]:
     """The stored trials as the target's chunks, one at a time. Each mark follows its data."""
-    if stored.identity() != target.identity():
-        return
     tally = Tally(stored)
     for case, new in target.shardings.items():
         if (old := stored.shardings[case]) != new:
             for shard, count in enumerate(_prefixes(old, new.size, tally.counts(case))):
-                try:
+                with suppress(DamagedData):  # unmarked, it is computed again
                     yield from _merged(stored, target, case, shard, int(count)) if count else ()
-                except DamagedData:  # unmarked, it is computed again
-                    if not stored.is_current():
-                        return
 
 
 def _merged(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from pipeline.errors import DamagedData, RunError
@@ -28,6 +29,13 @@ class DamagedRoot(DamagedData):
 
 class ReplacedStore(RunError):
     """An --overwrite, or a later end_time, put another study where this one was."""
+
+    @classmethod
+    def at(cls, location: str) -> Self:
+        return cls(
+            f"{location} was replaced by another store while it was in use. Give each study its "
+            "own --out."
+        )
 
 
 class Regrouped(ReplacedStore):
@@ -88,6 +96,16 @@ class RootDocument:
         now.arrays_at_hand = self.arrays_at_hand
         return now
 
+    def still(self) -> Self:
+        """Return the store as it is now, or raise ReplacedStore if it has other trials."""
+        now = self.if_ours(self.files)
+        if now is None or now.is_being_replaced:
+            raise ReplacedStore.at(self.files.location)
+        now.check_intact()
+        now.check_same_store(self)
+        now.arrays_at_hand = self.arrays_at_hand
+        return now
+
     @property
     def version(self) -> Any:
         return self.attributes.get("format_version", FORMAT_VERSION)  # if lost, that is damage
@@ -134,17 +152,15 @@ class RootDocument:
         return len(self.metadata) > 1
 
     def identity(self, case: str = "") -> tuple[Any, ...]:
-        """Where two stores agree in this, they have the same trials, or those of this case."""
+        """Return what two stores share if they have the same trials, or those of this case."""
         attributes = self.metadata.get(case, {}).get("attributes", {})
-        return tuple(map(attributes.get, ("format_version", "fingerprint", "random_stream")))
+        named = map(attributes.get, ("format_version", "fingerprint", "random_stream"))
+        return *named, _digest_as_written(attributes.get("study", "{}"))
 
     def check_same_store(self, earlier: RootDocument, case: str = "") -> None:
         """That a chunk of one is right for the other."""
         if self.identity(case) != earlier.identity(case):
-            raise ReplacedStore(
-                f"{self.files.location} was replaced by another store while it was in use. Give "
-                "each study its own --out."
-            )
+            raise ReplacedStore.at(self.files.location)
         if any(
             self.shardings[x] != earlier.shardings[x] for x in ([case] if case else self.shardings)
         ):
@@ -205,6 +221,13 @@ class RootDocument:
     @property
     def has_summary(self) -> bool:
         return all(join(case, SUMMARY) in self.metadata for case in self.cases)
+
+
+@lru_cache(maxsize=32)
+def _digest_as_written(study: str) -> str:
+    """A fingerprint ignores the order of payoffs and events, but a store's columns follow it."""
+    table = {k: x for k, x in json.loads(study).items() if k not in ("trials", "estimate")}
+    return hashlib.sha256(json.dumps(table).encode()).hexdigest()
 
 
 def _damage(files: Files) -> DamagedData:

@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
 from typing import Any
 
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 
 from pipeline.errors import DamagedData, RunError
 from pipeline.store.chunks import Chunks
@@ -95,10 +95,10 @@ class View(Store):
         return key in self._documents or await asyncio.to_thread(self._chunk, key) is not None
 
     async def set(self, key: str, value: Any) -> None:
-        self._check_writable()
+        raise ValueError(f"{self} is open only for reading")
 
     async def delete(self, key: str) -> None:
-        self._check_writable()
+        raise ValueError(f"{self} is open only for reading")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         """Only the documents, which is what finding the nodes takes."""

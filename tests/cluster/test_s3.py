@@ -1,5 +1,8 @@
 """Stores in a bucket of a moto server on loopback."""
 
+import asyncio
+import contextvars
+import itertools
 import os
 import socket
 import sys
@@ -12,10 +15,12 @@ import pytest
 
 import pipeline
 from pipeline import InputError, RunError
+from pipeline.store.bucket import S3Files
 from pipeline.store.files import files_at
 from pipeline.store.snapshot import Snapshot
+from pipeline.store.storage import TOMBSTONE
 from pipeline.store.tally import Tally
-from tests.pipeline.store_support import assert_same_files, plainly_opened, run, study
+from tests.pipeline.store_support import assert_same_files, leased, plainly_opened, run, study
 from tests.support import sdde, write_study
 
 pytest_plugins = ["tests.pipeline.store_fixtures"]
@@ -76,6 +81,10 @@ def download(s3, bucket):
     return contents
 
 
+def put(out, contents):
+    leased(files := files_at(out), lambda: files.write(contents))
+
+
 def test_the_commands(undisturbed, tmp_path, out, download, cli):
     command = "run", write_study(tmp_path / "study.toml", study()), "--out", out, "--workers", 1
     assert sdde(*command, "--shard-size", 8, "--part", "1/2").returncode == 0
@@ -98,7 +107,7 @@ def test_extend_open_refuse_and_overwrite(client, undisturbed, out, download):
     with pytest.raises(InputError, match="different study"):
         run(None, study(lean=True), out)
     assert download() == before
-    files_at(out).write({"slow/notes.txt": b"mine"})
+    put(out, {"slow/notes.txt": b"mine"})
     run(client, study(lean=True), out, overwrite=True)
     after = download()
     assert after.pop("slow/notes.txt") == b"mine"
@@ -108,12 +117,12 @@ def test_extend_open_refuse_and_overwrite(client, undisturbed, out, download):
 def test_damage_is_found_and_repaired(client, undisturbed, out, download, verify):
     run(client, study(lean=True), out)
     files = files_at(out)
-    files.write({"state/c.0.0.0.0.0": b"", "done/c.1": b"rubbish"})
-    files.delete(["trial_diverged/c.2.0.0"])
+    put(out, {"state/c.0.0.0.0.0": b"", "done/c.1": b"rubbish"})
+    leased(files, lambda: files.delete(["trial_diverged/c.2.0.0"]))
     assert verify(out).out.endswith("Found 3 problems. Mend the store with --repair.\n")
     with pytest.raises(RunError, match="is missing"):
         pipeline.open(out)["trial_diverged"].load()
-    files.delete(["zarr.json"])
+    leased(files, lambda: files.delete(["zarr.json"]))
     assert verify(out, "--repair").status == 0
     assert_same_files(download(), undisturbed(study(lean=True)))
 
@@ -126,73 +135,104 @@ def test_parts_start_at_once(client, undisturbed, out, download):
     assert_same_files(download(), undisturbed(study(lean=True), 35))
 
 
-@pytest.mark.parametrize("old", [None, b"old"])
-def test_the_server_refuses_the_loser_of_a_race(out, monkeypatch, old):
-    files, rival = files_at(out), files_at(out)
-    assert old is None or files.swap("key", None, old)
+@pytest.mark.usefixtures("impatient")
+@pytest.mark.parametrize("change", ["write", "delete"])
+def test_a_change_that_is_paused_before_any_request_harms_nothing(
+    out, download, monkeypatch, change
+):
+    """The other run stores the very bytes that the paused one meant to replace or delete."""
+    import s3fs
 
-    def overtaken(key):
-        content = rival.read(key)
-        rival.write({key: b"first"})
-        return content
+    files, call = files_at(out), s3fs.S3FileSystem._call_s3
 
-    monkeypatch.setattr(files, "read", overtaken)
-    assert not files.swap("key", old, b"second")
-    assert rival.read("key") == b"first"
+    def step():
+        if files.read("root") == b"old":
+            files.write({"chunk": b"late"}) if change == "write" else files.delete(["chunk"])
+
+    for moment in itertools.count(1):
+        put(out, {"root": b"old", "chunk": b"right"})
+        requests = []
+
+        async def paused(system, *arguments, moment=moment, requests=requests, **options):
+            requests.append(arguments)
+            if len(requests) == moment:
+                rival = put, out, {"root": b"new", "chunk": b"right"}
+                await asyncio.to_thread(contextvars.Context().run, *rival)
+            return await call(system, *arguments, **options)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(s3fs.S3FileSystem, "_call_s3", paused)
+            leased(files, step)
+        if len(requests) < moment:
+            break
+        assert download() == {"root": b"new", "chunk": b"right"}
+    assert moment > 8
 
 
 @pytest.fixture
 def refusing(monkeypatch):
-    """Makes the server refuse the puts whose condition a function picks, and gives those."""
+    """Makes the server refuse the requests of one kind that a function picks, and gives those."""
     from moto.s3.exceptions import S3ClientError
     from moto.s3.responses import S3Response
 
-    put, refused = S3Response.put_object, []
+    def refuse(method, status, code, is_refused=lambda headers: True):
+        answer, refused = getattr(S3Response, method), []
 
-    def refuse(status, code, is_refused):
-        def choosy_put(response):
-            condition = response.headers.get("If-Match") or response.headers.get("If-None-Match")
-            if is_refused(condition or ""):
-                refused.append(condition)
+        def choosy(response, *arguments, **options):
+            if is_refused(response.headers):
+                refused.append(method)
                 error = S3ClientError(code, "refused")
                 error.code = status
                 raise error
-            return put(response)
+            return answer(response, *arguments, **options)
 
-        monkeypatch.setattr(S3Response, "put_object", choosy_put)
+        monkeypatch.setattr(S3Response, method, choosy)
         return refused
 
     return refuse
 
 
-@pytest.mark.parametrize("answer", [(501, "NotImplemented"), (412, "PreconditionFailed")])
-def test_a_server_without_conditional_puts(client, undisturbed, out, download, refusing, answer):
-    refused = refusing(*answer, bool)
+@pytest.mark.parametrize("answer", [None, (501, "NotImplemented"), (412, "PreconditionFailed")])
+def test_a_server_without_bulk_deletes_or_conditions(
+    client, undisturbed, s3, bucket, out, download, refusing, answer
+):
+    def has_condition(headers):
+        return answer and ("If-Match" in headers or "If-None-Match" in headers)
+
+    refusing("_bucket_response_delete_keys", 400, "MissingContentMD5")
+    with pytest.raises(s3.exceptions.ClientError, match="MissingContentMD5"):
+        s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "any"}]})
+    refusing("put_object", *answer or (0, ""), has_condition)
+    refused = refusing("delete_object", *answer or (0, ""), has_condition)
+    run(client, study(lean=True), out, 12)
     run(client, study(lean=True), out)
-    assert {"*"} < set(refused)
     assert_same_files(download(), undisturbed(study(lean=True)))
+    run(client, study(lean=True, seed=4), out, overwrite=True)
+    assert_same_files(download(), undisturbed(study(lean=True, seed=4)))
+    assert bool(refused) == bool(answer)
 
 
-def test_a_server_that_refuses_quoted_tags_still_guards_a_race(out, refusing, monkeypatch):
-    refused = refusing(412, "PreconditionFailed", lambda condition: '"' in condition)
-    files, rival = files_at(out), files_at(out)
-    files.write({"key": b"old"})
-    assert files.swap("key", b"old", b"new")
-    assert len(refused) == 1
+def test_an_overwrite_that_is_cut_short_leaves_no_tombstone(
+    client, undisturbed, out, download, monkeypatch
+):
+    run(client, study(lean=True, seed=4), out)
+    call = S3Files._call
 
-    def overtaken(key):
-        content = rival.read(key)
-        if len(refused) == 2:  # just before the put with a bare tag
-            rival.write({key: b"first"})
-        return content
+    def cut_short(files, method, path, **arguments):
+        if "IfMatch" in arguments and "/c." in path:
+            raise KeyboardInterrupt
+        return call(files, method, path, **arguments)
 
-    monkeypatch.setattr(files, "read", overtaken)
-    assert not files.swap("key", b"new", b"second")
-    assert rival.read("key") == b"first"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(S3Files, "_call", cut_short)
+        run(client, study(lean=True), out, 8, overwrite=True)
+    assert any(content.startswith(TOMBSTONE) for content in download().values())
+    run(client, study(lean=True), out, 8)
+    assert_same_files(download(), undisturbed(study(lean=True), 8))
 
 
 def test_a_server_that_refuses_every_put(client, out, refusing):
-    refusing(412, "PreconditionFailed", lambda condition: True)
+    refusing("put_object", 412, "PreconditionFailed")
     with pytest.raises(RunError, match=r"cannot write to s3://.*refused"):
         run(client, study(lean=True), out)
 
@@ -204,9 +244,7 @@ def test_many_marks_take_few_requests(client, s3, bucket, out, monkeypatch):
     store = Snapshot.of(out)
     for name in (*store.trial_arrays(""), "done"):
         chunks = store.chunks("", name)
-        store.files.write(
-            dict.fromkeys(map(chunks.key, range(105)), store.files.read(chunks.key(0)))
-        )
+        put(out, dict.fromkeys(map(chunks.key, range(105)), store.files.read(chunks.key(0))))
     requests, call = Counter(), s3fs.S3FileSystem._call_s3
 
     def counted(system, method, *arguments, **options):
@@ -221,7 +259,7 @@ def test_many_marks_take_few_requests(client, s3, bucket, out, monkeypatch):
 
 
 def test_a_folder_of_other_files_is_refused(out, download):
-    files_at(out).write({"thesis/one.tex": b"years"})
+    put(out, {"thesis/one.tex": b"years"})
     with pytest.raises(InputError, match="not a store of ours"):
         run(None, study(), out, overwrite=True)
     assert download() == {"thesis/one.tex": b"years"}

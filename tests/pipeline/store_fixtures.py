@@ -11,6 +11,7 @@ from pipeline.clusters.supply import Pool
 from pipeline.execution import shards
 from pipeline.execution.engine import Engine, LongRun
 from pipeline.planning import sizing
+from pipeline.store import leases
 from tests.pipeline.store_support import run
 
 
@@ -33,6 +34,13 @@ def undisturbed(client, tmp_path_factory):
 def no_syncing(monkeypatch):
     """Syncing takes most of a small run's time, and only a loss of power would show it."""
     monkeypatch.setattr(os, "fsync", lambda _: None)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """A lease that is in the way is revoked at once."""
+    monkeypatch.setattr(leases, "EXCLUSIVE_SECONDS", 0)
+    monkeypatch.setattr(leases, "SHARED_SECONDS", 0)
 
 
 @pytest.fixture

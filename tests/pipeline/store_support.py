@@ -1,5 +1,6 @@
 """Ways to make, look at, damage and compare stores."""
 
+import contextvars
 import json
 import warnings
 from contextlib import contextmanager, nullcontext
@@ -12,6 +13,7 @@ from pipeline.clusters.supply import Pool
 from pipeline.execution.running import execute
 from pipeline.execution.simulating import Part
 from pipeline.progress import Progress
+from pipeline.store.leases import with_lease
 from pipeline.study.checking import load_study
 from tests.support import assert_same_trials, scalar_model
 
@@ -59,6 +61,11 @@ def run(client, table, out, trials=None, part=None, shard_size=SHARD, overwrite=
         overwrite=overwrite,
         part=part and Part(*part),
     )
+
+
+def leased(files, action):
+    """Change files as a run would, also from within another run's step."""
+    return contextvars.Context().run(with_lease, files, "change", action)
 
 
 def contents(folder):

@@ -122,7 +122,7 @@ def test_parts_at_once(client, undisturbed, tmp_path, arguments, computed):
 
 @pytest.mark.parametrize("stage", ["", "slow/step", "slow/payoff", "slow/done", "fast é/summary"])
 def test_no_space_left(client, undisturbed, tmp_path, monkeypatch, stage):
-    table, replace, link = study(cases=True), os.replace, os.link
+    table, replace = study(cases=True), os.replace
     expected = undisturbed(table)
 
     def failing(move):
@@ -137,7 +137,6 @@ def test_no_space_left(client, undisturbed, tmp_path, monkeypatch, stage):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", failing(replace))
-        patch.setattr(os, "link", failing(link))
         with pytest.raises(RunError, match=r"No space left on device.*run the same command again"):
             run(client, table, tmp_path)
     run(client, table, tmp_path)

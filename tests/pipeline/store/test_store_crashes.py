@@ -1,4 +1,4 @@
-"""Every state that a kill can leave: the store as it is before each rename, link and deletion."""
+"""Every state that a kill can leave: the store as it is before each rename and deletion."""
 
 import os
 import shutil
@@ -27,7 +27,7 @@ from tests.pipeline.store_support import (
 )
 
 pytest_plugins = ["tests.pipeline.store_fixtures"]
-pytestmark = pytest.mark.usefixtures("no_syncing")
+pytestmark = pytest.mark.usefixtures("no_syncing", "impatient")
 
 OLD, NEW = 12, 20  # both end in a part-filled shard
 both_kinds = pytest.mark.parametrize(
@@ -60,7 +60,7 @@ def states_of(monkeypatch, tmp_path):
 
         fill(out, start)
         with monkeypatch.context() as patch:
-            for name in ("replace", "link", "unlink"):
+            for name in ("replace", "unlink"):
                 patch.setattr(os, name, watched(getattr(os, name)))
             action(out)
         assert len(states) > 20
@@ -70,7 +70,7 @@ def states_of(monkeypatch, tmp_path):
 
 
 def _whole(state):
-    return {key: content for key, content in state.items() if not key.endswith(".partial")}
+    return {key: content for key, content in state.items() if not key.startswith(".sdde-")}
 
 
 def restored(state, tmp_path):

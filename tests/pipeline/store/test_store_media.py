@@ -1,7 +1,6 @@
 """What shared file systems, desktops and buckets do to a store."""
 
 import errno
-import fcntl
 import io
 import os
 import random
@@ -17,7 +16,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 import pipeline
 from pipeline import InputError, RunError
 from pipeline.execution import shards
-from pipeline.store import retrying
+from pipeline.store import waiting
 from pipeline.store.disk import DiskFiles
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
@@ -33,7 +32,7 @@ CHANGES = "replace", "link", "unlink", "mkdir", "rmdir"
 
 @pytest.fixture
 def no_pauses(monkeypatch):
-    monkeypatch.setattr(retrying, "PAUSES", [0] * len(retrying.PAUSES))
+    monkeypatch.setattr(waiting, "PAUSES", [0] * len(waiting.PAUSES))
 
 
 def make_stale(patch, folder, share):
@@ -55,7 +54,6 @@ def make_stale(patch, folder, share):
     for name in (*LOOKS, *CHANGES):
         patch.setattr(os, name, flaky(name, getattr(os, name)))
     patch.setattr(io, "open", flaky("read", io.open))
-    patch.setattr(fcntl, "flock", lambda *_: None)  # on NFS it reaches no other node
     return failures
 
 
@@ -97,7 +95,7 @@ def test_a_handle_that_stays_stale_is_an_error_and_not_damage(undisturbed, monke
 
 @pytest.mark.usefixtures("no_pauses")
 @pytest.mark.parametrize(
-    ("kept", "step"), [(0, "create"), (1, "lay out"), (2, "store the summary")]
+    ("kept", "step"), [(0, "lay out"), (1, "lay out"), (2, "store the summary")]
 )
 def test_storage_that_loses_the_root_stops_the_run(client, tmp_path, monkeypatch, kept, step):
     swap, left = DiskFiles.swap, iter(range(kept))
@@ -116,8 +114,8 @@ def test_a_shard_that_is_always_out_of_date_stops_the_run(client, tmp_path, monk
 def test_retries_back_off_and_end_within_seconds(monkeypatch):
     pauses = []
     with monkeypatch.context() as patch, pytest.raises(TimeoutError):
-        patch.setattr(retrying, "sleep", pauses.append)
-        retrying.retried(lambda: None, TimeoutError)
+        patch.setattr(waiting, "sleep", pauses.append)
+        waiting.retried(lambda: None, TimeoutError)
     assert pauses[0] < 0.1 < pauses[-1]
     assert 3 < sum(pauses) < 10
 

@@ -1,7 +1,6 @@
-"""Several runs on one store, with locks and where flock does nothing."""
+"""Several runs on one store."""
 
-import fcntl
-import os
+import contextvars
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -25,17 +24,6 @@ pytestmark = pytest.mark.usefixtures("no_syncing")
 TABLE = study(lean=True)
 
 
-@pytest.fixture
-def no_locks(monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
-
-
-@pytest.fixture(params=["locks", "no locks"])
-def any_locks(request):
-    if request.param == "no locks":
-        request.getfixturevalue("no_locks")
-
-
 def at_once(*actions):
     start = threading.Barrier(len(actions))
     with ThreadPoolExecutor(len(actions)) as pool:
@@ -48,14 +36,13 @@ def just_before(monkeypatch, prefix, action):
 
     def interrupted(files, contents):
         if waiting and any(key.startswith(prefix) for key in contents):
-            waiting.pop()()
+            contextvars.Context().run(waiting.pop())  # which does not hold this thread's lease
         write(files, contents)
 
     monkeypatch.setattr(DiskFiles, "write", interrupted)
     return waiting
 
 
-@pytest.mark.usefixtures("any_locks")
 @pytest.mark.parametrize("cases", [False, True])
 def test_all_parts_start_at_once(client, undisturbed, tmp_path, computed, cases):
     table, out = study(lean=True, cases=cases), tmp_path / "new/out.zarr"
@@ -68,7 +55,6 @@ def test_all_parts_start_at_once(client, undisturbed, tmp_path, computed, cases)
     assert_same_files(out, expected)
 
 
-@pytest.mark.usefixtures("any_locks")
 @pytest.mark.parametrize("counts", [(35, 35), (20, 35)])
 def test_two_runs_at_once(client, undisturbed, tmp_path, counts):
     for out in (tmp_path / name for name in "abc"):
@@ -78,7 +64,7 @@ def test_two_runs_at_once(client, undisturbed, tmp_path, counts):
         assert_same_files(out, undisturbed(TABLE, 35))
 
 
-@pytest.mark.usefixtures("no_locks")
+@pytest.mark.usefixtures("impatient")
 @pytest.mark.parametrize(
     "prefix", ["done/spare", "step/c", "state/zarr.json", "summary/state_mean/c", "summary/zarr"]
 )
@@ -87,17 +73,11 @@ def test_a_larger_run_overtakes_a_smaller_one(client, undisturbed, tmp_path, mon
     waiting = just_before(monkeypatch, prefix, lambda: run(client, TABLE, tmp_path, 35))
     run(client, TABLE, tmp_path)
     assert not waiting
-    store = Snapshot.of(tmp_path)
-    assert store.trials == 35
-    assert Tally(store).covers(35)
-    if store.has_summary:
-        assert_same_store(tmp_path, expected)
-    run(client, TABLE, tmp_path, 35)
     assert_same_files(tmp_path, expected)
 
 
 def test_a_run_outlasts_the_undoing_of_its_extension(client, undisturbed, tmp_path, monkeypatch):
-    """Without locks, a smaller run can rename its root just after a larger one has."""
+    """A run of a release that takes no lease can put its smaller root over a larger one."""
     expected, smaller = undisturbed(TABLE, 35), Snapshot.of(prepared(tmp_path).location).content
     simulate, waiting = running.simulate, [smaller]
 
@@ -117,7 +97,7 @@ def prepared(out, case=""):
     return jobs_of(lifecycle.prepare(DiskFiles(out), checked, shardings, False))[case]
 
 
-@pytest.mark.usefixtures("no_locks")
+@pytest.mark.usefixtures("impatient")
 def test_a_late_short_shard_does_not_undo_an_extension(client, undisturbed, tmp_path, monkeypatch):
     expected, job = undisturbed(TABLE, 35), prepared(tmp_path)
     just_before(monkeypatch, "state/c.2", lambda: run(client, TABLE, tmp_path, 35))
@@ -125,7 +105,7 @@ def test_a_late_short_shard_does_not_undo_an_extension(client, undisturbed, tmp_
     assert_same_files(tmp_path, expected)
 
 
-@pytest.mark.usefixtures("any_locks", "growing_shards")
+@pytest.mark.usefixtures("growing_shards")
 def test_all_parts_grow_a_pilot_at_once(client, undisturbed, tmp_path):
     expected = undisturbed(TABLE, 35)
     run(client, TABLE, tmp_path, 10, shard_size=None)
@@ -135,7 +115,7 @@ def test_all_parts_grow_a_pilot_at_once(client, undisturbed, tmp_path):
     assert_same_store(tmp_path, expected)
 
 
-@pytest.mark.usefixtures("no_locks")
+@pytest.mark.usefixtures("impatient")
 @pytest.mark.parametrize("case", ["", "slow"])
 def test_a_late_shard_does_not_enter_another_study(
     client, undisturbed, tmp_path, monkeypatch, case
@@ -146,20 +126,4 @@ def test_a_late_shard_does_not_enter_another_study(
     just_before(monkeypatch, key, lambda: run(client, other, tmp_path, overwrite=True))
     with pytest.raises(RunError, match="replaced"):
         run_shard(job, 1)
-    run(client, other, tmp_path)
     assert_same_files(tmp_path, expected)
-
-
-def test_a_write_outlives_another_runs_sweep(tmp_path, monkeypatch):
-    files, fsync, swept = DiskFiles(tmp_path), os.fsync, []
-
-    def sweep_once(descriptor):
-        fsync(descriptor)
-        if not swept:
-            swept.extend(tmp_path.iterdir())
-            files.sweep([""])
-
-    monkeypatch.setattr("os.fsync", sweep_once)
-    files.write({"c.0": b"data"})
-    assert [path.suffix for path in swept] == [".partial"]
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"data"]
