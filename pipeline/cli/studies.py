@@ -45,5 +45,6 @@ def new(
             print(f"Wrote {copy}")
     except OSError as error:
         raise InputError(
-            f"cannot create {error.filename or path}: {error.strerror}. Give another --out."
+            f"cannot create {error.filename or path}: {error.strerror or error}. "
+            "Give another --out."
         ) from None

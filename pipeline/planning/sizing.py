@@ -9,6 +9,7 @@ from sddecore.errors import InputError
 from sddecore.frontend import as_whole_number
 
 MAX_SHARD_BYTES, MAX_TRIAL_BYTES, MAX_STORE_BYTES = 2**30, 2**40, 2**50
+MAX_STORED_TRIALS = 10**11  # the driver alone writes their numbers, before any trial runs
 TRIAL_CHUNK_BYTES = 2**21  # of one trial in one chunk, for all the points of a box
 _USUAL_SHARD_BYTES, _USUAL_SHARD_TRIALS = 2**24, 2**18
 _BOX_SECONDS, _BOX_POINTS, _BOX_GROUPS = 0.25, 2**14, 16
@@ -82,6 +83,12 @@ def _check_output(cost: Cost, trials: int) -> None:
         raise InputError(
             f"simulation.observe: one trial{where} would store {size_text(one)}, and the limit is "
             f"{size_text(MAX_TRIAL_BYTES)}. {_STORE_LESS}"
+        )
+    if trials > MAX_STORED_TRIALS:
+        raise InputError(
+            f"trials = {trials:,}: they would store {size_text(trials * one)}, and a store holds "
+            f"at most {MAX_STORED_TRIALS:,} trials. Use fewer or, for a payoff's value, give a "
+            "tolerance in their place."
         )
     if trials * one > MAX_STORE_BYTES:
         raise InputError(

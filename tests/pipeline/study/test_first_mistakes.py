@@ -58,3 +58,10 @@ def test_end_time_cannot_be_swept():
 def test_the_other_package_is_named():
     with pytest.raises(AttributeError, match=r"Use sddecore\.Model"):
         pipeline.Model  # noqa: B018
+
+
+@pytest.mark.parametrize("shard_size", [None, 2**26])
+def test_too_many_trials_are_refused_before_a_store_is_begun(tmp_path, shard_size):
+    with pytest.raises(InputError, match=r"TiB, and a store holds at most"):
+        pipeline.run(study(scalar_model()), tmp_path / "out", trials=10**12, shard_size=shard_size)
+    assert not list(tmp_path.iterdir())
