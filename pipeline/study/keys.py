@@ -46,9 +46,10 @@ def check_places(study: Mapping[str, Any]) -> None:
 
 
 def check_parameters(model: ReadModel) -> None:
-    """A parameter that nothing in the model uses, with the name of a key, is that key."""
+    """Refuse an unused parameter or definition with the name of a key, since it is that key."""
     unused = [name for name in _OPTIONAL if name not in model.names.scope.used]
-    _refuse(model.table.get("parameters", {}), "model.parameters", unused)
+    for heading in ("parameters", "define"):
+        _refuse(model.table.get(heading, {}), f"model.{heading}", unused)
 
 
 def _table(parent: Mapping[str, Any], key: str) -> dict[str, Any]:

@@ -7,6 +7,10 @@ from pipeline.study.file import PASTED, parse_toml
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.frontend import spelt_out
 
+_NAMED: dict[tuple[str, ...], str] = {
+    ("model", "parameters"): "parameter",
+    ("model", "define"): "definition",
+}
 _LISTS = ("state", "history", "initial", "noise", "A", "f", "g", "schemes", "steps", "observe", "0")
 
 
@@ -22,10 +26,10 @@ def apply_setting(table: dict[str, Any], setting: str) -> list[str]:
         step: str | int
         if isinstance(place, dict):
             step = words[depth] = next((x for x in place if spelt_out(x) == spelt_out(word)), word)
-            if words[:depth] == ["model", "parameters"] and step not in place:
-                # A new parameter would be used nowhere, so a misspelling would change nothing.
+            if (kind := _NAMED.get(tuple(words[:depth]))) and step not in place:
+                # A new name would be used nowhere, so a misspelling would change nothing.
                 raise InputError(
-                    f"{context}: the model has no such parameter. {suggestion(word, place)}"
+                    f"{context}: the model has no such {kind}. {suggestion(word, place)}"
                 )
         elif isinstance(place, list) and word in map(str, range(len(place))):
             step = int(word)

@@ -5,20 +5,24 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.delays import MAX_DELAYS, look_back, too_many_delays
 from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call, path_statistic
-from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number, walk
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number, substituted, walk
 from sddecore.expressions.horizon import FORESEEN, Horizon
-from sddecore.expressions.kinds import CHANGING, Kind, kinds_in, misplaced
+from sddecore.expressions.kinds import CHANGING, STEADY, WORDS, Kind, kinds_in, misplaced
 from sddecore.expressions.leaves import (
     TIME,
+    Coupled,
     EventCount,
     EventFirst,
     Input,
     Node,
     NodeSum,
+    NodeValue,
+    Random,
     Source,
     State,
     StateAt,
@@ -30,9 +34,26 @@ from sddecore.expressions.syntax import syntax_tree
 
 MAX_QUADRATURE_NODES = 256
 MAX_TERMS = 250_000
+MAX_DEPTH = 60  # of definitions and integrals inside each other
 
 _CONSTANTS = {"pi": number(math.pi), "e": number(math.e)}
 _OF_EVENTS = {"count": EventCount, "first": EventFirst}
+
+
+class Definition(Expr):
+    """An entry of `[model.define]`. Each use resolves its text, as if it were written there."""
+
+    name: str
+    written: str | float
+    is_of_source: bool = False
+
+
+def of_source(value: Expr) -> Expr:
+    """Return what a name means at an edge's source."""
+    if isinstance(value, Definition):
+        return Definition(value.name, value.written, True)
+    own = State | Node | NodeValue | Random
+    return substituted(lambda x: Source(x) if isinstance(x, own) else x)(value)
 
 
 class Scope:
@@ -43,6 +64,8 @@ class Scope:
         self._delays: list[float] = []
         self._leaf_kinds = Fold(kinds_in)
         self._look_backs: set[Expr] = set()  # the times that have been checked
+        self._expansions: dict[tuple[Definition, Expr], Expr] = {}  # by the time of reading
+        self._depth = 0
         self.horizon = Horizon()
         self.nodes = 0  # unless the model is a network
         self.events: list[str] = []  # spelt out
@@ -55,7 +78,7 @@ class Scope:
         """A scope with these names, whose use leaves this one as it is."""
         other = copy.copy(self)
         other._delays, other._leaf_kinds = list(self._delays), Fold(kinds_in)
-        other._look_backs = set(self._look_backs)
+        other._look_backs, other._expansions = set(self._look_backs), {}
         other.used, other.terms = set(), 0
         return other
 
@@ -63,7 +86,18 @@ class Scope:
         """A scope with further names. It shares its delays with this one."""
         other = copy.copy(self)
         other._names = self._names | {spelt_out(name): value for name, value in names.items()}
+        other._expansions = {}
         return other
+
+    def check_definitions(self) -> None:
+        """Resolve the definitions that nothing has used, so that their mistakes show too."""
+        other = self.branch()
+        # Only a use tells at which times an input is read.
+        spans = [x._replace(first=-math.inf, last=math.inf) for x in self.horizon.inputs]
+        other.horizon = replace(self.horizon, inputs=spans, _covered=set())
+        for name, value in self._names.items():
+            if isinstance(value, Definition) and name not in self.used:
+                other._expand(value, TIME)
 
     def define(self, name: str, value: Expr) -> None:
         self._names[spelt_out(name)] = value
@@ -116,12 +150,15 @@ class Scope:
             )
 
     def _resolve(self, tree: Expr, bound: Mapping[str, Expr]) -> Expr:
+        """`bound` holds the variables of integrals, and t within a definition at another time."""
+        now = bound.get("t", TIME)
+
         def visit(expr: Expr, args: list[Expr]) -> Expr:
             if isinstance(expr, Number):
                 return expr
             self.spend(max(len(args) - 1, 1))
             if isinstance(expr, Name):
-                return bound.get(spelt_out(expr.name)) or self._look_up(expr.name)
+                return bound.get(spelt_out(expr.name)) or self._look_up(expr.name, now)
             if isinstance(expr, Integral):
                 result = self._quadrature(expr.arguments, bound)
             elif isinstance(expr, Call):
@@ -134,7 +171,42 @@ class Scope:
                 raise InputError(f"{shown(to_text(expr))} is not a finite real number. Change it.")
             return result
 
-        return Fold(visit, dict(self._of_events(tree)))(tree)
+        if self._depth >= MAX_DEPTH:
+            raise InputError(f"definitions nest more than {MAX_DEPTH} deep. Write some out.")
+        self._depth += 1
+        try:
+            return Fold(visit, dict(self._of_events(tree)))(tree)
+        finally:
+            self._depth -= 1
+
+    def _expand(self, definition: Definition, time: Expr) -> Expr:
+        """Return the definition at a time. All that changes in it is read at that time."""
+        name, written = definition.name, definition.written
+        self.used.add(spelt_out(name))
+        if (definition, time) not in self._expansions:
+            try:
+                result = self._resolve(syntax_tree(written), {"t": time})
+            except InputError as error:
+                if str(error).startswith("model.define."):  # the innermost is at fault
+                    raise
+                raise InputError(f"model.define.{name} = {shown(written)}: {error}") from None
+            if time is not TIME and "path" in self._leaf_kinds(result):
+                raise InputError(f"{name} holds a path statistic, so write it without a time.")
+            if definition.is_of_source:
+                self._require_sendable(name, result)
+                result = of_source(result)
+            self._expansions[definition, time] = result
+        return self._expansions[definition, time]
+
+    def _require_sendable(self, name: str, root: Expr) -> None:
+        others = [WORDS[x] for x in sorted(self._leaf_kinds(root) - {"state", *STEADY})]
+        if any(isinstance(x, StateAt) or (isinstance(x, State) and x.delay) for x in walk([root])):
+            others.append("a delayed state")
+        if others:
+            raise InputError(
+                f"{name} depends on {others[0]}, so it cannot be read as source.{name}. An edge "
+                "carries only the source's states, parameters, random variables and node."
+            )
 
     def _of_events(self, tree: Expr) -> Iterator[tuple[Expr, Expr]]:
         """The calls of count and first. Events have names apart, so one may share a state's."""
@@ -149,10 +221,19 @@ class Scope:
                         f"{suggestion(name, self.events)}"
                     )
 
-    def _look_up(self, name: str) -> Expr:
+    def _look_up(self, name: str, now: Expr) -> Expr:
         spelling = spelt_out(name)
         if found := self._names.get(spelling) or _CONSTANTS.get(spelling):
             self.used.add(spelling)
+            if now is not TIME and isinstance(found, State | Input | Source | Definition):
+                return self._call(name, [now])
+            if now is not TIME and isinstance(found, Coupled):
+                raise InputError(
+                    f"the coupling {name} cannot be read at another time. Give it a delay, or add "
+                    "a second coupling with a longer one."
+                )
+            if isinstance(found, Definition):
+                return self._expand(found, TIME)
             return self.horizon.covered(found) if isinstance(found, Input) else found
         if name in FUNCTIONS:
             raise InputError(f"{name} is a function. Give it an argument, as in {name}(1).")
@@ -160,21 +241,28 @@ class Scope:
 
     def _call(self, name: str, args: list[Expr]) -> Expr:
         value = self._names.get(spelt_out(name))
-        if isinstance(value, State | Input):
+        if isinstance(value, Source) or (isinstance(value, Definition) and value.is_of_source):
+            raise InputError(
+                f"{name} is already read one delay ago. Write it without a time, and put the whole "
+                "delay in the coupling's delay."
+            )
+        if isinstance(value, State | Input | Definition):
             if len(args) > 1:
                 raise InputError(
                     f"{name}(...) takes one time. Write {name}(t - 0.5), and decimals with a point."
                 )
             if isinstance(value, State):
                 return self._look_back(name, value.component, args[0])
+            if isinstance(value, Definition):
+                if "time" not in self._leaf_kinds(args[0]) and "state" in self._leaf_kinds(args[0]):
+                    raise InputError(
+                        f"{name} takes a time, as in {name}(t - 1), and is no function of a state. "
+                        f"For a product, write {name}*(...)."
+                    )
+                return self._expand(value, args[0])
             self.used.add(spelt_out(name))
             self._require_leaves(args[0], FORESEEN, f"the time of the input {name}")
             return self.horizon.covered(Input(value.index, args[0]))
-        if isinstance(value, Source):
-            raise InputError(
-                f"{name} is already read one delay ago. Write it without a time, and put the whole "
-                "delay in the coupling's delay."
-            )
         if name in ("mean", "sum") and self.nodes:
             if len(args) > 1:
                 raise InputError(f"{name} goes over the nodes, and takes one argument: {name}(x).")
@@ -193,8 +281,8 @@ class Scope:
                 f"{name}(...) is neither a function nor a state at one time, such as x(t - 1). "
                 f"For a product, write {name}*(...)."
             )
-        states = [known for known, value in self._names.items() if isinstance(value, State)]
-        raise unknown("function", name, [*states, *FUNCTIONS])
+        timed = [x for x, value in self._names.items() if isinstance(value, State | Definition)]
+        raise unknown("function", name, [*timed, *FUNCTIONS])
 
     def _look_back(self, name: str, component: int, time: Expr) -> Expr:
         may_use: list[Kind] = ["time", "state", "random", "swept", "input"]

@@ -1,4 +1,4 @@
-"""The names that a model gives to its states, random variables and parameters."""
+"""The names that a model gives to its states, random variables, parameters and definitions."""
 
 import graphlib
 from collections.abc import Collection, Iterator, Mapping
@@ -14,8 +14,8 @@ from sddecore.expressions.grid import Axis
 from sddecore.expressions.horizon import Span
 from sddecore.expressions.kinds import STEADY
 from sddecore.expressions.leaves import TIME, Coupled, Input, Node, NodeValue, Parameter, Random
-from sddecore.expressions.parser import Integral, Name, normal_name, spelt_out
-from sddecore.expressions.scope import Scope
+from sddecore.expressions.parser import Call, Integral, Name, normal_name, spelt_out
+from sddecore.expressions.scope import Definition, Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.data import MAX_COUPLINGS, is_for_each_node, node_count
 from sddecore.models.parts import Series
@@ -23,7 +23,7 @@ from sddecore.models.sweeping import MAX_SWEPT, expressions_in, swept_values
 from sddecore.reading.checks import as_list, as_table
 
 MAX_STATES = 1000
-MAX_NAMED = {"random": 1000, "parameters": 10_000, "coupling": MAX_COUPLINGS}
+MAX_NAMED = {"random": 1000, "parameters": 10_000, "define": 10_000, "coupling": MAX_COUPLINGS}
 TIME_RANGE = (1e-50, 1e50)  # so that the powers of a step neither overflow nor vanish
 _END_TIME = "model.end_time"
 
@@ -52,6 +52,7 @@ class Names:
         }
         if nodes := node_count(table):
             self._define_network(nodes)
+        self.definitions = self._entries(table, "define")
         others = {name: x for name, x in parameters.items() if name not in self.node_values}
         self._define(others, swept, table["end_time"])
 
@@ -59,8 +60,7 @@ class Names:
         inputs = []
         for index, (written, table) in enumerate(tables.items()):
             name, times = self._claim(written, "model.inputs"), table["time"]
-            if name in FUNCTIONS:
-                raise InputError(f"model.inputs: {name!r} is a function. Choose another name.")
+            _refuse_function(name, "model.inputs")
             self.scope.define(name, Input(index, TIME))
             self.scope.horizon.inputs.append(Span(origins[written], times[0], times[-1]))
             inputs.append(Series(name, times, table["values"]))
@@ -105,8 +105,7 @@ class Names:
             raise InputError(f"model.state = {shown(value)}: name from 1 to {MAX_STATES:,} states.")
         names = tuple(self._claim(name, "model.state") for name in written)
         for name in names:
-            if name in FUNCTIONS:
-                raise InputError(f"model.state: {name!r} is a function. Choose another name.")
+            _refuse_function(name, "model.state")
         return names
 
     def _entries(self, table: Mapping[str, Any], kind: str) -> dict[str, Any]:
@@ -122,25 +121,30 @@ class Names:
         """Define each value after those that it uses, in whatever order they were written."""
         aliases = [name for name in ("T", "end_time") if name not in self._taken]
         own_keys = {x: f"sweep.{x}" if x in swept else f"model.parameters.{x}" for x in parameters}
-        written = {own_keys[x]: value for x, value in (parameters | swept).items()}
+        own_keys |= {x: f"model.define.{x}" for x in self.definitions}
+        written = {own_keys[x]: y for x, y in (parameters | swept | self.definitions).items()}
         written[_END_TIME] = end_time
         keys = {spelt_out(x): key for x, key in own_keys.items()}
         keys |= dict.fromkeys(aliases, _END_TIME)
-        uses = {}
+        uses, timed = {}, set(map(spelt_out, self.definitions))
         for key, value in written.items():
             parts = expressions_in(value, key) if key.startswith("sweep.") else [value]
             with blame(key, value):
-                used = [name for x in parts for name in names_in(syntax_tree(x), self.scope)]
+                used = [y for x in parts for y in names_in(syntax_tree(x), self.scope, timed)]
                 uses[key] = [keys[name] for name in used if name in keys]
         for name in parameters:  # for the suggestions; none is used before it has its value
             self.scope.define(name, Name(name))
+        for name, value in self.definitions.items():
+            _refuse_function(name, "model.define")
+            self.scope.define(name, Definition(name, value))
         for key in _in_order(uses, written):
             if key == _END_TIME:
                 self.end_time = self.scope.horizon.end_time = _end_time(end_time, self.scope)
                 for name in aliases:
                     self.scope.define(name, number(self.end_time))
                 continue
-            name = key.rpartition(".")[2]
+            if (name := key.rpartition(".")[2]) in self.definitions:
+                continue
             if name in swept:
                 self.parameters[name] = self._sweep(
                     name, swept_values(swept[name], key, self.scope)
@@ -154,6 +158,11 @@ class Names:
         self.swept[name] = values
         horizon.grid = horizon.grid.extended(Axis(name, values, {leaf: values}))
         return leaf
+
+
+def _refuse_function(name: str, key: str) -> None:
+    if name in FUNCTIONS:
+        raise InputError(f"{key}: {name!r} is a function. Choose another name.")
 
 
 def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
@@ -196,17 +205,21 @@ def as_name(written: object, key: str) -> str:
     return normal_name(written)
 
 
-def names_in(tree: Expr, scope: Scope) -> Iterator[str]:
-    """The names, spelt out, that a syntax tree takes from outside. The scope counts the work."""
-    for expr in walk([tree]):
+def names_in(tree: Expr, scope: Scope, timed: Collection[str] = ()) -> Iterator[str]:
+    """Yield the names, spelt out, that a syntax tree takes from outside, and count the work.
+
+    Of the names that it calls, only the `timed` ones are meant. An event's name is not.
+    """
+    of_events = {x for x in walk([tree]) if isinstance(x, Call) and x.name in ("count", "first")}
+    for expr in walk([tree], {x for x in of_events if x.name not in timed and x.name not in scope}):
         scope.spend(not isinstance(expr, Number))
-        if isinstance(expr, Name):
+        if isinstance(expr, Name) or (isinstance(expr, Call) and spelt_out(expr.name) in timed):
             yield spelt_out(expr.name)
         elif isinstance(expr, Integral):
             body, *rest = expr.arguments
             variable = {spelt_out(x.name) for x in rest[:1] if isinstance(x, Name)}
-            yield from (name for name in names_in(body, scope) if name not in variable)
-            yield from (name for limit in rest[1:] for name in names_in(limit, scope))
+            yield from (name for name in names_in(body, scope, timed) if name not in variable)
+            yield from (name for limit in rest[1:] for name in names_in(limit, scope, timed))
 
 
 def _is_one_name(text: str) -> bool:
@@ -220,8 +233,8 @@ def _in_order(uses: dict[str, list[str]], written: dict[str, Any]) -> list[str]:
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
-        circle = error.args[1]
-        steps = " -> ".join(key.rpartition(".")[2] for key in circle[:10])
+        circle = error.args[1][::-1]  # each now uses the next
+        steps = " -> ".join(key.rpartition(".")[2] for key in circle[:40])
         raise InputError(
             f"{circle[0]} = {shown(written[circle[0]])}: it is defined from itself ({steps}). "
             "Give one of these a value."

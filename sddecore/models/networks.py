@@ -7,7 +7,7 @@ import numpy as np
 
 from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE
-from sddecore.expressions.graph import Expr, leaves, substituted, walk
+from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.grid import Axis, SweepGrid
 from sddecore.expressions.horizon import Horizon
 from sddecore.expressions.kinds import STEADY
@@ -15,14 +15,12 @@ from sddecore.expressions.leaves import (
     Coupled,
     EdgeLength,
     Input,
-    Node,
-    NodeValue,
-    Random,
     Source,
     State,
     StateAt,
     Time,
 )
+from sddecore.expressions.scope import of_source
 from sddecore.models.data import needs_nodes
 from sddecore.models.equation import Equation
 from sddecore.models.naming import Names
@@ -56,9 +54,6 @@ def _coupling(name: str, table: dict[str, Any], names: Names) -> Coupling:
     key, edges = f"model.coupling.{name}", table["edges"]
     if "length" in edges:
         names.free_name("length", f"{key}, whose edges have lengths")
-    of_source = substituted(
-        lambda x: Source(x) if isinstance(x, State | Node | NodeValue | Random) else x
-    )
     own = names.scope.known
     edge_names = {f"source.{x}": of_source(value) for x, value in own.items() if _is_own(value)}
     scope = names.scope.including(

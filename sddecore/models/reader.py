@@ -36,7 +36,7 @@ MAX_TEXT = 4_000_000
 MODEL_KEYS = (
     *("state", "end_time", "history", "initial", "parameters", "random"),
     *("drift", "noise", "calculus", "max_delay", "events", "bounds", "correlation"),
-    *("nodes", "coupling", "inputs"),
+    *("nodes", "coupling", "inputs", "define"),
 )
 _CALCULI = {"ito": "ito", "itô": "ito", "itō": "ito", "stratonovich": "stratonovich"}
 
@@ -120,6 +120,7 @@ def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
     correlation = Matrix()
     if "correlation" in table:
         correlation = read_correlation(table["correlation"], scope, equation)
+    scope.check_definitions()
     calculus = _calculus(table.get("calculus", "ito"))
     canonical = canonical_model(equation, names.parameters, correlation)
     canonical["calculus"] = calculus

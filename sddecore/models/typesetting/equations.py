@@ -47,7 +47,9 @@ class Equations:
     def __init__(self, model: ReadModel) -> None:
         self._read, self._model = model, model.table
         self._states = model.equation.names
-        defined = [*self._model.get("parameters", ()), *self._model.get("random", ())]
+        defined = [
+            x for key in ("parameters", "random", "define") for x in self._model.get(key, ())
+        ]
         self.typeset = Typesetter([*self._states, *map(normal_name, defined)])
         self._is_stratonovich = model.canonical["calculus"] == "stratonovich"
 
@@ -69,6 +71,7 @@ class Equations:
         model = self._model
         parameters = {k: x for k, x in model.get("parameters", {}).items() if k not in left_out}
         return {
+            "Definitions": self.definitions(model.get("define", {})),
             "History": self._history() if "history" in model else "",
             "Initial state": self._by_state("initial", "<mn>0</mn>") if "initial" in model else "",
             "End time": line(self.sum(model["end_time"])),
