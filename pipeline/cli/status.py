@@ -53,8 +53,7 @@ def _of_trials(store: Snapshot) -> tuple[_Progress, str, str]:
 
 
 def _of_estimate(root: Snapshot) -> tuple[_Progress, str, str]:
-    from pipeline.store.estimate_checks import lost_parts, missed_values
-    from pipeline.store.estimates import stored_levels
+    from pipeline.store.estimates import lost_parts, missed_values, stored_levels
     from pipeline.store.tally import Tally
     from sddecore.wording import counted
 

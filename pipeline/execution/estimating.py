@@ -15,7 +15,7 @@ from pipeline.execution.rounds import Rounds
 from pipeline.progress import Progress
 from pipeline.store import estimates
 from pipeline.store.destination import check_destination
-from pipeline.store.estimate_checks import meets
+from pipeline.store.estimates import meets_tolerance
 from pipeline.store.files import files_at
 from pipeline.store.inspection import version_changes
 from pipeline.store.layout import Nodes
@@ -42,13 +42,13 @@ def estimate(
     existing = check_destination(files, study, overwrite)
     note = study.set_aside
     if existing:
-        study = estimates.continued(existing, study)
+        study = estimates.with_tolerance_of(existing, study)
     assert study.tolerance is not None
     ladders = {name: Ladder(case) for name, case in study.cases.items()}
     need = max(_first_need(ladder, shard_size) for ladder in ladders.values())
     if note:
         progress.note(note)
-    if existing and meets(existing, study.tolerance):
+    if existing and meets_tolerance(existing, study.tolerance):
         progress.note(f"The store already meets a tolerance of {existing.study.tolerance:g}.")
         return
     if existing and (changes := version_changes(existing)):
@@ -61,7 +61,7 @@ def estimate(
         for attempt in range(3):  # another run may merge a level's shards
             with suppress(Regrouped):
                 root = estimates.begin(files, study, overwrite and not attempt)
-                if meets(root, study.tolerance):  # another run has finished it meanwhile
+                if meets_tolerance(root, study.tolerance):  # another run has finished it meanwhile
                     return
                 rounds = Rounds(pool, root, study, shard_size, progress)
                 searches = {name: Search(x, study.tolerance) for name, x in ladders.items()}

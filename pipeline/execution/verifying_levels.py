@@ -9,8 +9,7 @@ from pipeline.execution.estimating import estimate
 from pipeline.execution.verifying import Findings
 from pipeline.progress import Progress
 from pipeline.store import estimates, lifecycle
-from pipeline.store.estimate_checks import lost_parts
-from pipeline.store.estimates import Level
+from pipeline.store.estimates import Level, lost_parts
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 

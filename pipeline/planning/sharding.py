@@ -24,7 +24,7 @@ class Sharding:
     times: int | None = None  # the most observation times in a chunk
     carries: bool = False  # a shard saves its carry
     is_asked: bool = False  # the user chose the size, so it stays
-    respelt: tuple[str, ...] = ()  # the arrays whose chunks have zarr's other names
+    v2_keyed: tuple[str, ...] = ()  # the arrays whose chunks are named 0.0 and not c.0.0
     continues: tuple[str, ...] = ()  # fingerprints of the shorter runs whose carries still serve
 
     @cached_property

@@ -11,7 +11,7 @@ from pipeline.planning.coordinates import COORDINATE_NAMES
 from pipeline.store import estimates
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.view import View
+from pipeline.store.view import ZarrView
 
 _MOST_BYTES_LOADED = 2**24  # a larger variable of a summary is read in slices
 
@@ -47,7 +47,7 @@ def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.Data
     root = Snapshot.of(store)
     if not root.is_estimate:
         return xr.DataTree.from_dict(_groups(root, summaries))
-    groups = _groups(estimates.own_part(root), None)
+    groups = _groups(estimates.without_levels(root), None)
     for key, level in estimates.stored_levels(root).items():
         place = estimates.level_path(*key)
         groups |= {f"/{place}{path}".rstrip("/"): x for path, x in _groups(level, None).items()}
@@ -55,7 +55,7 @@ def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.Data
 
 
 def _groups(store: Snapshot, summaries: Nodes | None) -> dict[str, xr.Dataset]:
-    view: Any = View(store, summaries)
+    view: Any = ZarrView(store, summaries)
     # A billion trial numbers would fill the memory, where a range takes none.
     groups = xr.open_groups(view, engine="zarr", chunks=None, drop_variables=["trial"])
     for path, group in groups.items():

@@ -44,6 +44,8 @@ SERVICES = {
 
 
 class BucketFiles(Files):
+    """The files of a store in a bucket of any service that fsspec knows."""
+
     def __init__(self, address: str) -> None:
         self._scheme = scheme = address.partition(":")[0].lower()
         self._bucket, *folders = [x for x in address.split("/")[2:] if x] or [""]
@@ -247,7 +249,7 @@ class S3Files(BucketFiles):
 
 @functools.cache
 def _connect(scheme: str, *_: object) -> Any:
-    """One connection for each process and each choice of endpoint and credentials."""
+    """Return one connection for each process and each choice of endpoint and credentials."""
     import fsspec
 
     # With more concurrency, s3fs would ask for each file's size before it reads it.
@@ -269,7 +271,7 @@ def _tag(entry: Mapping[str, Any]) -> str:
 
 
 def _code(error: Exception) -> str:
-    """The server's name for an error, which s3fs keeps as the cause, or else its class's."""
+    """Return the server's name for an error, which s3fs keeps as the cause, or its class's."""
     response = getattr(error.__cause__, "response", None)
     details = response.get("Error", {}) if isinstance(response, dict) else {}
     return str(details.get("Code", type(error).__name__))

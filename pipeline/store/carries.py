@@ -21,7 +21,7 @@ _ENGINE, _CHECKSUM_BYTES = "engine.", 32
 
 @dataclass(frozen=True)
 class Carry:
-    """Only whole chunks are ever written, so the observations of the last span wait here."""
+    """A long shard's checkpoint, with the observations that do not yet fill a chunk."""
 
     engine: dict[str, Array]
     spans: int  # that lie before `states`, and are stored
@@ -44,7 +44,7 @@ def encoded_carry(store: Snapshot, case: str, shard: int, carry: Carry) -> dict[
 
 
 def read_carry(store: Snapshot, case: str, shard: int) -> Carry | None:
-    """None unless it is sound, is of just these trials, and all that it leaves behind is sound."""
+    """Return the shard's carry, if it is for these trials and it and its spans are sound."""
     own = store.metadata[case]["attributes"]["fingerprint"]
     owners = [_owner(store, case, shard, x) for x in (own, *store.shardings[case].continues)]
     try:
@@ -69,5 +69,6 @@ def _arrays(content: bytes) -> dict[str, Array]:
 
 
 def _owner(store: Snapshot, case: str, shard: int, fingerprint: str) -> str:
+    """Return the text that ties a carry to its study and its trials."""
     trials = store.trials_of(case, shard)
     return json.dumps([_LAYOUT, fingerprint, shard, trials.start, trials.stop])

@@ -71,7 +71,7 @@ def _checksum(compressed: bytes) -> bytes:
 
 
 def ends_in_padding(values: Array) -> bool:
-    """Whether these values, from the start of a chunk, go past its own along any dimension."""
+    """Return whether these first values of a chunk reach into its padding."""
     return values.dtype == np.float64 and _PADDING in values.flat[-1:].view(np.uint64)
 
 
@@ -97,7 +97,7 @@ class Chunks:
         self.count = -(-self.length // self.rows)
 
     def indices(self, *leading: int) -> Iterator[tuple[int, ...]]:
-        """All the chunks, or those whose index begins so, in C order."""
+        """Yield the index of each chunk, or of those whose index begins so, in C order."""
         return itertools.product(*zip(leading), *map(range, self.grid[len(leading) :]))
 
     def key(self, index: Index) -> str:
@@ -105,7 +105,7 @@ class Chunks:
         return f"{self._path}/{name or 0}"
 
     def index_of(self, name: str) -> tuple[int, ...] | None:
-        """The chunk with this file name, if the array has one."""
+        """Return the index of the chunk with this file name, if the array has one."""
         if not CHUNK_NAME.fullmatch(name):
             return None
         index = self._position(tuple(int(x) for x in name.split(".") if x != "c"))
@@ -113,7 +113,7 @@ class Chunks:
         return index if is_ours and all(map(int.__lt__, index, self.grid)) else None
 
     def region(self, index: Index) -> tuple[slice, ...]:
-        """The part of the array that the chunk holds."""
+        """Return the part of the array that the chunk holds."""
         places = zip(self._position(index), self.chunk_shape, self.shape, strict=True)
         return tuple(slice(i * k, min((i + 1) * k, n)) for i, k, n in places)
 
@@ -121,7 +121,7 @@ class Chunks:
         return (*_as_tuple(index), *[0] * len(self.shape))[: len(self.shape)]
 
     def encode(self, values: Array) -> bytes:
-        """A chunk that begins with these values, along every dimension."""
+        """Return a chunk that begins with these values, along every dimension."""
         if values.ndim != len(self.shape):
             raise ValueError(f"{self._path} has the shape {self.shape}, not {values.shape}")
         if values.shape != self.chunk_shape:

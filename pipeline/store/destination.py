@@ -1,4 +1,7 @@
-"""Whether a run may use a folder, and making the folder its own."""
+"""Whether a run may use a folder, and making the folder its own.
+
+A user may keep files among the store's, so each file is known to be ours before it is deleted.
+"""
 
 import os
 from collections.abc import Callable, Mapping
@@ -6,18 +9,17 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
-from pipeline.errors import RunError
-from pipeline.store.differences import differences
-from pipeline.store.documents import FORMAT, METADATA, bare_root
+from pipeline.errors import DamagedData, RunError
+from pipeline.store.carries import CARRY_NAME
+from pipeline.store.chunks import CHUNK_NAME, has_good_checksum
+from pipeline.store.documents import FORMAT, METADATA, SPARE, bare_root, find_spare
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import MODEL
 from pipeline.store.leases import with_lease, write_failure
-from pipeline.store.lengthening import longer_cases, why_not_lengthened
-from pipeline.store.ownership import remove_documents, remove_node
+from pipeline.store.lengthening import differences, longer_cases, why_not_lengthened
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.spare import find_spare
-from pipeline.store.storage import WRONG_PLACE, Conflict, unwritable
+from pipeline.store.storage import TOMBSTONE, WRONG_PLACE, Conflict, unwritable
 from pipeline.study.checking import CheckedStudy
 from pipeline.study.estimates import is_level
 from sddecore.errors import InputError
@@ -27,10 +29,11 @@ T = TypeVar("T")
 
 _MOST_TRIALS = 10**11  # whose numbers alone, the coordinate `trial`, are 95,000 files
 _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
+_MOST_NUMBERS_IN_A_USERS_NAME = 4  # `state` has more, so the bulk of a store needs no reading
 
 
 def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
-    """The store that the run would continue, if any. Nothing is changed."""
+    """Return the store that the run would continue, if any, or refuse the run."""
     existing = _continued_store(files, study, overwrite)
     if not study.tolerance and study.trials > max(_MOST_TRIALS, existing.trials if existing else 0):
         raise InputError(
@@ -42,7 +45,7 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
 
 
 def _continued_store(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
-    existing = _occupant(files, overwrite)
+    existing = _existing_store(files, overwrite)
     if existing and existing.is_intact and not is_level(study.table):
         existing.check_not_a_level()
     if existing is None or overwrite or existing.is_being_replaced:
@@ -71,7 +74,7 @@ def _continued_store(files: Files, study: CheckedStudy, overwrite: bool) -> Snap
 
 
 def with_stored_arrays(study: object, out: str | os.PathLike[str]) -> Any:
-    """A study that was taken from the attributes of the store `out` refers to arrays there."""
+    """Return the study with the arrays that it names in the store `out` put in."""
     store = None
     with suppress(InputError, RunError):  # the run reports these, after any fault in the study
         store = Snapshot.if_ours(files_at(out)) if isinstance(study, Mapping) else None
@@ -83,7 +86,7 @@ def with_stored_arrays(study: object, out: str | os.PathLike[str]) -> Any:
 def claim(files: Files, attributes: Mapping[str, Any], overwrite: bool) -> None:
     """Put a bare root in the folder, in place of any store that is to be overwritten."""
     content = None
-    if old := _occupant(files, overwrite):
+    if old := _existing_store(files, overwrite):
         # The old root goes first, but what takes its place still marks the folder as ours.
         members = old.attributes["members"]
         content = bare_root({"format": FORMAT, "replacing": True, "members": members})
@@ -102,7 +105,7 @@ def replace_root(files: Files, old: bytes | None, new: bytes) -> None:
         raise Conflict
 
 
-def enter(files: Files, overwrite: bool, step: Callable[[bool], T]) -> T:
+def with_first_lease(files: Files, overwrite: bool, step: Callable[[bool], T]) -> T:
     """Run a run's first step under a lease, and tell it whether it is to overwrite the store.
 
     If the step must start again, it overwrites only the store that it found the first time, and
@@ -123,8 +126,8 @@ def enter(files: Files, overwrite: bool, step: Callable[[bool], T]) -> T:
     return with_lease(files, "lay out", leased)
 
 
-def _occupant(files: Files, overwrite: bool) -> Snapshot | None:
-    """The store in the folder. One to be overwritten must prove by a checksum that it is ours."""
+def _existing_store(files: Files, overwrite: bool) -> Snapshot | None:
+    """Return the store in the folder. One to be overwritten needs a good checksum."""
     is_empty = files.is_empty()  # before the root: another run writes that first
     try:
         existing = Snapshot.if_ours(files)
@@ -142,3 +145,34 @@ def _occupant(files: Files, overwrite: bool) -> Snapshot | None:
     if existing:
         existing.check_whole_store()
     return existing
+
+
+def remove_node(files: Files, path: str) -> None:
+    """Delete a group or array of ours. Other files in it stay."""
+
+    def is_ours(key: str) -> bool:
+        name = _name(key)
+        return name in (METADATA, SPARE) or bool(CARRY_NAME.fullmatch(name)) or is_chunk(files, key)
+
+    files.clear(path, is_ours)
+
+
+def remove_documents(files: Files, path: str) -> None:
+    files.clear(path, lambda key: _name(key) == METADATA)
+
+
+def is_chunk(files: Files, key: str) -> bool:
+    """Return whether a file is a chunk. For a name such as 2024, its checksum decides."""
+    if not CHUNK_NAME.fullmatch(name := _name(key)):
+        return False
+    if name.startswith("c") or name.count(".") >= _MOST_NUMBERS_IN_A_USERS_NAME:
+        return True
+    try:
+        content = files.read(key) or b""
+    except DamagedData:
+        return False
+    return has_good_checksum(content) or content.startswith(TOMBSTONE)
+
+
+def _name(key: str) -> str:
+    return key.rpartition("/")[2]

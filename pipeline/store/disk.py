@@ -54,11 +54,13 @@ def _retrying(*codes: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
-_afresh = _retrying()
-_is_folder, _is_link = _afresh(Path.is_dir), _afresh(Path.is_symlink)
+_retried = _retrying()
+_is_folder, _is_link = _retried(Path.is_dir), _retried(Path.is_symlink)
 
 
 class DiskFiles(Files):
+    """The files of a store in a folder of a local or shared file system."""
+
     def __init__(self, folder: Path) -> None:
         self.location = self.top = str(folder.absolute())
 
@@ -69,7 +71,7 @@ class DiskFiles(Files):
 
     def exists(self, key: str) -> bool:
         with self._reading(path := Path(self.location, key)):
-            return _afresh(Path.is_file)(path)
+            return _retried(Path.is_file)(path)
         return False
 
     def names(self, folder: str = "") -> Iterator[str]:
@@ -110,11 +112,11 @@ class DiskFiles(Files):
             self._sync_folders([top])
             # It may hold files of the user's. Being empty, it is no loss if a lease has passed.
             with contextlib.suppress(OSError):
-                _afresh(top.rmdir)()
+                _retried(top.rmdir)()
         self._sync_folders([top.parent])
 
     def _is_node(self, folder: str, is_ours: Callable[[str], object]) -> bool:
-        """A link to an array moved elsewhere must go, or its old chunks would pass for new."""
+        """Return whether a link leads to an array of ours, whose old chunks would pass for new."""
         return any(is_ours(f"{folder}/{name}") for name in self.names(folder))
 
     def create(self) -> None:
@@ -123,9 +125,9 @@ class DiskFiles(Files):
 
     def check_writable(self) -> None:
         folder = Path(self.location)
-        nearest = next(filter(_afresh(Path.exists), (folder, *folder.parents)))
+        nearest = next(filter(_retried(Path.exists), (folder, *folder.parents)))
         try:
-            _afresh((probe := nearest / f".sdde-{uuid.uuid4().hex}.partial").write_bytes)(b"")
+            _retried((probe := nearest / f".sdde-{uuid.uuid4().hex}.partial").write_bytes)(b"")
             _unlink(probe)
         except OSError as error:
             if error.errno in WRONG_PLACE:
@@ -161,7 +163,7 @@ class DiskFiles(Files):
         with self._request("write to"):
             _remove_lease_folder(Path(self.top, LEASES, name))
             with contextlib.suppress(OSError):  # there are other leases
-                _afresh(Path(self.top, LEASES).rmdir)()
+                _retried(Path(self.top, LEASES).rmdir)()
 
     def heartbeat(self, name: str) -> bytes | None:
         with self._reading(path := Path(self.top, LEASES, name, _HEARTBEAT)):
@@ -291,7 +293,7 @@ def _remove_entries(folder: Path, names: list[str]) -> None:
     folder.rmdir()
 
 
-@_afresh
+@_retried
 def _content(path: Path) -> bytes | None:
     try:
         return path.read_bytes()
@@ -301,12 +303,12 @@ def _content(path: Path) -> bytes | None:
         raise
 
 
-@_afresh
+@_retried
 def _listed(folder: Path) -> list[str]:
     return os.listdir(folder)  # noqa: PTH208 (a Path for each of a million chunks is slow)
 
 
-@_afresh
+@_retried
 def _unlink(path: Path) -> None:
     with contextlib.suppress(*_ABSENT):
         path.unlink()
@@ -325,7 +327,7 @@ def _sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-@_afresh
+@_retried
 def _sync_folder(folder: Path) -> None:
     if not hasattr(os, "O_DIRECTORY"):  # Windows cannot open a folder
         return
@@ -341,7 +343,7 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-@_afresh
+@_retried
 def _make_folders(folder: Path) -> None:
     if not folder.is_dir() and folder != folder.parent:
         _make_folders(folder.parent)

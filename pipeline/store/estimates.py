@@ -5,22 +5,36 @@ estimate's root lists the levels only beside a summary, and stops before any of 
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from copy import copy
 
 import numpy as np
 
+from pipeline.errors import DamagedData
 from pipeline.planning.sharding import Sharding
 from pipeline.store import lifecycle
-from pipeline.store.attributes import study_attributes
-from pipeline.store.destination import check_destination, claim, enter, replace_root
-from pipeline.store.documents import METADATA, Metadata, documents, group, join
+from pipeline.store.destination import (
+    check_destination,
+    claim,
+    remove_node,
+    replace_root,
+    with_first_lease,
+)
+from pipeline.store.documents import (
+    METADATA,
+    Metadata,
+    documents,
+    group,
+    join,
+    spare_key,
+    study_attributes,
+)
 from pipeline.store.files import Files
+from pipeline.store.inspection import layout_problems
 from pipeline.store.layout import MODEL, SUMMARY, Labelled, Nodes, add_model, format_attributes
 from pipeline.store.leases import with_lease
-from pipeline.store.ownership import remove_node
 from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.spare import spare_key
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy, check_study
 from pipeline.study.estimates import MOST_LEVELS
@@ -45,14 +59,14 @@ def level_files(root: Files, case: str, number: int) -> Files:
 
 
 def level_folders(root: Snapshot) -> Iterator[Level]:
-    """Those that exist, and those that the summary says should."""
+    """Yield the levels that exist, and those that the summary says should."""
     for case in root.cases:
         known = {*root.attributes["levels"], *(join(case, x) for x in root.files.names(case))}
         yield from ((case, number) for number in _NUMBERS if level_path(case, number) in known)
 
 
 def stored_level(root: Snapshot, key: Level) -> Snapshot | None:
-    """A folder that a killed run left empty is no level yet."""
+    """Return a level's store, or None if its folder is missing or still empty."""
     if store := Snapshot.if_ours(level_files(root.files, *key)):
         store.check_intact()
     return store
@@ -62,27 +76,27 @@ def stored_levels(root: Snapshot) -> dict[Level, Snapshot]:
     return {key: store for key in level_folders(root) if (store := stored_level(root, key))}
 
 
-def own_part(root: Snapshot) -> Snapshot:
-    """The root without the levels that it lists, whose own roots are to be believed."""
+def without_levels(root: Snapshot) -> Snapshot:
+    """Return the root without the levels that it lists, since their own roots decide."""
     own, levels = copy(root), tuple(f"{path}/" for path in root.attributes["levels"])
     own.metadata = {k: x for k, x in root.metadata.items() if not f"{k}/".startswith(levels)}
     return own
 
 
 def used_trials(root: Snapshot) -> dict[Level, int]:
-    """The trials that the summary rests on."""
+    """Return how many trials of each level the summary rests on."""
     cases = root.cases if root.has_summary else ()
     counts = {case: root.read(case, join(SUMMARY, "level_trials"), 0).tolist() for case in cases}
     return {(case, n): count for case in counts for n, count in enumerate(counts[case], 1)}
 
 
-def continued(root: Snapshot, study: CheckedStudy) -> CheckedStudy:
-    """The store's study, to this one's tolerance. Its levels have the payoffs in its own order."""
+def with_tolerance_of(root: Snapshot, study: CheckedStudy) -> CheckedStudy:
+    """Return the store's study, with its order of payoffs, at this study's tolerance."""
     return check_study(root.study.table | {"estimate": study.table["estimate"]})
 
 
 def begin(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot:
-    """The study's store, which is made if there is none. One with a summary keeps it."""
+    """Return the study's store, and make it if there is none. One with a summary keeps it."""
 
     def step(overwrite: bool) -> Snapshot:
         if (root := check_destination(files, study, overwrite)) is None:
@@ -91,12 +105,14 @@ def begin(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot:
             assert root
         return root if root.has_summary else _commit(root, study, Nodes(), {})
 
-    return enter(files, overwrite, step)
+    return with_first_lease(files, overwrite, step)
 
 
 def reopen(root: Snapshot, study: CheckedStudy) -> Snapshot:
     """Take any summary down, mend the rest, and record the tolerance that is now wanted."""
-    return with_lease(root.files, "lay out", lambda: _commit(root.still(), study, Nodes(), {}))
+    return with_lease(
+        root.files, "lay out", lambda: _commit(root.reread_same(), study, Nodes(), {})
+    )
 
 
 def prepare_level(
@@ -114,6 +130,7 @@ def prepare_level(
 
 
 def publish(root: Snapshot, study: CheckedStudy, summaries: Nodes) -> None:
+    """Store the summaries, and list the levels that they rest on in the root."""
     done = Labelled((), np.array(True), "the summary is stored")
     summaries.add_whole(join(root.cases[0], _DONE), done)
 
@@ -139,7 +156,7 @@ def _holds(level: Snapshot | None, trials: int) -> bool:
 
 def _unless_estimated(root: Snapshot, study: CheckedStudy) -> Snapshot:
     """Return the root as it is now, unless another run has done this one's work."""
-    now = root.still()
+    now = root.reread_same()
     is_new = now.has_summary and now.content != root.content
     if is_new and (now.study.tolerance or 0) <= (study.tolerance or 0):
         raise AlreadyEstimated
@@ -183,5 +200,31 @@ def _new_attributes(study: CheckedStudy) -> dict[str, object]:
 
 
 def _study_attributes(study: CheckedStudy) -> dict[str, object]:
-    """Beside a summary, `trials` counts those of all levels."""
+    """Return the study's attributes. Only beside a summary does `trials` count any."""
     return study_attributes(study.table, study.canonical) | {"trials": 0}
+
+
+def meets_tolerance(root: Snapshot, tolerance: float) -> bool:
+    """Return whether the store has a sound summary that is within this tolerance."""
+    if not root.has_summary or (root.study.tolerance or 0) > tolerance:
+        return False
+    return not any(lost_parts(root)) and not missed_values(root)
+
+
+def missed_values(root: Snapshot) -> int:
+    """Return how many of the summary's values missed their tolerance."""
+    return sum(int((root.read(x, join(SUMMARY, "outcome"), 0) > 0).sum()) for x in root.cases)
+
+
+def lost_parts(root: Snapshot) -> Iterator[str]:
+    """Yield each damaged document or summary, and each level that lacks trials it had."""
+    levels, used = stored_levels(root), {}
+    with suppress(DamagedData):  # which is among the problems below
+        used = used_trials(root)
+    lacking = [
+        level_path(*key)
+        for key, trials in used.items()
+        if key not in levels or levels[key].trials < trials or not Tally(levels[key]).covers(trials)
+    ]
+    yield from (f"{path} lacks some of its trials" for path in lacking)
+    yield from (x for x in layout_problems(root) if not x.startswith(tuple(lacking)))

@@ -1,14 +1,13 @@
-"""Faults in all that is not a shard: documents, coordinates and summaries."""
+"""Finds what is damaged in a store, and what could make its bits differ from ours."""
 
 import json
 from collections.abc import Iterator
 from typing import Any
 
 from pipeline.errors import DamagedData
-from pipeline.store.documents import METADATA, documents, join, read_root
-from pipeline.store.layout import OTHER_SPELLING, SECONDS, is_sharded
-from pipeline.store.snapshot import Snapshot, outdated
-from pipeline.store.spare import spare_key
+from pipeline.store.documents import METADATA, documents, join, read_root, spare_key
+from pipeline.store.layout import SECONDS, V2_KEY_ENCODING, is_sharded
+from pipeline.store.snapshot import Snapshot, lacking_trials
 from pipeline.versions import BEHIND_THE_NUMBERS, all_versions
 from sddecore.arrays import Array
 from sddecore.engine import ARITHMETIC
@@ -17,12 +16,13 @@ REPAIR_ADVICE = "`sdde verify --repair` mends the store."
 
 
 def layout_problems(store: Snapshot) -> Iterator[str]:
+    """Yield the faults in all but the shards: documents, coordinates and summaries."""
     if not store.is_laid_out:
         return
     expected = {join(path, METADATA): x for path, x in documents(store.metadata).items() if path}
     for key, content in zip(expected, store.files.read_many(expected), strict=True):
-        found, wanted = (_essence(x, store.has_summary) for x in (content, expected[key]))
-        if found != wanted and (store.has_summary or not _is_respelt(found, wanted)):
+        found, wanted = (_settled_part(x, store.has_summary) for x in (content, expected[key]))
+        if found != wanted and (store.has_summary or not _has_switched_keys(found, wanted)):
             yield f"{key} is missing or damaged"
     if "case" not in store.attributes:
         spare = read_root(store.files.read(spare_key(store.attributes)))
@@ -32,7 +32,7 @@ def layout_problems(store: Snapshot) -> Iterator[str]:
 
 
 def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
-    """The key of each chunk of the coordinates and summaries, with its damage if it has any."""
+    """Yield the key of each chunk of the coordinates and summaries, with any damage."""
     arrays = [
         store.chunks("", path)
         for path, node in store.metadata.items()
@@ -61,17 +61,17 @@ def shard_problems(store: Snapshot, case: str, shard: int, done: int) -> Iterato
             except DamagedData as damage:
                 yield str(damage)
         stored.pop(SECONDS, None)
-        for name in filter(names.__contains__, outdated(stored)):
+        for name in filter(names.__contains__, lacking_trials(stored)):
             yield f"{store.key(case, name, shard, span)} lacks some of its trials"
 
 
 def has_our_arithmetic(store: Snapshot) -> bool:
-    """Whether we compute each of the store's trials with the very bits that it should have."""
+    """Return whether this release computes the store's trials with the very same bits."""
     return bool(store.version > 1 and store.attributes.get("arithmetic") == ARITHMETIC)
 
 
 def version_changes(store: Snapshot) -> str:
-    """The releases that began the store, where they differ from ours and could change its bits."""
+    """Name the releases that began the store, where they could give other bits than ours."""
     if not has_our_arithmetic(store):
         return "a release that rounds some functions differently"
     then, now = json.loads(store.attributes["versions"]), all_versions()
@@ -79,8 +79,8 @@ def version_changes(store: Snapshot) -> str:
     return ", ".join(f"{name} {then.get(name)} (now {now.get(name)})" for name in changed)
 
 
-def _essence(content: bytes | None, is_finished: bool) -> Any:
-    """A document, less what an extension or publishing cut short may have put ahead of the root."""
+def _settled_part(content: bytes | None, is_finished: bool) -> Any:
+    """Return a document without what a change that was cut short may put ahead of the root."""
     try:
         node = json.loads(content or b"")
         if is_finished:
@@ -95,9 +95,9 @@ def _essence(content: bytes | None, is_finished: bool) -> Any:
         return None
 
 
-def _is_respelt(found: Any, wanted: Any) -> bool:
-    """Whether an array's document is ahead of the root, after a change of chunks was cut short."""
+def _has_switched_keys(found: Any, wanted: Any) -> bool:
+    """Return whether an array's document has the keys of a rechunking that was cut short."""
     if not isinstance(found, dict) or not isinstance(wanted, dict):
         return False
-    spellings = [x.get("chunk_key_encoding") for x in (found, wanted)]
-    return OTHER_SPELLING in spellings and spellings[0] != spellings[1]
+    encodings = [x.get("chunk_key_encoding") for x in (found, wanted)]
+    return V2_KEY_ENCODING in encodings and encodings[0] != encodings[1]

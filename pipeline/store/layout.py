@@ -12,9 +12,16 @@ import numpy as np
 from pipeline.planning.coordinates import long_name_of
 from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
-from pipeline.store.attributes import case_attributes, shardings_in, with_study
 from pipeline.store.chunks import Chunks, describe_array
-from pipeline.store.documents import FORMAT, Metadata, group, join
+from pipeline.store.documents import (
+    FORMAT,
+    Metadata,
+    case_attributes,
+    group,
+    join,
+    shardings_in,
+    with_study,
+)
 from pipeline.study.checking import CheckedStudy
 from pipeline.versions import FORMAT_VERSION, all_versions
 from sddecore.arrays import Array
@@ -25,10 +32,12 @@ SUMMARY, TIMING, MODEL = "summary", "timing", "model"
 SECONDS = join(TIMING, "seconds")
 MOST_SUMMARY_BYTES_HELD = 2**24  # a larger variable is stored in chunks, like the trials
 _COUNTER_ROWS = 2**20
-OTHER_SPELLING = {"name": "v2", "configuration": {"separator": "."}}
+V2_KEY_ENCODING = {"name": "v2", "configuration": {"separator": "."}}
 
 
 class Labelled(NamedTuple):
+    """An array with its dimensions and its description."""
+
     dimensions: tuple[str, ...]
     values: Array
     long_name: str
@@ -73,7 +82,7 @@ class Nodes:
         return chunks.encode(np.arange(chunks.rows) + index[0] * chunks.rows)
 
     def chunks(self, skipped: Container[str] = ()) -> Iterator[tuple[str, bytes]]:
-        """The keys and chunks of whole arrays and counters."""
+        """Yield the keys and chunks of whole arrays and counters."""
         for path in (*self.values, *self.counters):
             chunks = Chunks(path, self.metadata[path])
             for index in chunks.indices():
@@ -82,7 +91,7 @@ class Nodes:
 
 
 def is_sharded(path: str, node: Metadata) -> bool:
-    """Whether the workers write this array, each shard its own chunks."""
+    """Return whether the workers write this array, each shard its own chunks."""
     first = (node.get("dimension_names") or [None])[0]
     return first in ("trial", "shard") and path.rpartition("/")[2] != first
 
@@ -90,7 +99,7 @@ def is_sharded(path: str, node: Metadata) -> bool:
 def chunk_shape(
     dimensions: tuple[str, ...], shape: tuple[int, ...], sharding: Sharding
 ) -> tuple[int, ...]:
-    """For an array that begins with the swept dimensions: a box, and a span of the times."""
+    """Return a chunk's shape after `trial`: a box of the sweep, and a span of the times."""
     rest = zip(dimensions[len(sharding.box) :], shape[len(sharding.box) :], strict=True)
     return *sharding.box, *(min(n, sharding.times or n) if x == "time" else n for x, n in rest)
 
@@ -117,7 +126,7 @@ def nodes_of(
     trials: int,
     earlier: Mapping[str, Metadata] | None = None,
 ) -> Nodes:
-    """All but the summaries of a store with these root attributes, grown to `trials`.
+    """Return all but the summaries of a store with these root attributes and `trials`.
 
     A case keeps the fingerprint that it has in the `earlier` metadata of the same study.
     """
@@ -147,7 +156,7 @@ def _members(nodes: Nodes, group: str) -> list[str]:
 
 
 def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Sharding) -> None:
-    """The arrays of a case's group and of its timing group."""
+    """Add the arrays of a case's group and of its timing group."""
     labels, used = plan.coordinates, set[str]()
     arrays = {name: (x.dimensions, x.dtype, x.long_name) for name, x in plan.variables.items()}
     arrays["done"] = (), "bool", "the trial is safely stored"
@@ -173,8 +182,8 @@ def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Shard
     )
     nodes.add_coordinates(timing, {"task", "step"}, labels)
     nodes.add_counter(timing, "shard", shards, _COUNTER_ROWS // 16)
-    for name in sharding.respelt:
-        nodes.metadata[join(group, name)]["chunk_key_encoding"] = OTHER_SPELLING
+    for name in sharding.v2_keyed:
+        nodes.metadata[join(group, name)]["chunk_key_encoding"] = V2_KEY_ENCODING
 
 
 def add_model(nodes: Nodes, group: str, arrays: Mapping[str, Array]) -> None:

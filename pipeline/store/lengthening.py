@@ -1,4 +1,4 @@
-"""Whether a study is a store's own with a later end_time, and can take its trials over."""
+"""How a study differs from a store's own, and whether it only has a later end_time."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 
 from pipeline.planning.coordinates import coordinates_of
 from pipeline.planning.plan import Plan
-from pipeline.store.differences import differences
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import Case, CheckedStudy
@@ -21,14 +20,29 @@ _MOST_SECONDS_REPEATED = 600
 _ROUNDING = 2**-50
 
 
+def differences(stored: Any, given: Any, key: str = "") -> Iterator[str]:
+    """Yield each difference between two canonical forms, in words."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        for name in stored | given:
+            yield from differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
+    elif stored != given:
+        if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+            for index, pair in enumerate(zip(stored, given, strict=True)):
+                yield from differences(*pair, f"{key}[{index}]")
+        else:
+            before, now = ("absent" if x is None else shown(x) for x in (stored, given))
+            yield f"{key} is {before} in the store, but {now} here"
+
+
 def longer_cases(stored: CheckedStudy, study: CheckedStudy) -> list[str]:
+    """Return the cases whose end_time is later in the study than in the store."""
     if stored.cases.keys() != study.cases.keys():
         return []
     return [name for name, case in stored.cases.items() if _end(study.cases[name]) > _end(case)]
 
 
 def why_not_lengthened(store: Snapshot, study: CheckedStudy) -> str | None:
-    """For a study that has longer cases."""
+    """Return why the store's trials cannot go on to the later end_time, or None."""
     if store.version == 1:
         return "a store of format 1 keeps no carry to go on from"
     longer = longer_cases(store.study, study)
@@ -51,7 +65,7 @@ def why_not_lengthened(store: Snapshot, study: CheckedStudy) -> str | None:
 
 def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
     before, after, end = shorter.case, longer.case, _end(shorter.case)
-    for change in differences(_timeless(before), _timeless(after)):
+    for change in differences(_without_end_time(before), _without_end_time(after)):
         yield f"more than end_time differs, or depends on it: {change}"
     if not _begins_with(after.settings.observe, before.settings.observe, end):
         yield f"up to t = {end:g}, simulation.observe gives other times than those in the store"
@@ -71,7 +85,7 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
 
 
 def _begins_with(longer: Floats, shorter: Floats, end: float) -> bool:
-    """To rounding, since a last time is moved onto end_time. That one the longer may lack."""
+    """Return whether the times begin so, to rounding. The longer may lack the old end."""
     slack = _ROUNDING * end
     begun = longer[: np.searchsorted(longer, end + slack, "right")]
     if len(begun) == len(shorter) - 1:
@@ -79,8 +93,8 @@ def _begins_with(longer: Floats, shorter: Floats, end: float) -> bool:
     return len(begun) == len(shorter) and bool((abs(begun - shorter) <= slack).all())
 
 
-def _timeless(case: Case) -> dict[str, Any]:
-    """The canonical form, without what a later end_time may change."""
+def _without_end_time(case: Case) -> dict[str, Any]:
+    """Return the canonical form without what a later end_time may change."""
     model, own_end = dict(case.canonical["model"]), number_text(_end(case))
     del model["end_time"]
     # The equations hold each parameter's value, so one that only names the end may follow it.
@@ -90,7 +104,7 @@ def _timeless(case: Case) -> dict[str, Any]:
 
 
 def _have_the_same_payoffs(before: Case, after: Case) -> bool:
-    """One that is written in terms of T is the same, though its value is not."""
+    """Return whether the payoffs agree, where one in terms of T counts as the same."""
     written = (list(case.table.get("payoffs", {}).items()) for case in (before, after))
     return bool(before.canonical["payoffs"] == after.canonical["payoffs"] or list.__eq__(*written))
 

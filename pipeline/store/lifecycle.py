@@ -14,18 +14,35 @@ from typing import Any
 from pipeline.planning.sharding import Sharding
 from pipeline.store.carries import carry_key
 from pipeline.store.chunks import Chunks
-from pipeline.store.destination import check_destination, claim, enter, replace_root
-from pipeline.store.documents import METADATA, Metadata, bare_root, documents, join
+from pipeline.store.destination import (
+    check_destination,
+    claim,
+    remove_node,
+    replace_root,
+    with_first_lease,
+)
+from pipeline.store.documents import (
+    METADATA,
+    Metadata,
+    bare_root,
+    documents,
+    find_spare,
+    join,
+    spare_key,
+)
 from pipeline.store.files import Files
 from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes, nodes_of
 from pipeline.store.leases import with_lease
 from pipeline.store.lengthening import longer_cases
-from pipeline.store.ownership import remove_node
-from pipeline.store.recutting import merged_chunks, outgrown_carries, recut_attributes, strays
+from pipeline.store.rechunking import (
+    merged_chunks,
+    outgrown_carries,
+    rechunked_attributes,
+    unused_chunks,
+)
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.spare import find_spare, spare_key
 from pipeline.store.tally import Tally
 from pipeline.store.waiting import announced
 from pipeline.study.checking import CheckedStudy
@@ -43,8 +60,8 @@ def prepare(
             claim(files, new_attributes(study, shardings), overwrite)
             stored = check_destination(files, study, overwrite=False)
             assert stored
-        elif attributes := recut_attributes(stored, study, shardings):
-            stored = _recut(stored, study, attributes)
+        elif attributes := rechunked_attributes(stored, study, shardings):
+            stored = _rechunk(stored, study, attributes)
         if stored.has_summary and stored.trials >= study.trials:
             return stored
         return _lay_out(stored, study.trials)
@@ -53,7 +70,7 @@ def prepare(
     stored = None if overwrite else check_destination(files, study, overwrite)
     if stored and _is_ready(stored, study):
         return stored
-    return enter(files, overwrite, step)
+    return with_first_lease(files, overwrite, step)
 
 
 def _is_ready(stored: Snapshot, study: CheckedStudy) -> bool:
@@ -72,7 +89,7 @@ def reopen(store: Snapshot, bad_shards: Sequence[tuple[str, int]] = ()) -> Snaps
     """Take the summary down, mend the documents and coordinates, and unmark these shards."""
 
     def step() -> Snapshot:
-        stored = _lay_out(store.still(), 0)
+        stored = _lay_out(store.reread_same(), 0)
         store.files.delete(carry_key(case, shard) for case, shard in bad_shards)
         store.files.delete(stored.key(case, "done", shard) for case, shard in bad_shards)
         return stored
@@ -101,7 +118,7 @@ def write_ahead(reduced: Snapshot, chunks: Mapping[str, bytes]) -> None:
     """Store chunks of a summary that is too large to hold. Nothing lists them until `publish`."""
 
     def step() -> None:
-        stored = reduced.still()
+        stored = reduced.reread_same()
         if stored.trials == reduced.trials and not stored.has_summary:
             reduced.files.write(chunks)
 
@@ -113,7 +130,7 @@ def publish(reduced: Snapshot, summaries: Nodes) -> bool:
     files = reduced.files
 
     def step() -> bool:
-        stored = reduced.still()
+        stored = reduced.reread_same()
         if stored.trials != reduced.trials or not Tally(stored).covers(stored.trials):
             return False
         if stored.has_summary and not any(layout_problems(stored)):
@@ -121,7 +138,7 @@ def publish(reduced: Snapshot, summaries: Nodes) -> bool:
         if not all(_is_all_there(files, x, summaries.metadata[x]) for x in summaries.ahead):
             return False
         files.sweep(stored.metadata | summaries.metadata)
-        files.delete(strays(stored))
+        files.delete(unused_chunks(stored))
         files.write(dict(summaries.chunks()))
         _commit(stored, stored.metadata | summaries.metadata)
         return True
@@ -142,12 +159,12 @@ def _lay_out(stored: Snapshot, trials: int) -> Snapshot:
         return _write_layout(stored, stored.nodes(trials))
 
 
-def _recut(stored: Snapshot, study: CheckedStudy, attributes: Mapping[str, Any]) -> Snapshot:
+def _rechunk(stored: Snapshot, study: CheckedStudy, attributes: Mapping[str, Any]) -> Snapshot:
     """Give the store the chunks that these attributes describe."""
     files, is_longer = stored.files, bool(longer_cases(stored.study, study))
     with announced(f"Giving {files.location} the chunks that this run needs."):
         stored = _remove_summary(stored)
-        files.delete(strays(stored))
+        files.delete(unused_chunks(stored))
         # The same study may list its payoffs in another order, and the columns keep the store's.
         kept = study if is_longer else stored.study
         nodes = nodes_of(kept, attributes, max(study.trials, stored.trials))
@@ -155,7 +172,7 @@ def _recut(stored: Snapshot, study: CheckedStudy, attributes: Mapping[str, Any])
             for chunks in merged_chunks(stored, Snapshot(files, documents(nodes.metadata)[""])):
                 files.write(chunks)
         target = _write_layout(stored, nodes)
-        files.delete([*strays(target), *outgrown_carries(stored, target)])
+        files.delete([*unused_chunks(target), *outgrown_carries(stored, target)])
         return target
 
 
@@ -164,7 +181,7 @@ def _remove_summary(stored: Snapshot) -> Snapshot:
     if stored.has_summary:
         # It goes while it is still true, so no kill can leave it beside more trials.
         replace_root(files, stored.content, documents(stored.nodes(stored.trials).metadata)[""])
-        stored = stored.again()
+        stored = stored.reread()
     if folders := _summary_folders(stored):
         # No reader may open what is half deleted: first goes all that points to it.
         if stored.is_laid_out:
@@ -187,7 +204,7 @@ def _write_layout(stored: Snapshot, nodes: Nodes) -> Snapshot:
     while batch := dict(islice(lacking, _CHUNKS_AT_ONCE)):
         files.write(batch)
     _commit(stored, nodes.metadata)
-    return stored.again()
+    return stored.reread()
 
 
 def _commit(stored: Snapshot, metadata: Mapping[str, Metadata]) -> None:

@@ -11,11 +11,9 @@ from typing import Any, Self
 
 from pipeline.errors import DamagedData, RunError
 from pipeline.planning.sharding import Sharding
-from pipeline.store.attributes import shardings_in
-from pipeline.store.documents import FORMAT, METADATA, join, read_root
+from pipeline.store.documents import FORMAT, METADATA, find_spare, join, read_root, shardings_in
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import SUMMARY
-from pipeline.store.spare import find_spare
 from pipeline.study.estimates import is_level
 from pipeline.versions import FORMAT_VERSION
 from sddecore.arrays import Array
@@ -47,8 +45,10 @@ class Regrouped(ReplacedStore):
 
 
 class RootDocument:
+    """A store's root as it was read: its attributes, and the metadata of all that it lists."""
+
     def __init__(self, files: Files, content: bytes, only: str = "") -> None:
-        """With `only`, the content is that case's document, and shows a store with no other."""
+        """Parse the root. With `only`, it is that case's document, and shows no other case."""
         root = read_root(content)
         assert root is not None
         self.files, self.content, self.only = files, content, only
@@ -63,7 +63,7 @@ class RootDocument:
 
     @classmethod
     def if_ours(cls, files: Files) -> Self | None:
-        """A store that this package made, in any format version, and perhaps not intact."""
+        """Return the store if this package made it, in any format, and even if not intact."""
         content = files.read(METADATA)
         if not read_root(content) and (FORMAT.encode() in (content or b"") or find_spare(files)):
             content = files.read(METADATA)  # another run may have just made the store
@@ -73,6 +73,7 @@ class RootDocument:
 
     @classmethod
     def of(cls, location: str | os.PathLike[str] | Files) -> Self:
+        """Return the sound store at a location, or raise an error that says what is there."""
         files = location if isinstance(location, Files) else files_at(location)
         snapshot = cls.if_ours(files)
         if snapshot is None or snapshot.is_being_replaced:
@@ -85,18 +86,18 @@ class RootDocument:
 
     @classmethod
     def of_case(cls, files: Files, case: str) -> Self | None:
-        """From the case's own document, if that is sound. Unlike the root, it is always small."""
+        """Return a store from a case's own document, if that is sound. It is always small."""
         content = files.read(join(case, METADATA)) if case else None
         root = read_root(content)
         return cls(files, content, case) if content and root and root.is_intact else None
 
-    def again(self) -> Self:
-        """The store as it is now."""
+    def reread(self) -> Self:
+        """Return the store as it is now."""
         now = self.of(self.files)
         now.arrays_at_hand = self.arrays_at_hand
         return now
 
-    def still(self) -> Self:
+    def reread_same(self) -> Self:
         """Return the store as it is now, or raise ReplacedStore if it has other trials."""
         now = self.if_ours(self.files)
         if now is None or now.is_being_replaced:
@@ -126,7 +127,7 @@ class RootDocument:
         return bool(self.attributes.get("random_stream", STREAM) == STREAM)
 
     def check_stream(self, advice: str = "Use the release that made the store.") -> None:
-        """Before any trial of this store is computed."""
+        """Refuse to compute trials for a store that was drawn from another random stream."""
         if not self.has_our_stream:
             raise InputError(
                 f"{self.files.location} was drawn from the random stream "
@@ -135,7 +136,7 @@ class RootDocument:
             )
 
     def check_whole_store(self) -> None:
-        """Before a write: a case reads like a store of its own, but its root must not be misled."""
+        """Refuse to write to a case alone, which would make its root's listing wrong."""
         if "case" in self.attributes:
             raise InputError(
                 f"{self.files.location} is only the case {shown(self.attributes['case'])} of a "
@@ -148,7 +149,7 @@ class RootDocument:
 
     @property
     def is_laid_out(self) -> bool:
-        """False while the root only claims the folder: its creation is not over."""
+        """Whether the arrays exist. At first, the root only claims the folder."""
         return len(self.metadata) > 1
 
     def identity(self, case: str = "") -> tuple[Any, ...]:
@@ -158,7 +159,7 @@ class RootDocument:
         return *named, _digest_as_written(attributes.get("study", "{}"))
 
     def check_same_store(self, earlier: RootDocument, case: str = "") -> None:
-        """That a chunk of one is right for the other."""
+        """Raise ReplacedStore unless a chunk of the earlier store is right for this one."""
         if self.identity(case) != earlier.identity(case):
             raise ReplacedStore.at(self.files.location)
         if any(
@@ -175,12 +176,12 @@ class RootDocument:
 
     @property
     def is_estimate(self) -> bool:
-        """Such a store has no shards of its own: its levels are stores below it."""
+        """Whether the store has levels, which are stores below it, in place of shards."""
         return self.version != 1 and "levels" in self.attributes
 
     @property
     def is_level(self) -> bool:
-        """One level of an estimate reads like a store of its own, but never gets a summary."""
+        """Whether this is one level of an estimate, which never gets a summary."""
         return is_level(json.loads(self.attributes.get("study", "{}")))
 
     def check_not_a_level(self) -> None:
@@ -195,7 +196,7 @@ class RootDocument:
 
     @cached_property
     def shardings(self) -> dict[str, Sharding]:
-        """By case, in the study's order."""
+        """The sharding of each case, in the study's order."""
         found = {} if self.is_estimate else shardings_in(self.attributes)
         return {self.only: found[""]} if self.only else found
 
@@ -204,7 +205,7 @@ class RootDocument:
         return {case: sharding.size for case, sharding in self.shardings.items()}
 
     def case_named(self, name: str | None) -> str:
-        """The case that a user means, where a store with a single one needs no name."""
+        """Return the case that a user means. A store with a single one needs no name."""
         cases = self.cases
         if name is None and len(cases) == 1:
             return cases[0]
@@ -214,7 +215,7 @@ class RootDocument:
         return name
 
     def split(self, path: str) -> tuple[str, str]:
-        """The case that holds a node, and the node's path from there."""
+        """Return the case that holds a node, and the node's path from there."""
         case, _, name = path.partition("/")
         return ("", path) if "" in self.cases else (case, name)
 
@@ -225,7 +226,7 @@ class RootDocument:
 
 @lru_cache(maxsize=32)
 def _digest_as_written(study: str) -> str:
-    """A fingerprint ignores the order of payoffs and events, but a store's columns follow it."""
+    """Return a digest that, unlike a fingerprint, follows the order of payoffs and events."""
     table = {k: x for k, x in json.loads(study).items() if k not in ("trials", "estimate")}
     return hashlib.sha256(json.dumps(table).encode()).hexdigest()
 

@@ -29,6 +29,8 @@ _latest_study: dict[str, CheckedStudy] = {}  # by its text, since a run takes ma
 
 
 class Snapshot(RootDocument):
+    """A root document, with the means to read the study and the chunks that it describes."""
+
     @cached_property
     def study(self) -> CheckedStudy:
         text = self.attributes["study"]
@@ -59,18 +61,18 @@ class Snapshot(RootDocument):
         return replace(self.study.cases[""], name=name) if self.only else self.study.cases[name]
 
     def plan(self, case: str) -> Plan:
-        """With the variables of this store's format."""
+        """Return a case's plan, with the variables of this store's format."""
         return Plan(self.case(case), self.version)
 
     def nodes(self, trials: int) -> Nodes:
-        """How this store is laid out for a number of trials, without its summaries."""
+        """Return how this store is laid out for a number of trials, without its summaries."""
         return nodes_of(self.study, self.attributes, trials, self.metadata)
 
     def trials_of(self, case: str, shard: int) -> range:
         return self.shardings[case].trials_of(shard, self.trials)
 
     def trials_in_shard(self, case: str, shard: int) -> int:
-        """Here and below, a trial counts once for each point of a sweep."""
+        """Count a shard's trials. Here and below, each counts once for each point of a sweep."""
         return len(self.trials_of(case, shard)) * math.prod(self.shardings[case].shape_of(shard))
 
     def trials_in_all(self, trials: int) -> int:
@@ -89,12 +91,12 @@ class Snapshot(RootDocument):
         return {}
 
     def read(self, case: str, name: str, index: Index) -> Array:
-        """One chunk. A missing one is an error, never a fill value."""
+        """Return one chunk's values. A missing chunk is an error, never a fill value."""
         chunks = self.chunks(case, name)
         return chunks.decode(index, self.files.read(chunks.key(index)))
 
     def trial_arrays(self, case: str) -> list[str]:
-        """The arrays that a shard fills before its mark in `done`, named from the case's group."""
+        """Return the arrays that a shard fills before its mark, named from the case's group."""
         return self._sharded.get(case, [])
 
     @cached_property
@@ -111,12 +113,12 @@ class Snapshot(RootDocument):
         return dimensions.index("time") if "time" in dimensions else None
 
     def spans_in(self, case: str, name: str) -> int:
-        """How many chunks of this array each shard has: one for each span of the times."""
+        """Return how many chunks of this array each shard has: one for each span of the times."""
         axis = self.time_axis(case, name)
         return 1 if axis is None else self.chunks(case, name).grid[axis]
 
     def index(self, case: str, name: str, shard: int, span: int = 0) -> tuple[int, ...]:
-        """Of a shard's chunk of an array."""
+        """Return the index of a shard's chunk of an array."""
         if name == SECONDS:
             return (shard,)
         leading, axis = self.shardings[case].index_of(shard), self.time_axis(case, name)
@@ -134,7 +136,7 @@ class Snapshot(RootDocument):
         return {self.key(case, name, shard, span): self.chunks(case, name).encode(values)}
 
     def marked(self, case: str, shard: int) -> int:
-        """How many of a shard's trials are marked as done. A finished store must mark them all."""
+        """Return how many of a shard's trials are marked. A finished store must mark them all."""
         if not self.is_laid_out:
             return 0
         content = self.files.read(key := self.key(case, "done", shard))
@@ -149,10 +151,10 @@ class Snapshot(RootDocument):
     def read_shard(
         self, case: str, shard: int, names: Iterable[str], upto: int, span: int = 0
     ) -> dict[str, Array]:
-        """These variables for the shard's trials below `upto`, all of which must be stored."""
+        """Return these variables for the shard's trials below `upto`, which must be stored."""
         count = upto - self.trials_of(case, shard).start
         values = {x: self.read(case, x, self.index(case, x, shard, span))[:count] for x in names}
-        for name in outdated(values):
+        for name in lacking_trials(values):
             raise DamagedData(f"{self.key(case, name, shard, span)} lacks some of its trials")
         return values
 
@@ -161,8 +163,8 @@ def trials_marked(marks: Array) -> int:
     return int(marks.reshape(len(marks), -1).all(axis=1).sum())
 
 
-def outdated(values: dict[str, Array]) -> list[str]:
-    """The variables whose chunks, for all their good checksums, stop short of these trials."""
+def lacking_trials(values: dict[str, Array]) -> list[str]:
+    """Return the variables whose chunks have good checksums but stop short of these trials."""
 
     def lacks_trials(name: str) -> bool:
         flags = values.get(_DIVERGENCE_FLAGS.get(name, ""))

@@ -13,7 +13,7 @@ from sddecore.arrays import Array
 
 
 class Tally:
-    """A shard counts only if its mark is sound and all its chunks exist.
+    """The stored trials of each shard. They count if its mark is sound and all its chunks exist.
 
     In the sums, a trial counts once for each point of a sweep.
     """
@@ -25,14 +25,14 @@ class Tally:
         self._counts = {case: counts for case, (_, counts) in scans.items()}
 
     def marked(self, case: str) -> Iterator[int]:
-        """The shards that have a mark, whether it is sound and true or not."""
+        """Yield the shards that have a mark, whether it is sound and true or not."""
         return map(int, self._marked[case])
 
     def done_in(self, case: str, shard: int) -> int:
         return int(self._counts[case][shard : shard + 1].sum())
 
     def counts(self, case: str) -> Array:
-        """The stored trials of each shard, up to the last that has a mark."""
+        """Return the stored trials of each shard, up to the last that has a mark."""
         return self._counts[case]
 
     def done(self, case: str) -> int:
@@ -43,11 +43,11 @@ class Tally:
         )
 
     def covers(self, trials: int) -> bool:
-        """Whether the first `trials` of every case are stored."""
+        """Return whether the first `trials` of every case are stored."""
         return next(self.pending(trials), None) is None
 
     def share(self, trials: int, part: int = 0, parts: int = 1) -> tuple[int, int]:
-        """The trials in a part's shards: how many there are, and how many are to be computed."""
+        """Return how many trials a part's shards have, and how many are still to be computed."""
         total = finished = 0
         for case, share in self._shares(trials, part, parts):
             sharding = self._store.shardings[case]
@@ -63,14 +63,14 @@ class Tally:
         return total, total - finished
 
     def pending(self, trials: int, part: int = 0, parts: int = 1) -> Iterator[tuple[str, int]]:
-        """The case and index of each of a part's shards that is not done."""
+        """Yield the case and index of each of a part's shards that is not done."""
         for case, shards in self._shares(trials, part, parts):
             is_done = self._are_done(case, shards, trials)
             yield from ((case, shards[i]) for i in np.flatnonzero(~is_done))
             yield from ((case, shard) for shard in shards[len(is_done) :])
 
     def _shares(self, trials: int, part: int, parts: int) -> Iterator[tuple[str, range]]:
-        """A part's shards in each case. The count runs on across the cases, to share evenly."""
+        """Yield a part's shards in each case. The count runs across cases, to share evenly."""
         before = 0
         for case, sharding in self._store.shardings.items():
             shards = range(sharding.shards(trials))
@@ -78,7 +78,7 @@ class Tally:
             before += len(shards)
 
     def _are_done(self, case: str, shards: range, trials: int) -> Array:
-        """For each of these shards, as far as any is marked."""
+        """Return whether each of these shards is done, up to the last that is marked."""
         counts, sharding = self._counts[case], self._store.shardings[case]
         known = np.arange(shards.start, min(shards.stop, len(counts)), shards.step)
         firsts = known // sharding.boxes * sharding.size
@@ -86,7 +86,7 @@ class Tally:
 
 
 def _scan(store: Snapshot, case: str) -> tuple[Array, Array]:
-    """The shards with a mark, and the stored trials of each shard up to the last of those."""
+    """Return the shards with a mark, and the stored trials of each up to the last of those."""
     pairs = _marks(store, case) if store.is_laid_out else ()
     marks = np.fromiter(chain.from_iterable(pairs), np.int64).reshape(-1, 2)
     counts = np.zeros(marks[:, 0].max(initial=-1) + 1, np.int64)

@@ -17,12 +17,14 @@ from pipeline.store.layout import SUMMARY, Nodes, is_sharded
 from pipeline.store.snapshot import Snapshot
 
 
-class View(Store):
+class ZarrView(Store):
+    """The zarr store through which xarray reads a snapshot."""
+
     supports_writes = supports_deletes = False
     supports_listing = True
 
     def __init__(self, store: Snapshot, summaries: Nodes | None) -> None:
-        """`summaries` stand in for any that the store holds."""
+        """Show the store, with `summaries` in place of any that it holds."""
         super().__init__(read_only=True)
         self._store = store
         # A store whose creation was cut short is shown as it will be, with nothing done.
@@ -79,7 +81,7 @@ class View(Store):
     def _read(self, key: str) -> bytes | None:
         content = self._store.files.read(key)
         if not self._store.is_current():
-            now = self._store.again()
+            now = self._store.reread()
             now.check_same_store(self._store)
             is_same_summary = now.has_summary and now.trials == self._store.trials
             if _is_in_summary(key.rpartition("/")[0]) and not is_same_summary:
@@ -101,7 +103,7 @@ class View(Store):
         raise ValueError(f"{self} is open only for reading")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        """Only the documents, which is what finding the nodes takes."""
+        """Yield only the documents, which is all that finding the nodes takes."""
         for key in self._documents:
             if key.startswith(prefix):
                 yield key

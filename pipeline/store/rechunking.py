@@ -13,12 +13,11 @@ import numpy as np
 
 from pipeline.errors import DamagedData
 from pipeline.planning.sharding import Sharding
-from pipeline.store.attributes import with_shardings, with_study
 from pipeline.store.carries import CARRY_NAME
-from pipeline.store.documents import join
+from pipeline.store.destination import is_chunk
+from pipeline.store.documents import join, with_shardings, with_study
 from pipeline.store.layout import SECONDS
 from pipeline.store.lengthening import longer_cases
-from pipeline.store.ownership import is_chunk
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
@@ -29,10 +28,10 @@ _MOST_REPEATED = 0.01  # of the trials that are added
 _TIMES = "time", "mesh_time"
 
 
-def recut_attributes(
+def rechunked_attributes(
     stored: Snapshot, study: CheckedStudy, wanted: Mapping[str, Sharding]
 ) -> dict[str, Any] | None:
-    """The root's attributes for this run, if it needs other chunks than the store has."""
+    """Return the root's attributes for this run, if it needs other chunks than the store's."""
     if longer := longer_cases(stored.study, study):
         changed = {case: _lengthened(stored, case, wanted[case]) for case in longer}
         return with_study(stored.attributes, study, stored.shardings | changed)
@@ -43,9 +42,13 @@ def recut_attributes(
     for case in larger:
         old, size = stored.shardings[case], wanted[case].size
         assert tally
-        dropped = tally.counts(case).sum() - _prefixes(old, size, tally.counts(case)).sum()
+        dropped = (
+            tally.counts(case).sum() - _trials_before_gaps(old, size, tally.counts(case)).sum()
+        )
         if dropped <= _MOST_REPEATED * (study.trials - stored.trials) * old.boxes:
-            changed[case] = replace(old, size=size, respelt=_respelt(old, _sharded(stored, case)))
+            changed[case] = replace(
+                old, size=size, v2_keyed=_switched_keys(old, _sharded_arrays(stored, case))
+            )
     return with_shardings(stored.attributes, stored.shardings | changed) if changed else None
 
 
@@ -56,16 +59,17 @@ def _is_larger(new: Sharding, old: Sharding) -> bool:
 
 
 def _lengthened(stored: Snapshot, case: str, wanted: Sharding) -> Sharding:
-    old, names = stored.shardings[case], [*_sharded(stored, case), *_coordinates(stored, case)]
+    old = stored.shardings[case]
+    names = [*_sharded_arrays(stored, case), *_coordinates(stored, case)]
     if not old.carries:  # its trials are computed again, so the shards may suit the longer run
-        return replace(wanted, respelt=_respelt(old, names))
+        return replace(wanted, v2_keyed=_switched_keys(old, names))
     kept = {x for x in stored.trial_arrays(case) if stored.spans_in(case, x) > 1}
     fingerprint = stored.metadata.get(case, {}).get("attributes", {}).get("fingerprint", "")
-    respelt = _respelt(old, [name for name in names if name not in kept])
-    return replace(old, respelt=respelt, continues=(*old.continues, fingerprint))
+    v2_keyed = _switched_keys(old, [name for name in names if name not in kept])
+    return replace(old, v2_keyed=v2_keyed, continues=(*old.continues, fingerprint))
 
 
-def _sharded(store: Snapshot, case: str) -> list[str]:
+def _sharded_arrays(store: Snapshot, case: str) -> list[str]:
     return [*store.trial_arrays(case), "done"] if store.is_laid_out else []
 
 
@@ -73,12 +77,12 @@ def _coordinates(store: Snapshot, case: str) -> list[str]:
     return [name for name in _TIMES if join(case, name) in store.metadata]
 
 
-def _respelt(old: Sharding, names: list[str]) -> tuple[str, ...]:
-    return tuple(sorted(set(old.respelt) ^ set(names)))
+def _switched_keys(old: Sharding, names: list[str]) -> tuple[str, ...]:
+    return tuple(sorted(set(old.v2_keyed) ^ set(names)))
 
 
-def _prefixes(old: Sharding, size: int, counts: Array) -> Array:
-    """For each merged shard, the stored trials that come before its first gap."""
+def _trials_before_gaps(old: Sharding, size: int, counts: Array) -> Array:
+    """Return, for each merged shard, how many stored trials come before its first gap."""
     parts = size // old.size
     counts = np.pad(counts, (0, -len(counts) % (parts * old.boxes))).reshape(-1, parts, old.boxes)
     gaps_before: Array = np.cumsum(counts < old.size, axis=1) - (counts < old.size)
@@ -86,11 +90,11 @@ def _prefixes(old: Sharding, size: int, counts: Array) -> Array:
 
 
 def merged_chunks(stored: Snapshot, target: Snapshot) -> Iterator[dict[str, bytes]]:
-    """The stored trials as the target's chunks, one at a time. Each mark follows its data."""
+    """Yield the stored trials as the target's chunks. Each mark follows its data."""
     tally = Tally(stored)
     for case, new in target.shardings.items():
         if (old := stored.shardings[case]) != new:
-            for shard, count in enumerate(_prefixes(old, new.size, tally.counts(case))):
+            for shard, count in enumerate(_trials_before_gaps(old, new.size, tally.counts(case))):
                 with suppress(DamagedData):  # unmarked, it is computed again
                     yield from _merged(stored, target, case, shard, int(count)) if count else ()
 
@@ -108,20 +112,21 @@ def _merged(
     yield target.encoded(case, "done", shard, np.ones((count, *sharding.shape_of(shard)), bool))
 
 
-def strays(store: Snapshot) -> list[str]:
-    """Chunks with the names that their array does not use: a former layout's, or one cut short."""
+def unused_chunks(store: Snapshot) -> list[str]:
+    """Return the chunks whose kind of key their array does not use, as a rechunking leaves."""
     return [
         join(case, name, file)
         for case, sharding in store.shardings.items()
-        for name in (*_sharded(store, case), *_coordinates(store, case))
+        for name in (*_sharded_arrays(store, case), *_coordinates(store, case))
         if store.version > 1
         for file in store.files.names(join(case, name))
-        if file.startswith("c") == (name in sharding.respelt)
+        if file.startswith("c") == (name in sharding.v2_keyed)
         and is_chunk(store.files, join(case, name, file))
     ]
 
 
 def outgrown_carries(stored: Snapshot, target: Snapshot) -> list[str]:
+    """Return the carries of the shards that were merged."""
     return [
         join(case, "state", file)
         for case, old in stored.shardings.items()
