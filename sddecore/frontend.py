@@ -11,7 +11,7 @@ from sddecore.models.model import contents, folder_path
 from sddecore.models.nudging import nudged
 from sddecore.models.payoffs import read_payoffs
 from sddecore.models.reader import MODEL_KEYS, ReadModel, read_model
-from sddecore.models.typesetting.account import model_blocks
+from sddecore.models.typesetting.account import model_blocks, other_delays
 from sddecore.models.typesetting.blocks import Facts, Note, notebook_html
 from sddecore.models.typesetting.equations import Equations
 from sddecore.models.typesetting.lines import model_lines

@@ -11,6 +11,7 @@ from pipeline.plots import style
 from pipeline.plots.cost import seconds_per_trial
 from pipeline.plots.selection import index_of_number, one_case, summary_with
 from pipeline.results import taming
+from pipeline.results.quantities import student
 from pipeline.wording import with_stderr
 from sddecore.arrays import Floats
 
@@ -136,7 +137,7 @@ def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None =
     """Returns the errors as drawn, as (scheme, point)."""
     errors = style.positive(at["rmse"].values)
     with np.errstate(all="ignore"):  # an interval for log rmse, which cannot reach below zero
-        factors = np.exp(style.Z95 * at["rmse_stderr"].values / errors)
+        factors = np.exp(student(at.attrs["trials"]) * at["rmse_stderr"].values / errors)
     for i, (xs, error) in enumerate(zip(np.broadcast_to(x, errors.shape), errors, strict=True)):
         look = style.scheme_style(at["scheme"].values.tolist(), i, len(error))
         style.span(ax, xs)

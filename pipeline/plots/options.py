@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from pipeline.plots import style
 from pipeline.plots.selection import index_of_name, index_of_number, summary_with
@@ -32,7 +33,7 @@ def option_by_step(tree: xr.DataTree, ax: Axes, *, option: str | None = None) ->
     value = quantities.option_value(summary, index_of_name(summary["option"], option))
     data = value.data.sortby("step")
     style.step_axis(ax, data["step"].values)
-    draw_estimates(ax, data["step"].values, data, _label(value))
+    draw_estimates(ax, data["step"].values, data, _label(value), summary.attrs["trials"])
 
 
 def option_by_trials(
@@ -67,16 +68,17 @@ def option_by_trials(
     ax.set_xlabel(f"trials, at step {style.step_label(at['step'].item())}")
     running = {VALUE: at["option_running_value"], STDERR: at["option_running_stderr"]}
     data = xr.Dataset(running | {MARK: value.data[MARK].broadcast_like(running[VALUE])})
-    draw_estimates(ax, at["sample_size"].values, data, _label(value))
+    draw_estimates(ax, at["sample_size"].values, data, _label(value), at["sample_size"].values)
 
 
 def _label(value: quantities.Quantity) -> str:
     return style.label_text(value.name, 41)
 
 
-def draw_estimates(ax: Axes, x: Floats, data: xr.Dataset, label: str) -> None:
-    """From a quantity's data, as (scheme, x)."""
-    drawn, margins = style.drawable(data[VALUE].values), style.Z95 * data[STDERR].values
+def draw_estimates(ax: Axes, x: Floats, data: xr.Dataset, label: str, trials: ArrayLike) -> None:
+    """Draw a quantity's data, as (scheme, x), with the bands of so many independent trials."""
+    drawn = style.drawable(data[VALUE].values)
+    margins = quantities.student(trials) * data[STDERR].values
     style.span(ax, x)
     for i, scheme in enumerate(data["scheme"].values):
         look = style.scheme_style(data["scheme"].values.tolist(), i, len(x))

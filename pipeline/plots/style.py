@@ -16,7 +16,6 @@ from pipeline.results.taming import MARK_WORDS
 from sddecore.arrays import Array, Floats
 from sddecore.wording import shortened, step_text
 
-Z95 = 1.959963984540054  # standard errors on each side of a 95% interval
 GREY = "0.35"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 CURVE: dict[str, Any] = {"color": "#004C8C", "linewidth": 1.0}

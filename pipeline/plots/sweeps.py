@@ -54,10 +54,11 @@ def option_by_parameter(
     if scheme is not None:
         summary = summary.isel(scheme=[index_of_name(summary["scheme"], scheme)])
     value = quantities.option_value(summary, index_of_name(summary["option"], option))
-    draw_sweep(ax, value.at(step=index_of_number(summary["step"], step)), names)
+    at_step = value.at(step=index_of_number(summary["step"], step))
+    draw_sweep(ax, at_step, names, summary.attrs["trials"])
 
 
-def draw_sweep(ax: Axes, quantity: Quantity, names: list[str]) -> None:
+def draw_sweep(ax: Axes, quantity: Quantity, names: list[str], trials: int) -> None:
     data = quantity.data.sortby(names)
     label = style.label_text(quantity.name, 56)
     step = f" at step {style.step_label(data['step'].item())}" if "step" in data.coords else ""
@@ -73,7 +74,7 @@ def draw_sweep(ax: Axes, quantity: Quantity, names: list[str]) -> None:
         style.legend_note(ax, step.strip())
     if quantity.is_error and (data[VALUE] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-    draw_estimates(ax, data[names[0]].values, data.transpose("scheme", ...), label)
+    draw_estimates(ax, data[names[0]].values, data.transpose("scheme", ...), label, trials)
 
 
 def _is_geometric(values: Floats) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -54,7 +54,9 @@ def sample_sizes(trials: int) -> Array:
     return np.unique(np.append(sizes, trials)).astype(np.int64)
 
 
-def add_up(values: dict[str, Array], block: range, trials: int, totals: Totals) -> None:
+def add_up(
+    values: dict[str, Array], block: range, trials: int, totals: Totals, steps: Sequence[float] = ()
+) -> None:
     """The values are (trial, point, ...), and the sums (point, ...)."""
     sums, state = totals.sums, values["state"]
     sums["state"] = Moments.of(state)
@@ -86,6 +88,16 @@ def add_up(values: dict[str, Array], block: range, trials: int, totals: Totals) 
         ]
         pieces = pairwise([0, *ends, len(block)])
         totals.payoffs = [Moments.of(values["payoff"][start:stop]) for start, stop in pieces]
+        if len(steps) > 1:
+            sums["payoff_change"] = Moments.of(_changes(values["payoff"], steps))
+
+
+@np.errstate(all="ignore")
+def _changes(payoff: Array, steps: Sequence[float]) -> Array:
+    """Return each payoff less that at the next longer step. The steps are the last axis."""
+    changes, order = np.full_like(payoff, np.nan), np.argsort(steps)
+    changes[..., order[:-1]] = payoff[..., order[:-1]] - payoff[..., order[1:]]
+    return changes
 
 
 class Reduction:

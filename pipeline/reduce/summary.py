@@ -63,7 +63,8 @@ def tile_variables(
         variables |= event_variables(sums, plan.variables["event_count"].dimensions)
     if plan.case.payoffs:
         variables |= _option_variables(reduction)
-    return variables
+    taken = {name.casefold() for name in plan.equation.swept}  # an older study may have a new name
+    return {name: x for name, x in variables.items() if name not in taken}
 
 
 def timing_variables(plan: Plan, seconds: Floats) -> dict[str, Labelled]:
@@ -84,7 +85,7 @@ def _option_variables(reduction: Reduction) -> dict[str, Labelled]:
     payoff, running = reduction.sums["payoff"], reduction.running_payoffs
     dimensions = ("option", *_BY_RUN)
     by_size = (*dimensions, "sample_size")
-    return {
+    variables = {
         "option_value": Labelled(dimensions, payoff.mean, "mean payoff"),
         "option_stderr": Labelled(dimensions, payoff.stderr, "standard error of option_value"),
         "option_running_value": Labelled(
@@ -94,3 +95,8 @@ def _option_variables(reduction: Reduction) -> dict[str, Labelled]:
             by_size, np.stack([x.stderr for x in running], axis=-1), "standard error of that mean"
         ),
     }
+    if change := reduction.sums.get("payoff_change"):
+        words = "mean payoff less that at the next longer step", "standard error of option_change"
+        variables["option_change"] = Labelled(dimensions, change.mean, words[0])
+        variables["option_change_stderr"] = Labelled(dimensions, change.stderr, words[1])
+    return variables

@@ -12,7 +12,7 @@ from pipeline.report.page import Block, Heading, Listing, Picture, with_numbers
 from pipeline.results import quantities, sweeps, tables, taming
 from pipeline.study.checking import Case
 from sddecore.arrays import Floats
-from sddecore.frontend import Equations, Facts, Note
+from sddecore.frontend import Equation, Equations, Facts, Note, other_delays
 from sddecore.wording import step_text
 
 _MOST_LISTED, MOST_OPTIONS = 12, 6
@@ -71,7 +71,7 @@ class CaseSection:
         points, refined_step = attributes["refined_mesh_points"], attributes["refined_step"]
         facts = {f"Swept {name}": _listed(summary[name].values) for name in self._point}
         facts |= {
-            "Constant delays": _listed(self._case.model.equation.delays),
+            **_delays(self._case.model.equation),
             "Schemes": ", ".join(summary["scheme"].values),
             "Steps": _listed(summary["step"].values, step_text),
             "Refined mesh": f"{points:,} points, from step {step_text(refined_step)}",
@@ -109,6 +109,8 @@ class CaseSection:
         for index in range(min(count, MOST_OPTIONS)):
             table = tables.step_table(quantities.option_value(summary, index))
             yield self._table(f"option-{index + 1}", table)
+            for table in tables.change_tables(summary, index):
+                yield self._table(f"option-{index + 1}-change", table)
             yield from map(self._figure, figures.option_drawings(self._tree, summary, index))
         yield from cut_short(MOST_OPTIONS, count, "payoffs", "options.csv")
 
@@ -151,6 +153,14 @@ class CaseSection:
 def cut_short(most: int, count: int, what: str, file: str) -> Iterator[Note]:
     if count > most:
         yield Note(f"The first {most} of {count:,} {what} are shown. {file} has them all.")
+
+
+def _delays(equation: Equation) -> dict[str, str]:
+    facts = {"Constant delays": _listed(equation.delays)}
+    if others := other_delays(equation):
+        listed = "; ".join(others[:_MOST_LISTED]) + "; …" * (len(others) > _MOST_LISTED)
+        return facts | {"Other delays": listed} if equation.delays else {"Delays": listed}
+    return facts
 
 
 def _listed(

@@ -24,7 +24,7 @@ _FILES = {
     "levels": [*_BY_LEVEL, "level_step", "level_trials", "level_cost", "level_seconds"],
     "errors": [*_ERRORS, "resolving_refined_step"],
     "orders": ["order", "order_stderr"],
-    "options": ["option_value", "option_stderr"],
+    "options": ["option_value", "option_stderr", "option_change", "option_change_stderr"],
     "running-estimates": ["option_running_value", "option_running_stderr"],
     "moments": ["state_mean", "state_variance"],
     "events": [*_EVENTS, "event_time_mean", "event_time_stderr"],
@@ -70,7 +70,9 @@ def _frames(
             stride = math.ceil(times / room)
             part = summary.isel(time=slice((times - 1) % stride, None, stride))
             notes.append(f"{name}.csv has one observed time in {stride:,}. The store has them all.")
-        table = part[variables].assign(_taming_columns(part, name))
+        table = part[[x for x in variables if x in part.data_vars]].assign(
+            _taming_columns(part, name)
+        )
         yield name, table.to_dataframe(first.dims).reset_index()
     if "scheme_seconds" in summary:
         yield "timing", _timing(summary)

@@ -11,6 +11,7 @@ from pipeline.plots.sweeps import draw_sweep
 from pipeline.report.drawing import MOST_PANELS, Drawing
 from pipeline.results import sweeps
 from pipeline.results.quantities import Quantity, shown_times
+from sddecore.engine import SCRAMBLES
 
 _BANDS = "Bands are 95% confidence intervals."
 
@@ -72,13 +73,11 @@ def sweep_drawing(summary: xr.Dataset, stem: str, quantity: Quantity) -> Drawing
     shown = [x for x in names if x in longest and summary.sizes[x] > 1] or names[:1]
     held = {name: index for name, index in sweeps.middle(summary).items() if name not in shown}
     caption = _BANDS if len(shown) == 1 else "Each cell is one point of the sweep."
+    drawn = quantity._replace(data=quantity.data.isel(held))
+    trials = SCRAMBLES if "estimate" in summary.data_vars else summary.attrs["trials"]
     return Drawing(
         f"{stem}-by-parameter",
         f"{quantity.title} against {' and '.join(shown)}",
         caption + (f" Held fixed: {sweeps.point_text(summary, held)}." if held else ""),
-        [
-            partial(
-                draw_sweep, quantity=quantity._replace(data=quantity.data.isel(held)), names=shown
-            )
-        ],
+        [partial(draw_sweep, quantity=drawn, names=shown, trials=trials)],
     )

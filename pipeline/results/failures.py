@@ -6,13 +6,15 @@ import numpy as np
 import xarray as xr
 
 from pipeline.errors import RunError
-from pipeline.results import estimates, sweeps, taming
+from pipeline.results import estimates, quantities, sweeps, taming
 from pipeline.results.opening import case_summaries
 from pipeline.results.units import unit_notes
+from pipeline.wording import with_stderr
 from sddecore.engine import divergence_advice, failure_advice, read_scheme, taming_advice
 from sddecore.wording import counted, step_text
 
 _TOUCHED = "The statistics and payoffs that they touch are NaN."
+_SURE, _ROUNDING = 0.9995, 1e-9
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
@@ -22,6 +24,7 @@ def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
         return
     yield from _divergence_notes(summary)
     yield from _taming_notes(summary)
+    yield from _bias_notes(summary)
     yield from unit_notes(summary)
 
 
@@ -83,6 +86,30 @@ def _divergence_notes(summary: xr.Dataset) -> Iterator[str]:
                     f"The payoff {option} is not finite in some trials, so its value is NaN."
                     + sweeps.affected_points(summary, counts)
                 )
+
+
+def _bias_notes(summary: xr.Dataset) -> Iterator[str]:
+    """Yield a warning for each payoff whose last change is surely over two standard errors."""
+    if not quantities.has_changes(summary):
+        return
+    at = summary.isel(step=int(summary["step"].values.argmin()))
+    doubt = quantities.student(at.attrs["trials"], _SURE) * at["option_change_stderr"]
+    noise = 2 * at["option_stderr"] + _ROUNDING * abs(at["option_value"])
+    is_biased = abs(at["option_change"]) - doubt > noise
+    for index, option in enumerate(at["option"].values):
+        flags = is_biased.isel(option=index)
+        for point, scheme in np.argwhere(by_point := sweeps.by_point(at, flags))[:1]:
+            one = at.isel(option=index, scheme=scheme, **sweeps.point_at(at, point))
+            change = with_stderr(one["option_change"].item(), one["option_change_stderr"].item())
+            others = at["scheme"].values[by_point.any(axis=0) & (at["scheme"] != one["scheme"])]
+            yield (
+                f"The step biases the payoff {option} more than its standard error shows. Under "
+                f"{one['scheme'].item()}, going to the shortest step changed it by {change}, and "
+                f"its standard error is {one['option_stderr'].item():.2g}."
+                + f" The same holds under {', '.join(others)}." * bool(len(others))
+                + sweeps.affected_points(at, flags)
+                + " Add shorter steps, or ask for a tolerance."
+            )
 
 
 def _taming_notes(summary: xr.Dataset) -> Iterator[str]:

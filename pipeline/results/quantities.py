@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pipeline.results import taming
+from sddecore.arrays import Floats
 
 MOST_MEANS, MOST_EVENTS = 3, 4
 _MOST_TIMES_SHOWN = 6
@@ -27,11 +29,23 @@ class Quantity(NamedTuple):
         return self._replace(data=self.data.isel(indices, missing_dims="ignore"))
 
 
+def student(trials: ArrayLike, chance: float = 0.975) -> Floats:
+    """Return the standard errors below which a mean's error lies with this chance."""
+    from scipy.special import stdtrit  # slow to import
+
+    return np.asarray(stdtrit(np.subtract(trials, 1), chance))
+
+
 def _quantity(name: str, value: xr.DataArray, stderr: xr.DataArray, mark: xr.DataArray) -> Quantity:
     dimensions = value.dims
     parts = {VALUE: value, STDERR: stderr, MARK: mark}
     variables = {key: (dimensions, x.transpose(*dimensions).values) for key, x in parts.items()}
     return Quantity(name, xr.Dataset(variables, {x: value[x].values for x in dimensions}))
+
+
+def has_changes(summary: xr.Dataset) -> bool:
+    """Return whether it has the step's effect on each payoff, which takes several steps."""
+    return {"option_change", "option_change_stderr"} <= summary.data_vars.keys()
 
 
 def _marks(summary: xr.Dataset) -> xr.DataArray:
@@ -55,6 +69,16 @@ def option_value(summary: xr.Dataset, index: int) -> Quantity:
     at = summary.isel(option=index)
     name = f"value of {at['option'].item()}"
     return _quantity(name, at["option_value"], at["option_stderr"], _marks(at))
+
+
+def option_change(summary: xr.Dataset, index: int) -> Quantity:
+    at = summary.isel(option=index)
+    name = f"change in {at['option'].item()} from the next longer step"
+    tamed = taming.tamed_trials(at)
+    order, either = np.argsort(at["step"].values), tamed.values.copy()
+    either[..., order[:-1]] += tamed.values[..., order[1:]]
+    marks = taming.marks(tamed.copy(data=either))
+    return _quantity(name, at["option_change"], at["option_change_stderr"], marks)
 
 
 def state_mean(summary: xr.Dataset, index: int) -> Quantity:

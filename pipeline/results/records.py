@@ -59,7 +59,12 @@ def _of_trials(summary: xr.Dataset) -> Iterator[_Results]:
     node = summary["node"].values[0] if "node" in sizes else None
     for index in range(sizes.get("option", 0)):
         option = {"option": summary["option"].values[index]}
-        yield _Results("payoffs", option, _fields(quantities.option_value(summary, index)))
+        fields = _fields(quantities.option_value(summary, index))
+        unknown = xr.full_like(fields["value"], np.nan)
+        for name in ("change", "change_stderr"):
+            stored = summary.data_vars.get(f"option_{name}")
+            fields[name] = unknown if stored is None else stored.isel(option=index)
+        yield _Results("payoffs", option, fields)
     for index in quantities.shown_times(summary) if "rmse" in summary else ():
         time, floor = {"time": times[index]}, summary["below_floor"].isel(time=index)
         error, order = quantities.error(summary, index), quantities.order(summary, index)

@@ -52,6 +52,16 @@ def step_table(quantity: Quantity) -> Table:
     )
 
 
+def change_tables(summary: xr.Dataset, index: int) -> Iterator[Table]:
+    """Yield the table of the step's effect on a payoff, if the summary has it."""
+    if quantities.has_changes(summary):
+        change, steps = quantities.option_change(summary, index), summary["step"].values
+        if sweeps.swept(summary):
+            yield sweep_table(summary, change.at(step=int(steps.argmin())))
+        else:
+            yield step_table(change._replace(data=change.data.isel(step=steps < steps.max())))
+
+
 def error_table(summary: xr.Dataset, time_index: int) -> Table:
     at, table = summary.isel(time=time_index), step_table(quantities.error(summary, time_index))
     refined_step = step_text(summary.attrs["refined_step"])
@@ -163,6 +173,8 @@ def result_tables(summary: xr.Dataset) -> Iterator[Table]:
     if sweeps.swept(summary):
         for _, quantity in quantities.swept_quantities(summary, summary.sizes.get("option", 0)):
             yield sweep_table(summary, quantity)
+        for index in range(summary.sizes.get("option", 0)):
+            yield from change_tables(summary, index)
     else:
         yield from _plain_tables(summary)
     yield timing_table(summary)
@@ -174,6 +186,7 @@ def _plain_tables(summary: xr.Dataset) -> Iterator[Table]:
             yield error_table(summary, index)
     for index in range(summary.sizes.get("option", 0)):
         yield step_table(quantities.option_value(summary, index))
+        yield from change_tables(summary, index)
     if "rmse" not in summary and "option" not in summary.dims:
         for index in range(min(summary.sizes["component"], quantities.MOST_MEANS)):
             yield step_table(quantities.state_mean(summary, index))

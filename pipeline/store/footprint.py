@@ -14,7 +14,7 @@ from pipeline.store.layout import MOST_SUMMARY_BYTES_HELD, new_attributes, nodes
 from pipeline.study.checking import CheckedStudy
 
 # For each trial variable, about how many arrays the summary has that are as large as one trial.
-_SUMMARISED = {"state": 2, "reference": 8, "payoff": 4, "event_count": 5, "trial_diverged": 2}
+_SUMMARISED = {"state": 2, "reference": 8, "payoff": 5, "event_count": 5, "trial_diverged": 2}
 _SMALL_SUMMARY_ARRAYS = 9  # coordinates and seconds
 
 

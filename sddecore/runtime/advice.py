@@ -19,6 +19,7 @@ from sddecore.schemes.names import Scheme
 from sddecore.wording import counted
 
 _IMPLICIT = next(drift for drift in DRIFTS if drift.solves)
+_HEUN = next(drift for drift in DRIFTS if drift.corrects)
 _SHORTEN = "shorten the step until no trial diverges and the results stop changing"
 _AFTER_FAILURE = {
     Failure.ADVANCED: "Keep each delay at zero or above, as in x(t - max(delay, 0)).",
@@ -47,8 +48,13 @@ def taming_advice(scheme: Scheme) -> str:
 
 def divergence_advice(scheme: Scheme, in_network: bool) -> str:
     other = ""
+    if not (scheme.stepper.has_exponential or scheme.drift.reads_ahead):
+        other = (
+            " If the model oscillates, this scheme adds to its amplitude in every step, and "
+            f"{replace(scheme, drift=_HEUN)} adds far less."
+        )
     if not (in_network or scheme.stepper.has_exponential or scheme.drift.solves):
-        other = f" If the drift is stiff, {replace(scheme, drift=_IMPLICIT)} allows longer steps."
+        other += f" If the drift is stiff, {replace(scheme, drift=_IMPLICIT)} allows longer steps."
     return (
         f"Against overflow, {_SHORTEN}.{other} A root or logarithm of a negative state is NaN at "
         "any step: guard it, as in sqrt(max(x, 0))."

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from sddecore.expressions.graph import leaves
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import Parameter
 from sddecore.expressions.parser import normal_name
+from sddecore.expressions.printer import to_text
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.equation import Equation
 from sddecore.models.parts import Coupling, Event, Network
@@ -26,7 +27,7 @@ from sddecore.models.typesetting.equations import (
 )
 from sddecore.models.typesetting.mathml import PRODUCT, fenced
 from sddecore.reading.checks import as_list
-from sddecore.wording import counted
+from sddecore.wording import counted, shortened
 
 _MOST_ENTRIES, _MOST_TIMES = 8, 6
 _AT_MOST, _BECOMES = "<mo>≤</mo>", "<mo>←</mo>"
@@ -58,6 +59,22 @@ def model_blocks(
         "Payoffs, at the end": equations.payoffs(payoffs),
     }
     yield Facts({title: text for title, text in facts.items() if text})
+
+
+def other_delays(equation: Equation) -> list[str]:
+    """Describe the delays that are swept, that vary, or that belong to edges or to events."""
+
+    def text(expr: Expr) -> str:
+        return shortened(to_text(expr, equation.vocabulary), 80)
+
+    found = [text(x) for x in equation.look_backs]
+    for coupling in equation.couplings:
+        if leaves([coupling.delay], Parameter):
+            found.append(f"{text(coupling.delay)} on the edges of {coupling.name}")
+        elif (delays := coupling.delays()).any():
+            ends = dict.fromkeys(f"{x:.6g}" for x in (delays.min(), delays.max()))
+            found.append(f"{' to '.join(ends)} on the edges of {coupling.name}")
+    return found + [f"{text(x.sequel.delay)} before {x.name}" for x in equation.events if x.sequel]
 
 
 def _by_name(model: Mapping[str, Any], key: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from tests.support import scalar_model, small_study
 SCHEMES = ["em-li", "milstein", "mm"]
 HOSTILE = r"$\nosuch{$ 100%"
 TRIALS = 60
-Z = 1.959964
+Z = 2.000995  # Student's t for 59 degrees of freedom
 
 
 @pytest.fixture(scope="module")

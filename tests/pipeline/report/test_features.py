@@ -210,3 +210,32 @@ def test_each_cause_of_failure_has_its_own_count_and_advice(report_of, tmp_path)
     assert f"max_delay: {(d > 1).sum()} at step" in far and "Raise model.max_delay" in far
     assert f"diverged: {(abs(d - 0.5) < 0.1).sum()} at step" in overflowed
     assert table_of(tmp_path, "failures")["failures"].sum() == (abs(d - 0.5) > 0.5).sum()
+
+
+@pytest.mark.parametrize(
+    ("model", "sweep", "words"),
+    [
+        (scalar_model("-x(t - tau)", parameters={"tau": 1}), {"tau": [0.5, 1]}, "x(t - tau)"),
+        (
+            scalar_model("net", nodes=2)
+            | {"coupling": {"net": {"weights": [[0, 1], [1, 0]], "term": "source.x", "delay": 2}}},
+            {},
+            "2 on the edges of net",
+        ),
+    ],
+)
+def test_the_report_names_delays_that_are_swept_or_on_edges(
+    report_of, tmp_path, model, sweep, words
+):
+    study = {"trials": 2, "model": model, "simulation": {"schemes": "em-li", "steps": 0.5}}
+    report_of(study | ({"sweep": sweep} if sweep else {}))
+    page = page_of(tmp_path)
+    assert "Constant delays" not in page
+    assert words in page.partition(">Delays<")[2][:100]
+
+
+def test_an_oscillator_that_diverges_is_told_of_heun(report_of):
+    model = {"state": ["x", "v"], "end_time": 2000, "history": [1, 0], "drift": {"f": ["v", "-x"]}}
+    study = {"trials": 1, "model": model, "simulation": {"schemes": "em", "steps": 2}}
+    tree, _ = report_of(study)
+    assert "em-heun adds far less" in next(failure_notes(tree))
