@@ -63,6 +63,21 @@ _HABITS = {
     r"normal|uniform|lognormal|randn?": "Name a random variable under [model.random].",
     r"[ij]|conj|imag|real": COMPLEX,
     r"mean|sum": "mean(f) and sum(f) go over the nodes of a network. Over time, use path_mean.",
+    r"path_(var|variance|std|stdev|sd)": "For the variance over time, write path_mean(x^2) - "
+    "path_mean(x)^2. Its sqrt is the standard deviation.",
+    r"path_(cov|covariance|corr|correlation)": "For the covariance over time, write "
+    "path_mean(x*y) - path_mean(x)*path_mean(y).",
+    r"path_rms": "Write sqrt(path_mean(x^2)).",
+    r"path_(sum|total|int|integral|area)": "For the integral over time, write T*path_mean(x). For "
+    "a sum over dates, multiply path_mean(x, from, to, every) by their number.",
+    r"path_(prod|product|geo_?mean|gmean)": "For the geometric mean, write exp(path_mean(log(x))).",
+    r"path_(range|ptp|amplitude)": "Write path_max(x) - path_min(x).",
+    r"path_(avg|average)": "Write path_mean(x).",
+    r"path_(at|value|first|start|last|end|final)": "Write x(0.5) for a date, and x for end_time.",
+    r"path_(median|quantile|percentile)": "The share of the time below a level is "
+    "path_mean(x < level). For the whole distribution, use an output with histogram.",
+    r"path_(argmax|argmin|time|hit|count)": "Add an event with `when`, and write first(name) for "
+    "its time or count(name) for its number.",
     r"node": "It is the node's number in a network, which needs model.nodes.",
     r"length": "It is an edge's length in the delay and the term of a [model.coupling.NAME].",
     r"source\..*": "A coupling's term may read the source's states, parameters, random variables "

@@ -1,18 +1,25 @@
 """Payoffs: functions of the state at end_time and of statistics of the path."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from sddecore.errors import InputError, blame, shown
-from sddecore.expressions.graph import Expr, leaves, walk
-from sddecore.expressions.kinds import CHANGING
-from sddecore.expressions.leaves import State, StateAt
-from sddecore.expressions.parser import Call, Name, spelt_out
+from sddecore.expressions.functions import PATH_STATISTICS
+from sddecore.expressions.graph import Expr, Fold, leaves, walk
+from sddecore.expressions.kinds import CHANGING, Kind
+from sddecore.expressions.leaves import EventCount, State, StateAt
+from sddecore.expressions.parser import Call, Integral, Name, spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.models.naming import _in_order as in_order_of_use
+from sddecore.models.naming import names_in
 from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
 
 MAX_PAYOFFS = 1000
+_KINDS: tuple[Kind, ...] = (*CHANGING, "path", "sum")
 
 
 def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
@@ -20,13 +27,11 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
     if len(table) > MAX_PAYOFFS:
         raise InputError(f"payoffs: there are more than {MAX_PAYOFFS:,}. Use fewer.")
     payoffs, scope, printer = {}, model.scope, Printer(model.equation.vocabulary)
-    for name, text in table.items():
-        if not (name.strip() and name.isprintable()):
-            raise InputError(f"payoffs: {shown(name)} cannot label a result. Choose another name.")
-        key = f"payoffs.{name}"
+    for name, tree in _written_out(table, scope).items():
+        key, text = f"payoffs.{name}", table[name]
         with blame(key, text):
-            _refuse_fixed_times(tree := syntax_tree(text), scope)
-            payoff = scope.resolve(tree, (*CHANGING, "path", "sum"))
+            _refuse_fixed_times(tree, scope)
+            payoff = scope.resolve(tree, _KINDS)
             if model.equation.network:
                 payoff = summed_over_nodes(payoff, model.equation)
             printer(payoff)  # refuses payoffs that are too long once their parameters are put in
@@ -37,7 +42,53 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
                 "Use the state at end_time, path_mean, path_max or path_min."
             )
         payoffs[name] = payoff
-    return payoffs
+    return {name: payoffs[name] for name in table}
+
+
+def _written_out(table: dict[str, Any], scope: Scope) -> dict[str, Expr]:
+    """Return each payoff's syntax tree, with the trees of the payoffs that it names in place."""
+    labels = {spelt_out(x): x for x in table if x not in scope and spelt_out(x) not in ("e", "pi")}
+    trees, uses = {}, {}
+    for name, text in table.items():
+        if not (name.strip() and name.isprintable()):
+            raise InputError(f"payoffs: {shown(name)} cannot label a result. Choose another name.")
+        with blame(f"payoffs.{name}", text):
+            trees[name] = syntax_tree(text)
+            used = [labels[x] for x in names_in(trees[name], scope.branch()) if x in labels]
+        # Alone, its own name is more likely a slip for one of the model's than a cycle.
+        uses[f"payoffs.{name}"] = [f"payoffs.{x}" for x in used if x != name]
+
+    def visit(expr: Expr, args: list[Expr]) -> Expr:
+        if isinstance(expr, Name) and (label := labels.get(spelt_out(expr.name), name)) != name:
+            return trees[label]
+        if isinstance(expr, Call) and expr.name in ("count", "first") and expr.name not in scope:
+            return expr
+        return type(expr)(expr.fields[0], tuple(args)) if args else expr
+
+    ordered = {}
+    for key in in_order_of_use(uses, {f"payoffs.{name}": text for name, text in table.items()}):
+        name = key.removeprefix("payoffs.")
+        if uses[key]:
+            with blame(key, table[name]):
+                _refuse_misplaced(trees[name], {x: trees[y] for x, y in labels.items()}, scope)
+            trees[name] = Fold(visit)(trees[name])
+        ordered[name] = trees[name]
+    return ordered
+
+
+def _refuse_misplaced(tree: Expr, payoffs: Mapping[str, Expr], scope: Scope) -> None:
+    """Refuse a payoff's name wherever its text would not mean the payoff's value."""
+    for outer in (x for x in walk([tree]) if isinstance(x, Call | Integral)):
+        around = outer.name if isinstance(outer, Call) else "integral"
+        if around not in (*PATH_STATISTICS, "integral", *["mean", "sum"] * bool(scope.nodes)):
+            continue
+        for name in filter(payoffs.__contains__, names_in(outer, scope.branch())):
+            is_over_nodes = around in ("mean", "sum")  # where only a count changes its meaning
+            if not is_over_nodes or leaves([scope.resolve(payoffs[name], _KINDS)], EventCount):
+                raise InputError(
+                    f"the payoff {name} is one number, known at end_time, so it cannot stand "
+                    f"inside {around}. For an expression that can, use [model.define]."
+                )
 
 
 def _refuse_fixed_times(tree: Expr, scope: Scope) -> None:

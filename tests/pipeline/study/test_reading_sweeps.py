@@ -142,7 +142,7 @@ REFUSED = [
         (study(K, top={"simulation": {"schemes": "em", "steps": 1} | x}), "swept parameter K")
         for x in ({"steps": "K"}, {"observe": ["K"]}, {"refined_step": "K"})
     ),
-    (study(K, events={"e": {"at": "K"}}), "e.at = 'K': .*swept parameter K"),
+    (study(K, events={"e": {"at": "K"}}), "e.at = 'K' where K = -1: a time is negative"),
     (study(K, max_delay="K"), "max_delay = 'K': .*swept parameter K"),
     (study(K, "integral(x, s, 0, 1, K)"), "number of nodes cannot depend on the swept parameter K"),
     (study(K, "x/K"), "divides by zero where K = 0"),
