@@ -27,24 +27,12 @@ from sddecore.frontend import plain, with_arrays, without_arrays
 
 T = TypeVar("T")
 
-_MOST_TRIALS = 10**11  # whose numbers alone, the coordinate `trial`, are 95,000 files
 _FOR_ANOTHER_STUDY = "Use another --out, or --overwrite to replace the store."
 _MOST_NUMBERS_IN_A_USERS_NAME = 4  # `state` has more, so the bulk of a store needs no reading
 
 
 def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
     """Return the store that the run would continue, if any, or refuse the run."""
-    existing = _continued_store(files, study, overwrite)
-    if not study.tolerance and study.trials > max(_MOST_TRIALS, existing.trials if existing else 0):
-        raise InputError(
-            f"trials = {study.trials:,}: a store holds at most {_MOST_TRIALS:,}, since more would "
-            "take hours to lay out and fill millions of files. Use fewer, or --tolerance, which "
-            "reaches a given error with far fewer trials."
-        )
-    return existing
-
-
-def _continued_store(files: Files, study: CheckedStudy, overwrite: bool) -> Snapshot | None:
     existing = _existing_store(files, overwrite)
     if existing and existing.is_intact and not is_level(study.table):
         existing.check_not_a_level()

@@ -137,5 +137,5 @@ def test_every_name_is_documented_and_kept_from_sweeps(network):
     nodes = pipeline.open(network[1]).subtree
     names = {x for node in nodes if node.name != "model" for x in (*node.variables, *node.children)}
     assert names - STORE_NAMES == {"K"}
-    page = (ROOT / "docs/store.md").read_text()
+    page = (ROOT / "docs/store-format.md").read_text()
     assert {name for name in names if f"`{name}`" not in page} == {"K"}

@@ -238,7 +238,7 @@ def test_a_failure_with_no_error_number_says_why(files, monkeypatch):
 
 
 def test_more_trials_than_a_store_holds_are_refused_before_anything_starts(undisturbed, tmp_path):
-    refusal = "trials = 1,000,000,000,000: a store holds at most 100,000,000,000"
+    refusal = "trials = 1,000,000,000,000: .* a store holds at most 100,000,000,000"
     with untouched(tmp_path), pytest.raises(InputError, match=refusal):
         run(None, study(lean=True), tmp_path / "out", 10**12)
     with (

@@ -1,5 +1,6 @@
 """What readers see: plain zarr and xarray, and `pipeline.open`."""
 
+import itertools
 import json
 import pickle
 import re
@@ -14,6 +15,8 @@ from pipeline import RunError
 from pipeline.errors import DamagedData
 from pipeline.store.chunks import Chunks, describe_array, ends_in_padding
 from pipeline.store.documents import read_root
+from sddecore.kernels.symptoms import SYMPTOMS
+from sddecore.kernels.trial import FAILURES
 from tests.pipeline.store_support import (
     contents,
     fill,
@@ -179,6 +182,13 @@ def test_users_may_add_attributes_and_groups(client, undisturbed, tmp_path, veri
 
 
 def test_the_docs_name_everything_in_a_store(undisturbed):
-    named = set(re.findall(r"`([\w/-]+)`", (ROOT / "docs/store.md").read_text()))
+    named = set(re.findall(r"`([\w/-]+)`", (ROOT / "docs/store-format.md").read_text()))
     tree = plainly_opened(undisturbed(study(cases=True)))
     assert {x for node in tree.subtree for x in (*node.variables, *node.attrs)} - named == set()
+
+
+def test_the_docs_give_each_code_its_meaning():
+    page = (ROOT / "docs/store-format.md").read_text().replace("`", "").lower()
+    rows = re.findall(r"^\| ([0-9]+) \| ?(.*?) \| (.*?) \|$", page.partition("## shards")[0], re.M)
+    meanings = itertools.zip_longest(FAILURES, SYMPTOMS, fillvalue="")
+    assert rows == [(str(code), *pair) for code, pair in enumerate(meanings) if code]
