@@ -76,4 +76,5 @@ def blame(key: str, value: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{key} = {shown(value)}: {error}") from None
+        error.args = (f"{key} = {shown(value)}: {error}",)
+        raise error from None

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.calls import Function, Request, Values, function_of
 from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS
 from sddecore.kernels.trial import FAILURES
 from sddecore.meshes.cautions import cautions
-from sddecore.meshes.discretisation import Discretisation
-from sddecore.meshes.settings import read_settings
+from sddecore.meshes.grouping import equal_rows
 from sddecore.models.equation import Equation
 from sddecore.models.model import Model, contents
-from sddecore.models.payoffs import read_payoffs
 from sddecore.paths import Paths
 from sddecore.reading.checks import as_whole_number, plain
 from sddecore.runtime.advice import (
@@ -26,13 +25,11 @@ from sddecore.runtime.advice import (
     taming_advice,
 )
 from sddecore.runtime.outcome import Outcome
-from sddecore.runtime.program import Program, lanes_for
-from sddecore.runtime.simulator import Simulator
-from sddecore.schemes.names import Scheme, read_scheme
-from sddecore.schemes.support import check_support
+from sddecore.runtime.simulator import joined
+from sddecore.schemes.names import Scheme
 from sddecore.wording import counted
 
-_DEFAULT_TRIALS = 100
+_DEFAULT_TRIALS, _MOST_THREADS, _MOST_CAUTIONS = 100, 4096, 20
 
 
 def solve(
@@ -45,11 +42,14 @@ def solve(
     observe: Iterable[float | str] | Mapping[str, float | str] | float | str | None = None,
     wiener: Callable[[Floats], Any] | None = None,
     *,
+    parameters: Mapping[str, Any] | None = None,
     payoffs: Mapping[str, str] | None = None,
+    threads: int = 1,
 ) -> Paths:
     """Simulate a model with one scheme at one step, in this process.
 
     Calls with the same `seed` and `refined_step` see the same Wiener paths on that step's grid.
+    Calls that differ only in the values of `parameters`, in `trials` or in `seed` share their code.
 
     Args:
         model: The equation.
@@ -57,13 +57,16 @@ def solve(
         step: The length of a step, as a number or as text such as "2^-6".
         refined_step: The step at which the Wiener path is drawn. By default it is as short as
             the scheme needs for its order.
-        trials: How many trials to simulate. The default is 100, or as many as `wiener` gives.
+        trials: How many trials to simulate. The default is 100, or as many as `wiener` or the
+            arrays in `parameters` give.
         seed: Chooses the random numbers.
         observe: The times to return: a list, or a range such as `{"from": 10, "every": 0.5}`.
             By default they are all the points of the scheme's mesh, or `end_time` with `payoffs`.
         wiener: Your own Wiener paths, as a function from n times to an array of the shape
             (trial, n, noise).
+        parameters: Values by name, in place of the model's own. An array gives each trial its own.
         payoffs: Expressions by name, as in a study's `[payoffs]` table.
+        threads: How many threads share the trials. No bit of the result depends on it.
 
     Returns:
         The times and the states, and which trials diverged.
@@ -79,46 +82,94 @@ def solve(
     if not isinstance(model, Model):
         raise InputError(f"model = {shown(model)}: expected a Model. Use Model.from_dict(table).")
     inside = contents(model)
-    equation, chosen = inside.equation, read_scheme(scheme)
-    check_support(equation, chosen, "scheme")
-    table = {
-        "schemes": [str(chosen)],
-        "steps": [inside.scope.positive(step, "step")],
-        "refined_step": refined_step,
-        "observe": dict(observe) if isinstance(observe, Mapping) else observe,
-    }
-    settings = read_settings(table, inside, prefix="")
+    values = Values.read(parameters, inside)
+    request = Request(
+        scheme,
+        plain(step, "step"),
+        plain(refined_step, "refined_step"),
+        plain(observe, "observe"),
+        {} if payoffs is None else plain(payoffs, "payoffs"),
+    )
     seed = as_whole_number(seed, "seed", 0, MAX_SEED)
+    threads = as_whole_number(threads, "threads", 1, _MOST_THREADS)
     if trials is not None:
         trials = as_whole_number(trials, "trials", 1, MAX_TRIALS)
-    paid = read_payoffs({} if payoffs is None else plain(payoffs, "payoffs"), inside)
-    meshes = Discretisation(equation, settings)
-    forgotten = inside.forgotten(paid.values())
-    unused = [f"{key} has no effect, since no expression uses it." for key in forgotten]
-    for caution in (*unused, *cautions(meshes.equation, settings)):
-        warnings.warn(caution, AccuracyWarning, stacklevel=2)
-    columns = equation.noise_columns
-    given = None if wiener is None else _callers_paths(wiener, meshes.path, trials, columns)
-    trials = (trials or _DEFAULT_TRIALS) if given is None else len(given)
-
-    times = meshes.runs[0].mesh.times if observe is None and not paid else settings.observe
-    program = Program(
-        meshes, meshes.runs, times, list(paid.values()), lanes=lanes_for(equation, trials)
-    )
-    try:
-        outcome = Simulator(program).run(seed, 0, trials, wiener=given)
-    except MemoryError:
-        needed = (
-            8 * trials * len(times) * equation.nodes * equation.dimension + program.memory_bytes
-        )
-        raise MemoryError(
-            f"{counted(trials, 'trial')} at {counted(len(times), 'time')} need about "
-            f"{needed / 2**30:,.1f} GiB. Use fewer trials, name fewer times in `observe`, or let "
-            "pipeline.run write them to a store."
-        ) from None
-    for doubt in _doubts(outcome, chosen, equation):
+    function, equation = function_of(inside, values, request)
+    trials = trials or values.rows
+    equation.check_trials(trials or 0)
+    call = _Call(function, equation, seed, threads)
+    times, outcome = call.run(trials, wiener)
+    for doubt in _doubts(outcome, function.scheme, equation):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    return _paths(equation, times, paid, outcome)
+    return _paths(equation, times, function.payoffs, outcome)
+
+
+class _Call:
+    def __init__(self, function: Function, equation: Equation, seed: int, threads: int) -> None:
+        self._function, self._equation = function, equation
+        self._seed, self._threads, self._warned = seed, threads, set[str]()
+
+    def run(self, trials: int | None, wiener: Any) -> tuple[Floats, Outcome]:
+        """Return the times and the outcome. Trials whose meshes differ take turns."""
+        function, equation, given = self._function, self._equation, None
+        self._warn(
+            (f"{x} has no effect, since no expression uses it." for x in function.forgotten), 4
+        )
+        own = [x for x in function.mesh_columns if x in equation.of_trials]
+        rows = np.column_stack([equation.of_trials[x][:trials] for x in own]) if own else None
+        groups = [] if rows is None else equal_rows(rows)
+        if len(groups) > 1:
+            self._refuse_one_mesh(list(equation.swept)[own[0]], wiener)
+            parts = [*map(self._simulate, groups, map(len, groups))]
+            return parts[0][0], joined([outcome for _, outcome in parts], groups)
+        if wiener is not None:
+            with function.simulator(equation, equation.points[0], trials or 1) as simulator:
+                path = simulator.program.meshes.path
+            given = _callers_paths(wiener, path, trials, equation.noise_columns)
+        return self._simulate(
+            None, (trials or _DEFAULT_TRIALS) if given is None else len(given), given
+        )
+
+    def _refuse_one_mesh(self, name: str, wiener: Any) -> None:
+        why = f"under {self._function.scheme}, each value of {name} has a mesh of its own"
+        if wiener is not None:
+            raise InputError(f"wiener: {why}. Call solve once for each value.")
+        if self._function.observes_mesh and self._function.meshes_differ:
+            raise InputError(f'observe is missing: {why}. Give the times, or write "grid".')
+
+    def _simulate(
+        self, numbers: Array | None, trials: int, wiener: Floats | None = None
+    ) -> tuple[Floats, Outcome]:
+        equation = self._equation
+        point = equation.points[0] if numbers is None else equation.pairs(numbers[:1])[1][0]
+        with self._function.simulator(equation, point, trials) as simulator:
+            program = simulator.program
+            current = program.equation.with_values(equation.swept)
+            self._warn(
+                cautions(current if equation.swept else program.equation, program.meshes.settings),
+                5,
+            )
+            try:
+                pairs = equation.pairs(np.arange(trials) if numbers is None else numbers)
+                outcome = simulator.run_pairs(
+                    self._seed, *pairs, wiener=wiener, threads=self._threads
+                )
+            except MemoryError:
+                times = len(program.times)
+                size = 8 * trials * times * equation.nodes * equation.dimension
+                raise MemoryError(
+                    f"{counted(trials, 'trial')} at {counted(times, 'time')} need about "
+                    f"{(size + program.memory_bytes) / 2**30:,.1f} GiB. Use fewer trials, name "
+                    "fewer times in `observe`, or let pipeline.run write them to a store."
+                ) from None
+        return program.times.copy(), outcome
+
+    def _warn(self, found: Iterable[str], depth: int) -> None:
+        """Give the cautions of a call's meshes, but only a few of those that name their delays."""
+        for caution in found:
+            if caution not in self._warned and len(self._warned) < _MOST_CAUTIONS:
+                self._warned.add(caution)
+                warnings.warn(caution, AccuracyWarning, stacklevel=depth)
 
 
 def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[str]:

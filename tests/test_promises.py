@@ -200,6 +200,10 @@ NAMES = {
         "pipeline.plots.option_by_parameter": PLOT | optional("option scheme step"),
         "pipeline.plots.sample_paths": optional("node"),
     },
+    "0.3": {
+        "sddecore.solve": optional("parameters payoffs") | {"threads": 1},
+        "sddecore.Paths": "payoffs",
+    },
 }
 
 

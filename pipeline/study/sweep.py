@@ -26,6 +26,8 @@ STORE_NAMES = frozenset(
 
 def check_sweep(equation: Equation, cases: Mapping[str, Collection[str]]) -> None:
     """`cases` gives the parameters that each case overrides."""
+    if equation.along:
+        raise InputError("model.parameters: only `solve` takes a value for each trial so far.")
     folders: dict[str, str] = {}
     for name in equation.swept:
         if name.casefold() in STORE_NAMES or name.startswith("__") or len(name.encode()) > 200:

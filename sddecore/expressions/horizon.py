@@ -89,12 +89,13 @@ class Horizon:
         refuse = self.grid.refuse
         for divisor in filter(divisors.__contains__, swept):
             refuse(np.logical_not, [divisor], "this divides by zero", "Change the divisor.")
-        refuse(
-            lambda *parts: ~np.isfinite(parts).all(axis=0),
-            swept,
-            "a part of this is not a finite real number",
-            "Change it, or that value.",
-        )
+        if computed := [x for x in swept if x.args]:
+            refuse(
+                lambda *parts: ~np.isfinite(parts).all(axis=0),
+                computed,
+                "a part of this is not a finite real number",
+                "Change it, or that value.",
+            )
 
     def covered(self, leaf: Input) -> Input:
         """The leaf, once it is known to read its input only where there are measurements."""
@@ -130,21 +131,24 @@ class Horizon:
                 f"For a delay, write {name}(t - tau). For a value of the history, write the value.",
             )
         delay, slack = delay_of(time), NEGLIGIBLE * self.end_time
+        if TIME not in walk([delay]):
+            mend = f"Write {name}(t - tau) with tau >= 0."
+            fault = f"the delay of {name} is advanced, or negative,"
+            self.grid.refuse(lambda x: x < -slack, [delay], fault, mend)
+            shortest = SHORTEST_DELAY * self.end_time
+            self.grid.refuse(
+                lambda x: ((slack < x) & (x < shortest)) | ~(x <= LONGEST_DELAY),
+                [delay],
+                f"the delay of {name} is lost in rounding or too long",
+                f"Use 0, or a delay from {SHORTEST_DELAY:g}*end_time to {LONGEST_DELAY:g}.",
+            )
+            return
         for batch, least in self.least(delay):
             for row in np.flatnonzero(least.value < -slack)[:1]:
                 fault = "not finite"
                 if least.value[row] > -np.inf:
                     fault = f"advanced: it is read {-least.value[row]:g} in the future"
-                when = f" at t = {least.time[row]:g}" * (TIME in walk([delay]))
                 raise InputError(
-                    f"the delay of {name} is {fault}{when}{batch.place(row)}. "
+                    f"the delay of {name} is {fault} at t = {least.time[row]:g}{batch.place(row)}. "
                     f"Write {name}(s) with s <= t throughout the run."
                 )
-        if TIME not in walk([delay]):
-            shortest = SHORTEST_DELAY * self.end_time
-            self.grid.refuse(
-                lambda x: ((slack < x) & (x < shortest)) | (x > LONGEST_DELAY),
-                [delay],
-                f"the delay of {name} is lost in rounding or too long",
-                f"Use 0, or a delay from {SHORTEST_DELAY:g}*end_time to {LONGEST_DELAY:g}.",
-            )

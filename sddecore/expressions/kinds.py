@@ -34,12 +34,20 @@ def kinds_in(expr: Expr, args: list[frozenset[Kind]]) -> frozenset[Kind]:
     return frozenset([_kind(expr)] if isinstance(expr, leaves.NamedLeaf) else [])
 
 
+class MustBeConstant(InputError):
+    """A swept parameter stands where only a constant may."""
+
+    name = ""  # the parameter's
+
+
 def misplaced(what: str, kind: Kind, may_use: Collection[Kind], swept: Sequence[str]) -> InputError:
     if kind == "swept":
-        return InputError(
-            f"{what} cannot depend on the swept parameter {swept[0]}, because all points of a "
-            f"sweep share it. Use a constant, or vary {swept[0]} with [cases]."
+        error = MustBeConstant(
+            f"{what} cannot depend on the swept parameter {swept[0]}, because all trials and "
+            f"points share it. Use a constant, or vary {swept[0]} with [cases]."
         )
+        error.name = swept[0]
+        return error
     usual = (WORDS[x] for x in may_use if x in ("time", "state", "random", "path"))
     advice = f"Use only: {', '.join(['numbers', 'parameters', *usual])}."
     if kind == "state" and "time" in may_use:

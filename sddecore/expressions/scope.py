@@ -322,5 +322,5 @@ class Scope:
     def _require_leaves(self, root: Expr, may_use: Collection[Kind], what: str = "this") -> None:
         if forbidden := sorted(self._leaf_kinds(root).difference(may_use)):
             axes = self.horizon.grid.within([root]).axes
-            swept = [axis.name for axis in axes if Node() not in axis.values]
+            swept = [name for axis in axes for name in axis.parameters]
             raise misplaced(what, forbidden[0], may_use, swept)

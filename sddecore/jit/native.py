@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import hashlib
+import math
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ class Slot(NamedTuple):
 
 def lane_array(blocks: int, *shape: int, lanes: int = LANES) -> Floats:
     """Zeros of shape (blocks, *shape, lanes), with no vector split across two cache lines."""
-    size = blocks * int(np.prod(shape)) * lanes
+    size = blocks * math.prod(shape) * lanes
     spare = np.full(size + _CACHE_LINE // 8, 0.0)  # touched now, and not inside a timed pass
     start = -spare.ctypes.data % _CACHE_LINE // 8
     return spare[start : start + size].reshape(blocks, *shape, lanes)
@@ -92,13 +93,13 @@ def _load(text: str) -> tuple[Any, Any]:
 
 class Compiled:
     def __init__(self, text: str, parameters: Sequence[Slot]) -> None:
-        self._text, self.parameters = text, parameters
+        self.text, self.parameters = text, parameters
         self.function, self._engine = _load(text)
 
     def assembly(self) -> str:
         with _llvm_lock:
             machine = _machine()
-            return str(machine.emit_assembly(_optimised(self._text, machine)))
+            return str(machine.emit_assembly(_optimised(self.text, machine)))
 
     def bind(self, arguments: Mapping[str, Array | int]) -> Bound:
         return Bound(self, arguments)

@@ -147,7 +147,8 @@ class Moment:
         (past, point), trial = self._place, self.trial
         now = past.noise.time(point.n)
         if swept_delay(lag):
-            return past.searched(trial, point, self(lag), read.component, False, self.from_left)
+            shared = trial.equation.is_uniform(lag) and not self.has_own_times
+            return past.searched(trial, point, self(lag), read.component, shared, self.from_left)
         time = replace(self, time=now * JUST_BEFORE if self.from_left else now)(lag)
         faults = {
             Failure.ADVANCED: time > now + past.slack,

@@ -39,8 +39,10 @@ class Run:
 
 
 class Discretisation:
-    def __init__(self, equation: Equation, settings: Settings, whole: bool = False) -> None:
-        """With `whole`, all of time is one window."""
+    def __init__(
+        self, equation: Equation, settings: Settings, whole: bool = False, room: float = 1.0
+    ) -> None:
+        """With `whole`, all of time is one window. Swept delays may grow by the factor `room`."""
         for scheme in settings.all_schemes:
             check_support(equation, scheme, "scheme")
         equation = as_run(equation, settings.all_schemes)
@@ -49,7 +51,7 @@ class Discretisation:
         self._special = special_times(equation, settings.observe)
         self._meshes: dict[tuple[bool, int], Mesh] = {}
         self.refined = self._mesh(self.is_augmented, 1)
-        self.reach = Reach(equation, self.refined)
+        self.reach = Reach(equation, self.refined, room)
         self.runs = [
             self._run(scheme, round(step / settings.refined_step))
             for scheme in settings.schemes

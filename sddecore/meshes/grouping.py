@@ -1,11 +1,12 @@
 """Divides a sweep into groups of points that can share their meshes and tables."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sddecore.arrays import Array
+from sddecore.arrays import Array, Floats
 from sddecore.expressions.graph import leaves
 from sddecore.expressions.leaves import Parameter, StateAt, Time
 from sddecore.meshes.settings import Settings
@@ -30,12 +31,25 @@ class PointGroup:
 def point_groups(equation: Equation, settings: Settings) -> list[PointGroup]:
     """One group where each lane can follow its own delays, and otherwise one for each delay."""
     columns = equation.delay_parameters
-    if not columns or all(_lanes_suffice(equation, scheme) for scheme in settings.all_schemes):
+    # With events, tables are the faster way where many trials share a delay.
+    if not columns or not (equation.events or mesh_columns(equation, settings.all_schemes)):
         return [PointGroup(np.arange(len(equation.points)), equation, False)]
-    kinds = np.unique(equation.points[:, columns], axis=0, return_inverse=True)[1].ravel()
+    return [PointGroup(rows, equation, True) for rows in equal_rows(equation.points[:, columns])]
+
+
+def equal_rows(values: Floats) -> list[Array]:
+    """Return the indices of each distinct row, in the order of its first appearance."""
+    if (values == values[0]).all():
+        return [np.arange(len(values))]
+    kinds = np.unique(values, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(kinds, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
-    return [PointGroup(points, equation, True) for points in sorted(groups, key=lambda x: x[0])]
+    return sorted(np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1), key=lambda x: x[0])
+
+
+def mesh_columns(equation: Equation, schemes: Iterable[Scheme]) -> list[int]:
+    """Return the parameters that decide the meshes or the tables, so that lanes must share them."""
+    columns = equation.delay_parameters
+    return [] if not columns or all(_lanes_suffice(equation, x) for x in schemes) else columns
 
 
 def _lanes_suffice(equation: Equation, scheme: Scheme) -> bool:
@@ -44,7 +58,18 @@ def _lanes_suffice(equation: Equation, scheme: Scheme) -> bool:
         return False
     if scheme.stepper.has_integrals and leaves(equation.diffusion_entries, StateAt):
         return False
-    return not (equation.network or equation.events) and all(
+    if equation.network or (equation.events and _events_need_delays(equation)):
+        return False
+    return all(
         is_shared(x.time) or swept_delay(x.time) or not holds_only(x.time, Time, Parameter)
         for x in equation.look_backs
     )
+
+
+def _events_need_delays(equation: Equation) -> bool:
+    """Return whether a swept delay decides when an event is looked for, or adds to the mesh."""
+    timed = [x for x in equation.events if equation.is_foreseen(x)]
+    watched = [x for event in equation.events for x in event.expressions]
+    watched += equation.diffusion_entries if timed else []
+    timing = [x for event in timed for x in event.timing]
+    return bool(leaves([*leaves(watched, StateAt, inside=True), *timing], Parameter, inside=True))

@@ -8,7 +8,7 @@ from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, shown
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, walk
-from sddecore.expressions.leaves import TIME, Parameter
+from sddecore.expressions.leaves import TIME
 from sddecore.expressions.printer import to_text
 from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.meshes import mesh
@@ -45,8 +45,9 @@ def _evaluated(lag: Expr, times: Floats) -> Floats:
 class Reach:
     """The longest delay of each lag over a mesh."""
 
-    def __init__(self, equation: Equation, refined: Mesh) -> None:
-        self._equation, self._refined = equation, refined
+    def __init__(self, equation: Equation, refined: Mesh, room: float = 1.0) -> None:
+        """A swept delay has room to grow by the factor `room`."""
+        self._equation, self._refined, self._room = equation, refined, room
         self.of = functools.cache(self._of)
 
     @functools.cached_property
@@ -60,8 +61,7 @@ class Reach:
         if is_shared(lag):
             return max(self._longest(lag, *stretch) for stretch in self._refined.stretches())
         if delay := swept_delay(lag):
-            values: dict[Expr, Floats] = {Parameter(i): x for i, x in enumerate(equation.points.T)}
-            return float(evaluate_exactly([delay], values)[0].max())
+            return equation.largest(delay) * self._room
         if equation.max_delay is None:
             raise InputError("model.max_delay is missing. Give the longest that a delay may be.")
         return equation.max_delay

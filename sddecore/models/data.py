@@ -1,4 +1,4 @@
-"""Reads a model's arrays: its edges, its values for each node, and its inputs."""
+"""Reads a model's arrays: its edges, its values for each node or trial, and its inputs."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from sddecore.reading.data_files import origin
 from sddecore.reading.labels import read_nodes
 from sddecore.reading.node_order import NodeOrder
 from sddecore.reading.node_values import read_node_values
+from sddecore.reading.parameter_tables import check_lengths, read_trial_values
 from sddecore.reading.series import read_input
 
 MAX_COUPLINGS = 100
@@ -30,6 +31,8 @@ def read_data(table: dict[str, Any], folder: Path) -> Data:
     table, nodes = dict(table), read_nodes(table["nodes"], folder) if "nodes" in table else None
     couplings = _couplings(table.get("coupling", {}))
     parameters = as_table(table.get("parameters", {}), "model.parameters")
+    if for_each_trial := _trial_values(parameters, folder):
+        table["parameters"] = parameters = parameters | for_each_trial
     for_each_node = {x: value for x, value in _by_name(parameters) if is_for_each_node(value)}
     if nodes is not None:
         _refuse_misplaced_arrays(table, parameters, couplings)
@@ -64,6 +67,21 @@ def read_data(table: dict[str, Any], folder: Path) -> Data:
 
 def is_for_each_node(parameter: object) -> bool:
     return isinstance(parameter, dict) and "nodes" in parameter
+
+
+def is_for_each_trial(parameter: object) -> bool:
+    return isinstance(parameter, dict) and "trials" in parameter
+
+
+def _trial_values(parameters: dict[str, Any], folder: Path) -> dict[str, Any]:
+    columns = {}
+    for name, value in parameters.items():
+        if is_for_each_trial(value):
+            key = f"model.parameters.{name}"
+            given = as_table(value, key, ["trials"])["trials"]
+            columns[name] = read_trial_values(given, f"{key}.trials", name, folder, parameters)
+    check_lengths({f"model.parameters.{name}": x for name, x in columns.items()}, "trial")
+    return {name: {"trials": values} for name, values in columns.items()}
 
 
 def node_count(table: dict[str, Any]) -> int:

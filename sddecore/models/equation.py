@@ -8,6 +8,8 @@ is the equation of one node.
 
 from __future__ import annotations
 
+import copy
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,14 +17,17 @@ from functools import cached_property
 
 import numpy as np
 
-from sddecore.arrays import Floats
+from sddecore.arrays import Array, Floats
+from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE, look_back
 from sddecore.expressions.derivative import gradient
 from sddecore.expressions.graph import Expr, Fold, Number, evaluator, leaves, number, substituted
+from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import Input, NodeValue, Parameter, Random, State, StateAt
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.printer import Vocabulary
+from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.models.distributions import Distribution
 from sddecore.models.history import History
 from sddecore.models.parts import Coupling, Event, Network, Series
@@ -39,7 +44,8 @@ class Equation:
     history: History
     initial: tuple[Expr, ...]
     random: dict[str, Distribution]  # in order of name
-    swept: dict[str, Floats] = field(default_factory=dict)  # in the study's order
+    swept: dict[str, Floats] = field(default_factory=dict)  # the parameters that kernels read
+    along: dict[str, str] = field(default_factory=dict)  # "point" or "trial", for those in rows
     max_delay: float | None = None
     inputs: tuple[Series, ...] = ()
     bounds: dict[int, tuple[Expr | None, Expr | None]] = field(default_factory=dict)
@@ -81,11 +87,69 @@ class Equation:
             couplings=[x.name for x in self.couplings],
         )
 
+    @property
+    def sweep(self) -> dict[str, int]:
+        """The dimensions over which the points lie, with their lengths."""
+        lengths = {self.along.get(name, name): len(x) for name, x in self.swept.items()}
+        return {name: length for name, length in lengths.items() if name != "trial"}
+
+    @property
+    def of_trials(self) -> dict[int, Floats]:
+        """The values of the parameters that have one for each trial, by their columns."""
+        named = enumerate(self.swept.items())
+        return {column: x for column, (name, x) in named if self.along.get(name) == "trial"}
+
     @cached_property
     def points(self) -> Floats:
-        """Every combination of the swept values, as (point, parameter). The last varies fastest."""
-        grids = np.meshgrid(*self.swept.values(), indexing="ij")
-        return np.column_stack([x.ravel() for x in grids]) if self.swept else np.empty((1, 0))
+        """The first trial's parameters, as (point, parameter). The last dimension is fastest."""
+        shape = self.sweep
+        points = np.empty((math.prod(shape.values()), len(self.swept)))
+        indices = np.indices(tuple(shape.values())).reshape(len(shape), len(points))
+        rows = dict(zip(shape, indices, strict=True))
+        for column, (name, values) in enumerate(self.swept.items()):
+            points[:, column] = values[rows.get(self.along.get(name, name), 0)]
+        return points
+
+    def pairs(self, trials: Array, points: Floats | None = None) -> tuple[Array, Floats]:
+        """Return the trial and the parameters of each of these trials at each of these points."""
+        points = self.points if points is None else points
+        numbers, parameters = np.repeat(trials, len(points)), np.tile(points, (len(trials), 1))
+        for column, values in self.of_trials.items():
+            parameters[:, column] = values[numbers]
+        return numbers, parameters
+
+    def check_trials(self, trials: int) -> None:
+        """Refuse more trials than there are values for."""
+        for column, values in self.of_trials.items():
+            if trials > len(values):
+                raise InputError(
+                    f"trials = {trials}: {list(self.swept)[column]} has values for only "
+                    f"{len(values):,}. Give more of them, or leave out trials."
+                )
+
+    def largest(self, expr: Expr) -> float:
+        """Return the largest value, in any trial at any point, of a function of the parameters."""
+        used = leaves([expr], Parameter)
+        of_trials = {x: self.of_trials[x.index] for x in used if x.index in self.of_trials}
+        shared = [x for x in used if x not in of_trials]
+        values, most = self.points[:, [x.index for x in shared]], -math.inf
+        for row in np.unique(values, axis=0) if of_trials and len(values) > 1 else [values.T]:
+            known: dict[Expr, Floats] = dict(zip(shared, row, strict=True))
+            known.update(of_trials.items())
+            most = max(most, float(evaluate_exactly([expr], known)[0].max()))
+        return most
+
+    def is_uniform(self, expr: Expr) -> bool:
+        """Return whether the parameters in an expression are the same for all trials and points."""
+        used = {x.index for x in leaves([expr], Parameter)}
+        return len(self.points) == 1 and used.isdisjoint(self.of_trials)
+
+    def with_values(self, swept: dict[str, Floats]) -> Equation:
+        """Return the equation with other values, which the caller must have checked."""
+        other = copy.copy(self)  # with all that has been derived from the expressions
+        vars(other).pop("points", None)
+        vars(other)["swept"] = swept
+        return other
 
     @cached_property
     def X(self) -> Matrix:
@@ -149,7 +213,7 @@ class Equation:
     def delay_parameters(self) -> list[int]:
         """The swept parameters on which a delay or a time of the mesh depends."""
         delays = [*self.look_backs, *(coupling.delay for coupling in self.couplings)]
-        delays += [x for event in filter(self._is_foreseen, self.events) for x in event.timing]
+        delays += [x for event in filter(self.is_foreseen, self.events) for x in event.timing]
         return [parameter.index for parameter in leaves(delays, Parameter, inside=True)]
 
     def typical(self, known: Mapping[Expr, Floats | float] = {}) -> Callable[[Expr], Floats]:
@@ -177,26 +241,29 @@ class Equation:
         value = evaluator(leaf)
         return lambda expr: np.broadcast_to(value(expr), len(self.points))
 
-    def _is_foreseen(self, event: Event) -> bool:
+    def is_foreseen(self, event: Event) -> bool:
         """Whether it fires at the same times in every trial and node of a point."""
         if not event.sequel:
             return event.times is not None
         is_shared = Fold(kinds_in)(event.sequel.delay) <= {"swept"}
-        return is_shared and self._is_foreseen(self.events[event.sequel.leader])
+        return is_shared and self.is_foreseen(self.events[event.sequel.leader])
 
     def firing_times(self, event: Event) -> Floats:
         """Return the event's times, also beyond end_time, or none if a trial must find them."""
-        if event.sequel and isinstance(event.sequel.delay, Number):
-            return self.firing_times(self.events[event.sequel.leader]) + event.sequel.delay.value
+        if event.sequel and isinstance(delay := event.timing[0], Number):
+            return self.firing_times(self.events[event.sequel.leader]) + delay.value
         return np.empty(0) if event.times is None else event.times
 
-    def with_fixed_delays(self, point: Floats) -> Equation:
-        """The equation with this point's values in its delays. Elsewhere they stay swept."""
+    def with_fixed_delays(self, point: Floats, only_foreseen: bool = False) -> Equation:
+        """Return the equation with this point's values in its delays. Elsewhere they stay swept.
+
+        With `only_foreseen`, they also stay so in the delays that a kernel must compute.
+        """
         with_values = substituted({Parameter(i): number(x) for i, x in enumerate(point)})
-        known, negligible = list(self.delays), NEGLIGIBLE * self.end_time
+        known, negligible, kinds = list(self.delays), NEGLIGIBLE * self.end_time, Fold(kinds_in)
 
         def fixed_leaf(leaf: Expr) -> Expr:
-            if isinstance(leaf, StateAt):
+            if isinstance(leaf, StateAt) and (not only_foreseen or kinds(leaf.time) <= FORESEEN):
                 time = with_values(leaf.time)
                 return look_back(
                     self.names[leaf.component], leaf.component, time, known, negligible
@@ -208,8 +275,7 @@ class Equation:
             replace(x, delay=with_values(x.delay), term=fixed(x.term)) for x in self.couplings
         ]
         events = (
-            x.retimed(with_values, self.end_time) if self._is_foreseen(x) else x
-            for x in self.events
+            x.retimed(with_values, self.end_time) if self.is_foreseen(x) else x for x in self.events
         )
         return replace(
             self,

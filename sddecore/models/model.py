@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import os
+import pickle
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -251,7 +253,7 @@ class Model:
         return self._read.equation.nodes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model.from_dict, (self._read.table,)
+        return _unpickled, (pickle.dumps(self._read.table),)
 
     def __repr__(self) -> str:
         edges = sum(len(coupling.weight) for coupling in self._read.equation.couplings)
@@ -267,6 +269,12 @@ class Model:
 
     def _repr_html_(self) -> str:
         return notebook_html("Model", model_blocks(self._read, {}))
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(table: bytes) -> Model:
+    """Return one Model for all copies, so that a worker that gets it with each task plans once."""
+    return Model.from_dict(pickle.loads(table))
 
 
 def _without_class(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from sddecore.expressions.leaves import TIME, Coupled, Input, Node, NodeValue, P
 from sddecore.expressions.parser import Call, Integral, Name, normal_name, spelt_out
 from sddecore.expressions.scope import Definition, Scope
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.models.data import MAX_COUPLINGS, is_for_each_node, node_count
+from sddecore.models.data import MAX_COUPLINGS, is_for_each_node, is_for_each_trial, node_count
 from sddecore.models.parts import Series
 from sddecore.models.sweeping import MAX_SWEPT, expressions_in, swept_values
 from sddecore.reading.checks import as_list, as_table
@@ -32,9 +32,13 @@ class Names:
     """Reads the names of a `[model]` table, and `end_time`, into one scope."""
 
     def __init__(
-        self, table: dict[str, Any], sweep: object = None, origins: Mapping[str, str] = {}
+        self,
+        table: dict[str, Any],
+        sweep: object = None,
+        origins: Mapping[str, str] = {},
+        points: Mapping[str, Floats] = {},
     ) -> None:
-        """`origins` come with a table from `read_data`."""
+        """`origins` come with a table from `read_data`, and `points` from `read_points`."""
         self._taken: dict[str, str] = {}
         self.states = self._states(table["state"])
         self.random = self._entries(table, "random")
@@ -44,7 +48,9 @@ class Names:
         self.parameters: dict[str, Expr] = {}
         parameters = self._entries(table, "parameters")
         swept = _swept(as_table({} if sweep is None else sweep, "sweep"), parameters)
-        self.swept: dict[str, Floats] = dict.fromkeys(swept, np.empty(0))  # in the study's order
+        rows = _in_rows(parameters, swept, points)
+        self.along = {name: along for along, columns in rows.items() for name in columns}
+        self.swept = rows["point"] | dict.fromkeys(swept, np.empty(0)) | rows["trial"]
         self.inputs = self._inputs(table.get("inputs", {}), origins)
         self.couplings = self._entries(table, "coupling")
         self.node_values: dict[str, Floats] = {
@@ -53,7 +59,9 @@ class Names:
         if nodes := node_count(table):
             self._define_network(nodes)
         self.definitions = self._entries(table, "define")
-        others = {name: x for name, x in parameters.items() if name not in self.node_values}
+        for along, columns in rows.items():
+            self._define_columns(along, columns)
+        others = {name: x for name, x in parameters.items() if name not in self.parameters}
         self._define(others, swept, table["end_time"])
 
     def _inputs(self, tables: dict[str, Any], origins: Mapping[str, str]) -> tuple[Series, ...]:
@@ -80,6 +88,15 @@ class Names:
             values[leaf] = self.node_values[name]
         scope.horizon.grid = scope.horizon.grid.extended(Axis("node", numbers, values))
 
+    def _define_columns(self, along: str, columns: dict[str, Floats]) -> None:
+        names: dict[Expr, str] = {Parameter(list(self.swept).index(x)): x for x in columns}
+        for leaf, name in names.items():
+            self.parameters[name] = leaf
+            self.scope.define(name, leaf)
+        if values := {leaf: columns[name] for leaf, name in names.items()}:
+            axis = Axis(along, next(iter(values.values())), values, names)
+            self.scope.horizon.grid = self.scope.horizon.grid.extended(axis)
+
     def _claim(self, written: object, key: str) -> str:
         name = self.free_name(written, key)
         self._taken[spelt_out(name)] = f"{shown(name)} in {key}"
@@ -96,7 +113,7 @@ class Names:
 
     def by_component(self, source: object, key: str) -> dict[int, tuple[str, Any]]:
         """The names and values of a table whose keys are states."""
-        entries = _matched(as_table(source, key), key, self.states, "a state")
+        entries = matched(as_table(source, key), key, self.states, "a state")
         return {i: (name, entries[name]) for i, name in enumerate(self.states) if name in entries}
 
     def _states(self, value: object) -> tuple[str, ...]:
@@ -169,11 +186,29 @@ def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
     """The entries of `[sweep]`, under the names that the model gives to its parameters."""
     if len(sweep) > MAX_SWEPT:
         raise InputError(f"sweep has more than {MAX_SWEPT} parameters. Use fewer.")
-    swept = _matched(sweep, "sweep", parameters, "an entry of model.parameters")
+    return _varied(sweep, "sweep", parameters)
+
+
+def _in_rows(
+    parameters: dict[str, Any], swept: Collection[str], points: Mapping[str, Floats]
+) -> dict[str, dict[str, Floats]]:
+    """Return the parameters that have a value for each point, and those for each trial."""
+    given = _varied(dict(points), "points", parameters)
+    for name in given.keys() & swept:
+        raise InputError(f"sweep.{name}: {name} is also a column of points. Keep one.")
+    return {
+        "point": {name: given[name] for name in parameters if name in given},
+        "trial": {name: x["trials"] for name, x in parameters.items() if is_for_each_trial(x)},
+    }
+
+
+def _varied(table: dict[str, Any], key: str, parameters: dict[str, Any]) -> dict[str, Any]:
+    swept = matched(table, key, parameters, "an entry of model.parameters")
     for name in swept:
-        if is_for_each_node(parameters[name]):
+        if isinstance(parameters[name], dict) and parameters[name].keys() & {"nodes", "trials"}:
+            each = "node" if is_for_each_node(parameters[name]) else "trial"
             raise InputError(
-                f"sweep.{name}: {name} has a value for each node, so it cannot be swept. "
+                f"{key}.{name}: {name} has a value for each {each}, so it cannot be swept. "
                 "Multiply it by another parameter, and sweep that."
             )
         with blame(f"model.parameters.{name}", parameters[name]):  # stored, though never read
@@ -181,7 +216,7 @@ def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
     return swept
 
 
-def _matched(table: dict[str, Any], key: str, known: Collection[str], what: str) -> dict[str, Any]:
+def matched(table: dict[str, Any], key: str, known: Collection[str], what: str) -> dict[str, Any]:
     """A table whose keys are known names, in the spelling that the model gives to those."""
     names, entries = {spelt_out(name): name for name in known}, {}
     for written, value in table.items():

@@ -10,7 +10,7 @@ import numpy as np
 from sddecore.arrays import Floats, Indices
 from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE
-from sddecore.expressions.graph import Expr, Number, leaves
+from sddecore.expressions.graph import Expr, Number, leaves, number
 from sddecore.expressions.leaves import EdgeLength, Parameter
 from sddecore.expressions.printer import Vocabulary, to_text
 from sddecore.jit.evaluate import evaluate_exactly
@@ -72,6 +72,7 @@ class Sequel(NamedTuple):
     leader: int  # the event that it follows
     delay: Expr  # the same throughout a trial, so firings arrive in the order in which they left
     max_pending: int
+    value: float | None = None  # of a swept delay, at the point whose mesh has the firings
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,9 @@ class Event:
     @property
     def timing(self) -> list[Expr]:
         """What its given times or its delay are computed from."""
-        delay = [self.sequel.delay] if self.sequel else []
+        delay = []
+        if sequel := self.sequel:
+            delay = [sequel.delay if sequel.value is None else number(sequel.value)]
         return [*self.schedule.entries] if self.schedule else delay
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> Self:
@@ -118,7 +121,7 @@ class Event:
         """Return the event with one point's values in its given times or its delay."""
         fixed = tuple(map(with_values, self.timing))
         if self.sequel:
-            return replace(self, sequel=self.sequel._replace(delay=fixed[0]))
+            return replace(self, sequel=self.sequel._replace(value=fixed[0].constant))
         assert self.schedule
         times = self.schedule.times([x.value for x in fixed if isinstance(x, Number)], end_time)
         return replace(self, times=times, schedule=replace(self.schedule, entries=fixed))

@@ -26,7 +26,10 @@ _INSPECTED_DIVISORS = 20
 def check_past(equation: Equation, horizon: Horizon, table: Mapping[str, Any]) -> None:
     """A first look. Each mesh checks the very times that it reads."""
     _check_delays(equation)
-    reads, history = _times_read(equation, horizon.grid), equation.history
+    history = equation.history
+    if "history" in table and history.times is None and TIME not in walk(history.expressions):
+        return  # it was checked as it was read
+    reads = _times_read(equation, horizon.grid)
     every_time = [number(0), *dict.fromkeys(x for times in reads.values() for x in times)]
     longest = -min(least.value.min() for _, least in horizon.least(*every_time))
     if longest > NEGLIGIBLE * equation.end_time and "history" not in table:

@@ -1,13 +1,14 @@
 """Checks a `[model]` table and turns it into an Equation."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sddecore.arrays import Floats
 from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, number
 from sddecore.expressions.horizon import FORESEEN
@@ -77,13 +78,15 @@ class ReadModel:
         return [key for name, key in keys.items() if spelt_out(name) not in named]
 
 
-def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
-    """`sweep` is a study's `[sweep]` table."""
+def read_model(
+    source: object, folder: Path, sweep: object = None, points: Mapping[str, Floats] = {}
+) -> ReadModel:
+    """`sweep` is a study's `[sweep]` table, and `points` has the columns of its points."""
     table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
     table, origins = read_data(table, folder)
     if _characters(table | {"nodes": 0}) > MAX_TEXT:
         raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
-    names = Names(table, plain(sweep, "sweep"), origins)
+    names = Names(table, plain(sweep, "sweep"), origins, points)
     scope, size = names.scope, len(names.states)
     if "max_delay" in table:
         scope.horizon.max_delay = scope.positive(table["max_delay"], "model.max_delay")
@@ -107,6 +110,7 @@ def read_model(source: object, folder: Path, sweep: object = None) -> ReadModel:
         initial=_initial(scope, table, history),
         random=read_distributions(names.random, "model.random", scope),
         swept=names.swept,
+        along=names.along,
         inputs=names.inputs,
         network=read_network(table, noise_tables, names),
     )

@@ -2,6 +2,7 @@
 
 import decimal
 import itertools
+import math
 import operator
 from decimal import Decimal
 from typing import Any
@@ -35,7 +36,8 @@ def swept_values(written: object, key: str, scope: Scope) -> Floats:
         raise InputError(
             f"{key} = {shown(written)}: the value {value:.15g} comes twice. Give each value once."
         )
-    if (points := len(values) * len(scope.horizon.grid) // (scope.nodes or 1)) > MAX_POINTS:
+    others = (len(x.labels) for x in scope.horizon.grid.axes if x.name not in ("node", "trial"))
+    if (points := len(values) * math.prod(others)) > MAX_POINTS:
         raise InputError(
             f"{key}: with these {len(values):,} values the sweep has at least {points:,} points, "
             f"and the limit is {MAX_POINTS:,}. Use fewer values."

@@ -20,10 +20,10 @@ MAX_ENTRIES = 5_000_000
 _DEEPEST = 12
 _JSON_SCALARS = {str, int, float, bool}
 _LONGEST_COPIED = 10_000
-# The keys of a network's and an input's data.
+# The keys of a network's and an input's data, and of parameters' values in rows.
 _DATA_KEY = re.compile(
-    r"model\.(coupling\..+\.(weights|lengths|edges)|inputs\..+|parameters\..+\.nodes)(\.\w+)?"
-    r"|cases\..+\..+\.nodes"
+    r"model\.(coupling\..+\.(weights|lengths|edges)|inputs\..+)(\.\w+)?"
+    r"|(model\.parameters|cases\..+)\..+\.(nodes|trials)(\.\w+)?|points(\..+)?"
 )
 
 

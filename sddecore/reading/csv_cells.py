@@ -233,20 +233,20 @@ def header_and_data(rows: list[Row], states: Sequence[str]) -> tuple[Row | None,
     return header, [row for row in rows[first:] if not row.is_comment]
 
 
-def _exact(cell: str) -> str:
+def exact_name(cell: str) -> str:
     """The name in a header's cell, which may go on as in x(t) or x [mV]."""
     return spelt_out(normal_name(_UNIT.sub("", cell[:200]).strip()))
 
 
 def loose_name(cell: str) -> str:
-    return _exact(cell).casefold().replace("_", "")
+    return exact_name(cell).casefold().replace("_", "")
 
 
 def _by_name(header: Row, data: list[Row], states: Sequence[str]) -> tuple[list[int], int]:
     """The columns of the time and of each state, and how many columns there may be."""
     found: dict[str, int] = {}
     # Exact names first, so that S and s, or T and t, keep their own columns.
-    spellings: tuple[Callable[[str], str], ...] = (_exact, loose_name)
+    spellings: tuple[Callable[[str], str], ...] = (exact_name, loose_name)
     for spelling in spellings:
         free: dict[str, list[int]] = {}
         taken = set(found.values())

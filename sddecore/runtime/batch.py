@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -15,6 +17,9 @@ from sddecore.runtime.program import Program, Tables
 from sddecore.schemes.formula import may_fail
 
 Steer = Callable[[Floats, Array], None]
+
+# Python sees Ctrl-C only between the calls of a kernel, so these are kept short.
+_FIRST_STRIDE, _CALL_SECONDS = 128, 0.1
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,15 @@ def take(buffer: Floats, by_pair: Array) -> None:
 
 
 class Batch:
-    def __init__(self, program: Program, scratch: Mapping[str, Floats], blocks: int) -> None:
+    def __init__(
+        self,
+        program: Program,
+        scratch: Mapping[str, Floats],
+        blocks: int,
+        halt: threading.Event | None = None,
+    ) -> None:
+        """Once `halt` is set, the batch raises CancelledError before its next steps."""
+
         def buffer(size: int) -> Floats:
             return lane_array(blocks, size, lanes=program.lanes)
 
@@ -89,6 +102,7 @@ class Batch:
         self._results = [code.results.bind(x) for x in own]
         self._bound: Tables | None = None
         self._seed = self._blocks = 0
+        self._halt, self._strides = halt, [_FIRST_STRIDE] * len(program.stages)
 
     def start(self, seed: int, trials: Array, parameters: Floats) -> None:
         self._seed, self._blocks = seed, -(-len(trials) // self._program.lanes)
@@ -178,16 +192,22 @@ class Batch:
 
     def _take_steps(self, run: int, steps: int, begins: bool, seconds: Seconds) -> None:
         exponential, exponentiate = self._program.stages[run].exponential, self._exponentials[run]
-        per_pass = exponential.steps_per_pass if exponential else steps
-        for first in range(0, steps, per_pass):
-            span = {"blocks": self._blocks, "first": first, "last": min(first + per_pass, steps)}
+        last = 0
+        while (first := last) < steps:
+            if self._halt and self._halt.is_set():
+                raise CancelledError
+            stride = exponential.steps_per_pass if exponential else self._strides[run]
+            last = min(first + stride, steps)
+            span = {"blocks": self._blocks, "first": first, "last": last}
             if exponentiate:
                 started = perf_counter()
                 exponentiate(**span)
                 seconds.exponential[run] += perf_counter() - started
             started = perf_counter()
             self._steppers[run](**span, seed=self._seed, begins=begins and not first)
-            seconds.stepping[run] += perf_counter() - started
+            seconds.stepping[run] += (spent := perf_counter() - started)
+            fitting = int((last - first) * _CALL_SECONDS / (spent + 1e-6))
+            self._strides[run] = max(min(fitting, 16 * stride), 1)
 
     def _take_symptoms(self, run: int, symptoms: Array) -> None:
         layout = self._program.layout

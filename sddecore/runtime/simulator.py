@@ -1,8 +1,11 @@
-"""Runs a program for any range of trials on one core, a batch of blocks at a time."""
+"""Runs a program for any range of trials, a batch of blocks at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cached_property
 
 import numpy as np
@@ -14,28 +17,62 @@ from sddecore.runtime.outcome import Outcome, Seconds
 from sddecore.runtime.passage import Passage
 from sddecore.runtime.program import Program
 
-_CARRIED_TOGETHER_BYTES = 2**26
+_CARRIED_TOGETHER_BYTES, _MOST_TOGETHER = 2**26, 64
+
+
+def joined(parts: Sequence[Outcome], rows: Sequence[Array]) -> Outcome:
+    """Return one outcome, in which each part's pairs have these rows."""
+    whole, order = copy.copy(parts[0]), np.argsort(np.concatenate(rows))
+    for name, values in vars(parts[0]).items():
+        if isinstance(values, np.ndarray):
+            setattr(whole, name, np.concatenate([getattr(x, name) for x in parts])[order])
+    return whole
+
+
+class _Workspace:
+    """The buffers of one thread."""
+
+    def __init__(self, program: Program, blocks: int, halt: threading.Event) -> None:
+        self.blocks, self._program, self._halt = blocks, program, halt
+        self.scratch = {
+            name: lane_array(blocks, size, lanes=program.lanes)
+            for name, size in program.scratch.items()
+        }
+
+    def new_batch(self) -> Batch:
+        return Batch(self._program, self.scratch, self.blocks, self._halt)
+
+    @cached_property
+    def batch(self) -> Batch:
+        return self.new_batch()
 
 
 class Simulator:
     """Compiles a program and owns its buffers. Use each simulator on one thread at a time."""
 
     def __init__(self, program: Program) -> None:
-        self._program = program
-        self._scratch = {
-            name: lane_array(program.blocks, size, lanes=program.lanes)
-            for name, size in program.scratch.items()
-        }
+        self.program, self._halt = program, threading.Event()
+        self._workspaces: dict[int, _Workspace] = {}
         program.code  # noqa: B018 (compiled now, and not inside a timed pass)
 
     @cached_property
-    def _batch(self) -> Batch:
-        return Batch(self._program, self._scratch, self._program.blocks)
+    def _table_bytes(self) -> int:
+        return self.program.memory_bytes - self.program.blocks * self.program.block_bytes
+
+    @property
+    def memory_bytes(self) -> int:
+        """The bytes of the tables, and of the buffers that have been used."""
+        blocks = sum(workspace.blocks for workspace in self._workspaces.values())
+        return self._table_bytes + blocks * self.program.block_bytes
+
+    def _workspace(self, thread: int, blocks: int) -> _Workspace:
+        if thread not in self._workspaces or self._workspaces[thread].blocks < blocks:
+            self._workspaces[thread] = _Workspace(self.program, blocks, self._halt)
+        return self._workspaces[thread]
 
     def _pairs(self, first_trial: int, trials: int, points: Floats | None) -> tuple[Array, Floats]:
-        points = self._program.equation.points if points is None else points
         numbers = np.arange(first_trial, first_trial + trials, dtype=np.int64)
-        return np.repeat(numbers, len(points)), np.tile(points, (trials, 1))
+        return self.program.equation.pairs(numbers, points)
 
     def begin(
         self,
@@ -48,7 +85,9 @@ class Simulator:
     ) -> Passage:
         """These trials at time 0, or where a carry left them, to be advanced window by window."""
         pairs = self._pairs(first_trial, trials, points)
-        return Passage(self._program, self._scratch, seed, *pairs, carry)
+        return Passage(
+            self.program, self._workspace(0, self.program.blocks).scratch, seed, *pairs, carry
+        )
 
     def run(
         self,
@@ -66,34 +105,82 @@ class Simulator:
         `wiener`, as (pair, point of the path mesh, noise), takes the place of drawn paths.
         `steer` may change the drawn paths in place, where all of time is one window.
         """
-        program = self._program
+        pairs = self._pairs(first_trial, trials, points)
+        return self.run_pairs(seed, *pairs, wiener=wiener, keep_wiener=keep_wiener, steer=steer)
+
+    def run_pairs(
+        self,
+        seed: int,
+        numbers: Array,
+        parameters: Floats,
+        *,
+        wiener: Floats | None = None,
+        keep_wiener: bool = False,
+        steer: Steer | None = None,
+        threads: int = 1,
+    ) -> Outcome:
+        """Return the outcome of the trials with these numbers, each with its row of parameters."""
+        program = self.program
         assert not (steer and program.meshes.is_windowed)
-        numbers, parameters = self._pairs(first_trial, trials, points)
         outcome = Outcome.empty(program, len(numbers), len(program.times), Seconds.none(program))
         if keep_wiener:
             shape = len(numbers), len(program.meshes.path), program.equation.noise_columns
             outcome.wiener = np.empty(shape)
-        size = program.blocks * program.lanes
+        use = PathUse(wiener, outcome.wiener, steer)
+        in_all = -(-len(numbers) // program.lanes)
+        threads = max(min(threads, in_all), 1)
+        rounds = max(-(-in_all // (threads * program.blocks)), 1)
+        blocks = max(-(-in_all // (threads * rounds)), 1)  # so that the threads end together
+        size = blocks * program.lanes
         # Where each window's tables are made afresh, many batches go through it together.
-        together = (
-            1 if program.keeps_tables else _CARRIED_TOGETHER_BYTES // program.carry_bytes // size
-        )
+        most = _CARRIED_TOGETHER_BYTES // program.carry_bytes // size
+        together = 1 if program.keeps_tables else max(min(most, rounds, _MOST_TOGETHER), 1)
         slices = [slice(start, start + size) for start in range(0, len(numbers), size)]
-        batches = [self._batch]
-        batches += [Batch(program, self._scratch, program.blocks) for _ in slices[1:together][:63]]
-        for first in range(0, len(slices), len(batches)):
-            group = list(zip(batches, slices[first : first + len(batches)], strict=False))
-            for batch, pairs in group:
-                batch.start(seed, numbers[pairs], parameters[pairs])
-            self._advance_to_the_end(group, outcome, PathUse(wiener, outcome.wiener, steer))
+        shares = iter([slices[i : i + together] for i in range(0, len(slices), together)])
+
+        def work(thread: int) -> None:
+            workspace = self._workspace(thread, blocks)
+            batches = [workspace.batch, *(workspace.new_batch() for _ in range(together - 1))]
+            for share in shares:
+                group = list(zip(batches, share, strict=False))
+                for batch, pairs in group:
+                    batch.start(seed, numbers[pairs], parameters[pairs])
+                self._advance_to_the_end(group, outcome, use)
+
+        self._on_threads(work, threads)
         return outcome
+
+    def _on_threads(self, work: Callable[[int], None], threads: int) -> None:
+        """Do the work on this thread and on others. If one fails, or at Ctrl-C, all stop."""
+        if threads == 1:
+            return work(0)
+
+        def halting(thread: int) -> None:
+            try:
+                work(thread)
+            except CancelledError:
+                pass
+            except BaseException:
+                self._halt.set()
+                raise
+
+        self._halt.clear()
+        with ThreadPoolExecutor(threads - 1, "sdde") as pool:
+            try:
+                others = [pool.submit(halting, thread) for thread in range(1, threads)]
+                halting(0)
+                for other in others:
+                    other.result()
+            except BaseException:
+                self._halt.set()
+                raise
 
     def _advance_to_the_end(
         self, group: list[tuple[Batch, slice]], outcome: Outcome, use: PathUse
     ) -> None:
         position, going = Position(), group
         while going:
-            tables = self._program.tables(position.steps)
+            tables = self.program.tables(position.steps)
             times = slice(tables.observed.start, tables.observed.stop)
             goes_on = tables.window.following is not None
             for batch, pairs in going:

@@ -57,7 +57,9 @@ def model_lines(equation: Equation) -> Iterator[str]:
         yield f"{name} ~ {text(distribution.written)}"
     for name, values in equation.swept.items():
         extent = f"from {values.min():g} to {values.max():g}"
-        yield f"{name}: swept over {counted(len(values), 'value')} {extent}"
+        count, along = counted(len(values), "value"), equation.along.get(name)
+        how = f"{count}, one for each {along}," if along else f"swept over {count}"
+        yield f"{name}: {how} {extent}"
     delays = [f"{delay:.10g}" for delay in equation.delays]
     for time in dict.fromkeys(x.time for x in equation.look_backs):
         is_delay = time.op == "-" and time.args[0] is TIME
