@@ -24,6 +24,7 @@ _HEADINGS = [
     re.compile(r"(node|region|roi|area|parcel)s?", re.I),
     re.compile(r"((node|region|roi|area|parcel)[ _.]?)?ids?", re.I),
 ]
+_CLOSING = re.compile(r"(grand )?total:?|```|-{3,}", re.I)
 
 
 def read_nodes(value: Any, folder: Path) -> NodeOrder:
@@ -100,6 +101,11 @@ def _from_sheet(sheet: Sheet) -> list[str]:
                 f"line {data[i].line}: the number {first[i]} is out of order, so the order of the "
                 "nodes is open. Sort the rows, or remove the numbers."
             )
+    if _CLOSING.fullmatch(labels[-1]):
+        raise InputError(
+            f"line {data[-1].line}: {shown(labels[-1])} closes the table, and would count as a "
+            "node. Remove the line, or give the node another label."
+        )
     return checked_labels(labels, [f"line {row.line}" for row in data])
 
 

@@ -441,3 +441,9 @@ def test_a_store_made_from_an_archive_grows_from_csv_files_and_needs_neither(put
     for out in ("zip.zarr", "csv.zarr"):
         run(out, 16, NAMES, *csv_files)
     assert_same_trials(tmp_path / "zip.zarr", tmp_path / "csv.zarr", group="a")
+
+
+@pytest.mark.parametrize("last", ["Total,7", "```"])
+def test_a_line_that_closes_a_table_of_labels_is_no_node(put, read, last):
+    with pytest.raises(InputError, match=r"line 6: .* closes the table"):
+        read(nodes=put("labels.csv", f"label,size\na,1\nb,2\nc,3\nd,1\n{last}\n"))
