@@ -200,7 +200,7 @@ def test_a_server_without_bulk_deletes_or_conditions(
         return answer and ("If-Match" in headers or "If-None-Match" in headers)
 
     refusing("_bucket_response_delete_keys", 400, "MissingContentMD5")
-    with pytest.raises(s3.exceptions.ClientError, match="MissingContentMD5"):
+    with pytest.raises(s3.exceptions.ClientError, match="DeleteObjects operation: refused"):
         s3.delete_objects(Bucket=bucket, Delete={"Objects": [{"Key": "any"}]})
     refusing("put_object", *answer or (0, ""), has_condition)
     refused = refusing("delete_object", *answer or (0, ""), has_condition)
