@@ -17,7 +17,7 @@ _OFF_GRID = (
 
 
 def why_not_continued(shorter: Discretisation, longer: Discretisation) -> str | None:
-    """For two studies of one model with the same schemes and steps. None if it does."""
+    """Return why the longer run of a study does not begin with the shorter's trials, or None."""
     end_time, step = shorter.equation.end_time, shorter.settings.refined_step
     tolerance = longer.windows.tolerance
     if shorter.is_augmented:

@@ -23,18 +23,18 @@ class Mesh(ABC):
 
     @abstractmethod
     def span(self, start: float, stop: float) -> tuple[int, Floats]:
-        """The points from `start` to `stop`, to rounding, and the index of the first."""
+        """Return the points from `start` to `stop`, to rounding, and the index of the first."""
 
     @abstractmethod
     def most_within(self, duration: float) -> int:
-        """No stretch of time of this length has more points."""
+        """Return a bound on the points in any stretch of time of this length."""
 
     @abstractmethod
     def squared_steps(self, times: Floats) -> Floats:
-        """The sum of (step / end_time)^2 up to each of these points."""
+        """Return the sum of (step / end_time)^2 up to each of these points."""
 
     def is_even(self, start: float, stop: float) -> bool:
-        """Whether the steps between these times are known to be all of one length."""
+        """Return whether the steps between these times are known to be all of one length."""
         return False
 
     @property
@@ -53,7 +53,7 @@ class Mesh(ABC):
         )
 
     def stretches(self) -> list[tuple[float, float]]:
-        """Spans of a moderate size that cover the mesh."""
+        """Return spans of a moderate size that cover the mesh."""
         ends = np.linspace(0, self.end_time, len(self) // _CHUNK + 2).tolist()
         return list(zip(ends, ends[1:], strict=False))  # noqa: RUF007 (a list is wanted)
 

@@ -29,7 +29,7 @@ class PointGroup:
 
 
 def point_groups(equation: Equation, settings: Settings) -> list[PointGroup]:
-    """One group where each lane can follow its own delays, and otherwise one for each delay."""
+    """Return one group if each lane can follow its own delays, or else one for each delay."""
     columns = equation.delay_parameters
     # With events, tables are the faster way where many trials share a delay.
     if not columns or not (equation.events or mesh_columns(equation, settings.all_schemes)):
@@ -53,7 +53,7 @@ def mesh_columns(equation: Equation, schemes: Iterable[Scheme]) -> list[int]:
 
 
 def _lanes_suffice(equation: Equation, scheme: Scheme) -> bool:
-    """Whether a look-up in each lane gives what the plain study of that point would."""
+    """Return whether a look-up in each lane gives what the plain study of that point would."""
     if scheme.is_augmented or scheme.lookup.reads_noise or scheme.drift.solves:
         return False
     if scheme.stepper.has_integrals and leaves(equation.diffusion_entries, StateAt):

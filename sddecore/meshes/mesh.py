@@ -23,12 +23,12 @@ class MeshTooLarge(InputError):
 
 
 def resolution(end_time: float) -> float:
-    """Times this close are the same time: 128 roundings of the largest one."""
+    """Return the distance within which times are the same: 128 roundings of the largest."""
     return end_time * 2.0**-45
 
 
 def slack(end_time: float) -> float:
-    """A look-up this near a mesh point reads that point."""
+    """Return the distance within which a look-up reads a mesh point."""
     return 4 * resolution(end_time)
 
 
@@ -68,7 +68,7 @@ def augmented_mesh(
 
 
 def observation_times(values: object, key: str, scope: Scope, end_time: float) -> Floats:
-    """The distinct times, in order."""
+    """Return the distinct times, in order."""
     tolerance = resolution(end_time)
     times = []
     for value in as_list(values, key):
@@ -96,7 +96,7 @@ def times_step(counts: Floats, step: float) -> Floats:
 
 @functools.lru_cache(maxsize=256)
 def _as_fraction(step: float) -> tuple[float, int]:
-    """So that three steps of 0.1 are 0.3."""
+    """Return the step as a fraction, so that three steps of 0.1 are 0.3."""
     ratio = Fraction(step).limit_denominator(10**6)
     if math.isclose(ratio, step, rel_tol=2.0**-51) and ratio != step:
         return float(ratio.numerator), ratio.denominator
@@ -104,7 +104,7 @@ def _as_fraction(step: float) -> tuple[float, int]:
 
 
 def multiples(step: float, end_time: float) -> Floats:
-    """0, step, 2 step, ... as far as end_time."""
+    """Return 0, step, 2 step, ... as far as end_time."""
     if end_time / step * (1 + 2.0**-46) >= MAX_POINTS:
         raise MeshTooLarge(
             f"a step of {step:g} up to end_time = {end_time:g} gives more than {MAX_POINTS:,} "
@@ -114,7 +114,7 @@ def multiples(step: float, end_time: float) -> Floats:
 
 
 def fixed(end_time: float, step: float, observe: Floats) -> Floats:
-    """The uniform grid with the observation times and end_time."""
+    """Return the uniform grid with the observation times and end_time."""
     return merged(merged(np.array([0.0, end_time]), observe), multiples(step, end_time))
 
 
@@ -139,12 +139,12 @@ def augmented(delays: Sequence[float], end_time: float, step: float, observe: Fl
 
 
 def shifted(times: Floats, delay: float) -> Floats:
-    """Those of t - delay that are not negative."""
+    """Return those of t - delay that are not negative."""
     return times[np.searchsorted(times, delay) :] - delay
 
 
 def merged(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Floats:
-    """The mesh with these sorted times. Where two differ only by rounding, the mesh's stays."""
+    """Return the mesh with these sorted times. Of two that differ by rounding, its own stays."""
     new = _distinct(absent(mesh, times, tolerance), tolerance or resolution(mesh[-1]))
     if len(mesh) + len(new) > MAX_POINTS:
         raise MeshTooLarge(f"a mesh has more than {MAX_POINTS:,} points. Use a longer step.")
@@ -153,7 +153,7 @@ def merged(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Floats:
 
 
 def absent(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Floats:
-    """The times that the mesh does not have."""
+    """Return the times that the mesh does not have."""
     return times[np.abs(mesh[nearest(mesh, times)] - times) > (tolerance or resolution(mesh[-1]))]
 
 
@@ -163,14 +163,14 @@ def nearest(mesh: Floats, times: Floats) -> Indices:
 
 
 def at_or_before(mesh: Floats, times: Floats) -> Array:
-    """The index of the last mesh point that is not after each time. The first must not be."""
+    """Return the index of the last mesh point that is not after each time. There must be one."""
     # As in `nearest`, but rounding can reach the next point.
     found = np.interp(times, mesh, np.arange(len(mesh), dtype=float)).astype(np.int64)
     return found - (mesh[found] > times)
 
 
 def locate(mesh: Floats, times: Floats, tolerance: float = 0.0) -> Indices:
-    """The index of each time, all of which must be mesh points."""
+    """Return the index of each time, all of which must be mesh points."""
     found = nearest(mesh, times)
     if len(times) and np.abs(mesh[found] - times).max() > 64 * (tolerance or resolution(mesh[-1])):
         raise RuntimeError("a time is missing from its mesh; please report this")

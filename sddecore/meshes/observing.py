@@ -21,7 +21,7 @@ Schedule = dict[str, float]
 def read_observe(
     value: object, key: str, scope: Scope, end_time: float, longest_step: float
 ) -> tuple[Floats, Schedule | None]:
-    """The times and, if they were given as a range, that range."""
+    """Return the times and, if they were given as a range, that range."""
     if isinstance(value, dict):
         return _range(value, key, scope, end_time)
     listed = as_list(value, key)
@@ -63,7 +63,7 @@ def _range(value: object, key: str, scope: Scope, end_time: float) -> tuple[Floa
 
 
 def read_record(value: object, key: str, names: tuple[str, ...]) -> tuple[int, ...]:
-    """The components, in the model's order."""
+    """Return the components, in the model's order."""
     components = {spelt_out(name): component for component, name in enumerate(names)}
     listed = as_list(value, key)
     for name in listed:
@@ -78,7 +78,7 @@ def read_record(value: object, key: str, names: tuple[str, ...]) -> tuple[int, .
 
 
 def special_times(equation: Equation, observe: Floats) -> Floats:
-    """The times that every mesh has: the ends, the observations and the events' given times."""
+    """Return the times that every mesh has: the ends, observations and events' given times."""
     end_time = equation.end_time
     times = np.concatenate(
         [[0.0] * bool(observe[0]), observe, [end_time] * bool(observe[-1] < end_time)]

@@ -138,7 +138,7 @@ def read_settings(source: object, model: ReadModel, prefix: str = "simulation.")
 
 
 def _examples(equation: Equation) -> list[Equation]:
-    """It has fixed delays at each point of a sweep. A few points stand for them all."""
+    """Return the equation with its delays fixed at a few points, which stand for a sweep."""
     if not equation.delay_parameters:
         return [equation]
     points = equation.points
@@ -179,7 +179,7 @@ def _common_divisor(steps: Sequence[float], key: str) -> float:
 
 
 def _path_points(equation: Equation, step: float, observe: Floats, is_augmented: bool) -> float:
-    """About how many points a Wiener path has at this step. Halving it at most doubles them."""
+    """Estimate the points of a Wiener path at this step. Halving it at most doubles them."""
     if is_augmented:
         special = special_times(equation, observe)
         return len(mesh.augmented(equation.delays, equation.end_time, step, special))
@@ -190,7 +190,7 @@ def _path_points(equation: Equation, step: float, observe: Floats, is_augmented:
 def _refined(
     divisor: float, finest: float, end_time: float, points: float
 ) -> tuple[float, float | None]:
-    """The divisor halved towards h^2/T, as order 1 needs. If a cap stops it, also that goal."""
+    """Return the divisor halved towards h^2/T, as order 1 needs, and that goal if capped."""
     wanted = round(on_constants("log2", end_time / finest * divisor / finest))
     allowed = min(
         round(on_constants("log2", MAX_SUBSTEPS * divisor / finest)),

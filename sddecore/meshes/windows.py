@@ -37,7 +37,7 @@ class Window:
     tolerance: float
 
     def rows(self, times: Floats, lag: Lag = 0.0) -> Indices:
-        """Where W is for these times, or one lag before them. Before time 0 this is W(0)."""
+        """Return the rows of W for these times, or one lag before. Before time 0 it is W(0)."""
         if not lag and len(times) == len(self.path) - self.behind and times[0] == self.start:
             return np.arange(self.behind, len(self.path), dtype=np.int32)
         earlier = looked_at(lag, times)
@@ -55,7 +55,7 @@ class Windows:
         reach: Reach,
         whole: bool,
     ) -> None:
-        """`copies` are the meshes that a lag shifts, to give further times of W."""
+        """Choose the windows. `copies` are meshes that a lag shifts, to give more times of W."""
         self._refined, self._copies, self._reach, self._step = refined, copies, reach, step
         self.tolerance = mesh.resolution(equation.end_time)
         self.grid = Grid(equation.end_time, step, 1, np.array([0.0, equation.end_time]))
@@ -96,7 +96,7 @@ class Windows:
         return self._whole_units(max(_VALUES * max(runs // 4, 1) // width, least))
 
     def _most_rows(self) -> int:
-        """No window's path is longer."""
+        """Return a bound on the length of any window's path."""
         steps = self._memory + self._length
         if self.count == 1 and len(self._refined) <= mesh.MAX_POINTS:
             return len(self.at(0).path)
@@ -107,7 +107,7 @@ class Windows:
         return rows
 
     def _rows_in(self, steps: int) -> int:
-        """The path has no more over this many refined steps."""
+        """Return a bound on the path's rows over this many refined steps."""
         duration = steps * self._step
         rows = self._refined.most_within(duration)
         for lag, shifted in self._copies:
@@ -126,7 +126,7 @@ class Windows:
         return float(self.grid.multiples(np.array([first]))[0])
 
     def at(self, first: int) -> Window:
-        """The window that begins after this many refined steps."""
+        """Return the window that begins after this many refined steps."""
         following = self.following(first)
         since, start, stop = map(self.time, (max(first - self._memory, 0), first, following))
         path = self._path(since, stop)
@@ -160,7 +160,7 @@ class Windows:
         return np.concatenate(pieces)
 
     def _path(self, start: float, stop: float) -> Floats:
-        """The refined mesh, with the earlier times at which some scheme reads W."""
+        """Return the refined mesh, with the earlier times at which some scheme reads W."""
         refined = self._refined.span(start, stop)[1]
         further, count = [np.empty(0)], len(refined)
         for lag, shifted in self._copies:

@@ -13,7 +13,7 @@ from sddecore.models.measurements import is_file_name
 
 
 def model_table(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`arguments` holds the names of the states, and arrays of numbers, text or sympy."""
+    """Return a `[model]` table from the states' names and arrays of numbers, text or sympy."""
     table = {key: value for key, value in arguments.items() if value is not None}
     size = len(table["state"])
     for key in table.keys() & {"history", "initial"}:
@@ -39,7 +39,7 @@ def model_table(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def shaped(value: Any, key: str, size: int) -> Array:
-    """An argument or a function's result in its full shape, where that cannot be mistaken."""
+    """Return an argument or a function's result in its full shape, if that is unmistakable."""
     shape = {
         "noise": (size, -1),
         "linear_drift": (size, size),
@@ -79,7 +79,7 @@ def shaped(value: Any, key: str, size: int) -> Array:
 
 
 def _nested(value: Any, is_inner: bool = False) -> Any:
-    """Lists or arrays all the way down. Within a list, an array of one number is that number."""
+    """Return nested lists or arrays. Within a list, an array of one number is that number."""
     if isinstance(value, list | tuple):
         return [_nested(entry, is_inner=True) for entry in value]
     for conversion in ("toarray", "as_explicit"):  # scipy.sparse, and sympy's matrices

@@ -23,7 +23,7 @@ _DEVIATIONS = np.linspace(-5, 5, 11)  # the normal draws at which a random start
 def read_bounds(
     source: object, names: Names, equation: Equation
 ) -> tuple[dict[int, Walls], dict[str, list[Any]]]:
-    """The walls, and their table in a form that JSON holds."""
+    """Return the walls, and their table in a form that JSON holds."""
     bounds, table, scope = {}, {}, names.scope
     for component, (name, value) in names.by_component(source, "model.bounds").items():
         key = f"model.bounds.{name}"

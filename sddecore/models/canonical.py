@@ -65,7 +65,7 @@ def canonical_model(
         }
 
     def network_table(network: Network) -> dict[str, Any]:
-        """Without the labels, which decide no number."""
+        """Return the network's table without the labels, which decide no number."""
         return {
             "nodes": network.nodes,
             "values": dict(

@@ -27,7 +27,7 @@ class Data(NamedTuple):
 
 
 def read_data(table: dict[str, Any], folder: Path) -> Data:
-    """Reading the resulting table again opens no file and copies no array."""
+    """Read the arrays. Reading the resulting table again opens no file and copies no array."""
     table, nodes = dict(table), read_nodes(table["nodes"], folder) if "nodes" in table else None
     couplings = _couplings(table.get("coupling", {}))
     parameters = as_table(table.get("parameters", {}), "model.parameters")
@@ -85,7 +85,7 @@ def _trial_values(parameters: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def node_count(table: dict[str, Any]) -> int:
-    """Of a table that has been read. It is 0 if the model is no network."""
+    """Return the nodes of a table that has been read, or 0 if the model is no network."""
     nodes = table.get("nodes", 0)
     return len(nodes) if isinstance(nodes, list) else nodes
 
@@ -97,7 +97,7 @@ def needs_nodes(key: str) -> InputError:
 def _refuse_misplaced_arrays(
     table: dict[str, Any], parameters: dict[str, Any], couplings: dict[str, dict[str, Any]]
 ) -> None:
-    """People give values for each node or edge where one expression stands for them all."""
+    """Refuse values for each node or edge where one expression stands for them all."""
     for name, value in parameters.items():
         if isinstance(value, list | np.ndarray):
             raise InputError(

@@ -42,7 +42,7 @@ class Distribution:
         return cls(tree.name, first, second)
 
     def of(self, normal: Expr) -> Expr:
-        """The variable, from a standard normal draw."""
+        """Return the variable, from a standard normal draw."""
         if self.kind == "uniform":
             share = apply("erfc", normal * -math.sqrt(0.5)) * 0.5
             return self.first + (self.second - self.first) * share

@@ -30,7 +30,7 @@ _TRIGGER_OF = {"rearm": "when", "repeat": "when", "delay": "after", "max_pending
 
 
 def read_events(source: object, names: Names, equation: Equation) -> tuple[Event, ...]:
-    """In order of name, which is the order in which they fire and draw their random numbers."""
+    """Return the events in order of name, in which they also fire and draw random numbers."""
     tables = as_table(source, "model.events")
     if len(tables) > MAX_EVENTS:
         raise InputError(f"model.events has more than {MAX_EVENTS} events. Use fewer.")
@@ -117,7 +117,7 @@ def _sequel(table: dict[str, Any], key: str, scope: Scope) -> Sequel:
 
 
 def event_sizes(table: dict[str, Any], key: str, names: Names) -> dict[str, Any]:
-    """An event's `random` table, in order of name."""
+    """Return an event's `random` table, in order of name."""
     key, written = f"{key}.random", as_table(table.get("random", {}), f"{key}.random")
     if len(written) > MAX_SIZES:
         raise InputError(f"{key} has more than {MAX_SIZES} entries. Use fewer.")
@@ -187,7 +187,7 @@ def _condition(value: object, key: str, scope: Scope, equation: Equation) -> Exp
 
 
 def _comparisons(expr: Expr, args: list[set[Expr] | None]) -> set[Expr] | None:
-    """Those that `and`, `or` and chains join into the condition. None if it is no condition."""
+    """Return the comparisons that are joined into a condition, or None if it is no condition."""
     if expr in (ZERO, ONE):
         return set()
     if expr.op in ("min", "max", "*", "!=") and args[0] is not None and args[1] is not None:
@@ -196,7 +196,7 @@ def _comparisons(expr: Expr, args: list[set[Expr] | None]) -> set[Expr] | None:
 
 
 def _rate(value: object, key: str, scope: Scope) -> Expr:
-    """A rate that depends on the trial can only be checked as it runs."""
+    """Read a rate. One that depends on the trial can only be checked as it runs."""
     rate = scope.expression(value, key, CHANGING)
     if Fold(kinds_in)(rate) <= FORESEEN | {"node"}:
         for batch, least in scope.horizon.least(rate):

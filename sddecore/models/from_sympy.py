@@ -75,7 +75,7 @@ def read_sympy(arguments: dict[str, Any]) -> ReadModel:
 
 
 def _time_name(states: list[Any]) -> str:
-    """The s of states given as x(s), and otherwise t."""
+    """Return the s of states given as x(s), and otherwise t."""
     times = {x.args for x in states if is_sympy(x) and x.args}
     if len(times) > 1 or any(len(args) > 1 or not args[0].is_Symbol for args in times):
         raise InputError(f"state = {shown(states)}: write each as x(t), with one symbol for time.")

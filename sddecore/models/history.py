@@ -28,12 +28,12 @@ class History:
         return cls(tuple(map(Measured, range(values.shape[1]))), times, values)
 
     def shared_parts(self, components: Sequence[int]) -> list[Expr]:
-        """The largest subexpressions that change with time but are the same in every trial."""
+        """Return the largest subexpressions that change with time but not with the trial."""
         roots = [self.expressions[component] for component in components]
         return largest_parts(roots, without=lambda leaf: isinstance(leaf, Steady))
 
     def tabulate(self, parts: Sequence[Expr], times: Floats) -> Floats:
-        """The shared parts at these times, as (time, part)."""
+        """Return the shared parts at these times, as (time, part)."""
         table = self.unchecked(parts, times)
         for column, part in enumerate(parts):
             bad = ~np.isfinite(table[:, column])
@@ -42,7 +42,7 @@ class History:
         return table
 
     def unchecked(self, parts: Sequence[Expr], times: Floats) -> Floats:
-        """Likewise, finite or not."""
+        """Return the shared parts at these times, finite or not."""
         known: dict[Expr, Floats] = {TIME: times}
         for leaf in leaves(parts, Measured):
             assert self.times is not None and self.values is not None

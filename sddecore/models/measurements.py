@@ -23,14 +23,14 @@ _KEY = "model.history"
 
 
 def is_file_name(value: object) -> bool:
-    """No expression ends as history.csv does. np.pi is a slip, and no file."""
+    """Return whether the text names a file, as history.csv does and the slip np.pi does not."""
     return isinstance(value, str) and bool(re.search(r"\.(?!pi$)([A-Za-z]{2,4}|bz2)$", value))
 
 
 def read_measurements(
     history: object, names: Sequence[str], folder: Path
 ) -> tuple[Floats, Floats] | None:
-    """Increasing times and values as (time, state), or None if the history is not measured."""
+    """Return increasing times and values as (time, state), or None if nothing is measured."""
     given = history[0] if isinstance(history, list) and len(history) == 1 else history
     if is_file_name(given):
         given = {"file": given}

@@ -291,5 +291,5 @@ def folder_path(folder: object) -> Path:
 
 
 def contents(model: Model) -> ReadModel:
-    """The inside of a model, for this project's own use."""
+    """Return the inside of a model, for this project's own use."""
     return model._read

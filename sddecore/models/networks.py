@@ -30,7 +30,7 @@ _DELAYS_TRIED = 20_000_000  # over all edges and points of a sweep
 
 
 def read_network(table: dict[str, Any], noises: list[Any], names: Names) -> Network | None:
-    """From a table whose data has been read."""
+    """Return the network of a table whose data has been read."""
     nodes = names.scope.nodes
     for j, noise in enumerate(noises):
         if not isinstance(is_shared := noise.get("shared", False), bool):
@@ -93,12 +93,12 @@ def _coupling(name: str, table: dict[str, Any], names: Names) -> Coupling:
 
 
 def _is_own(value: Expr) -> bool:
-    """Whether a source has this too. Numbers count, so that a case may make them differ."""
+    """Return whether a source has this too. Numbers count, since a case may make them differ."""
     return not isinstance(value, Time | Input | Coupled)
 
 
 def _over_edges(coupling: Coupling, grid: SweepGrid) -> SweepGrid:
-    """The grid with an axis for the lengths. In a huge sweep it has a sample, with both ends."""
+    """Return the grid with an axis for the lengths, or in a huge sweep a sample with its ends."""
     lengths = coupling.length
     most = max(_DELAYS_TRIED // len(grid.within([coupling.delay])), 16)
     if len(lengths) > most:
@@ -107,7 +107,7 @@ def _over_edges(coupling: Coupling, grid: SweepGrid) -> SweepGrid:
 
 
 def delay_range(coupling: Coupling, grid: SweepGrid) -> tuple[float, float]:
-    """The shortest and the longest delay of any edge, at any point of the sweep."""
+    """Return the shortest and the longest delay of any edge, at any point of the sweep."""
     least, most = np.inf, 0.0
     for batch in _over_edges(coupling, grid).batches([coupling.delay]):
         delays = batch.at()(coupling.delay)
@@ -116,14 +116,14 @@ def delay_range(coupling: Coupling, grid: SweepGrid) -> tuple[float, float]:
 
 
 def sent_components(coupling: Coupling) -> Iterator[int]:
-    """The states that the term reads at the source."""
+    """Yield the states that the term reads at the source."""
     for source in leaves([coupling.term], Source):
         if isinstance(source.inner, State):
             yield source.inner.component
 
 
 def check_stratonovich(equation: Equation, horizon: Horizon) -> None:
-    """A coupling in the noise must read only the past, which adds nothing to the Ito drift."""
+    """Check that couplings in the noise read only the past, which adds no Ito drift."""
     for leaf in leaves(equation.diffusion_entries, Coupled):
         coupling = equation.couplings[leaf.index]
         is_present = any(

@@ -24,7 +24,7 @@ _INSPECTED_DIVISORS = 20
 
 
 def check_past(equation: Equation, horizon: Horizon, table: Mapping[str, Any]) -> None:
-    """A first look. Each mesh checks the very times that it reads."""
+    """Check the history at sample times. Each mesh later checks the very times that it reads."""
     _check_delays(equation)
     history = equation.history
     if "history" in table and history.times is None and TIME not in walk(history.expressions):
@@ -60,7 +60,7 @@ def _check_delays(equation: Equation) -> None:
 
 
 def _times_read(equation: Equation, grid: SweepGrid) -> dict[int, list[Expr]]:
-    """For each component, functions of t whose least value is the earliest time that is read."""
+    """Return, by component, functions of t whose least value is the earliest time read."""
     states, kinds = leaves(equation.dynamics, State, inside=True), Fold(kinds_in)
     reads: dict[int, list[Expr]] = defaultdict(list)
     reads.update({x.component: [number(-x.delay)] for x in states if x.delay})  # the longest stays
@@ -94,7 +94,7 @@ def _check_finite(root: Expr, reads: Sequence[Expr], equation: Equation, horizon
 
 
 def _known_parts(root: Expr, grid: SweepGrid) -> list[Expr]:
-    """The largest subexpressions, other than numbers, that hold no random variable."""
+    """Return the largest subexpressions, other than numbers, that hold no random variable."""
     is_known: Fold[bool] = Fold(
         lambda x, args: all(args) if args else isinstance(x, Number) or x is TIME or x in grid
     )

@@ -14,7 +14,7 @@ from sddecore.models.equation import Equation
 
 
 def in_ito_form(equation: Equation) -> Equation:
-    """The drift gains half of sum_j (A_j + grad g_j) b_j.
+    """Return the Ito equation, whose drift gains half of sum_j (A_j + grad g_j) b_j.
 
     A delayed state has no covariation with the present noise, so it counts only where its delay
     is 0.

@@ -19,7 +19,7 @@ MAX_POINTS = 1_000_000
 
 
 def expressions_in(written: object, key: str) -> list[Any]:
-    """The parts that may name other parameters."""
+    """Return the parts that may name other parameters."""
     entries = written.values() if isinstance(written, dict) else as_list(written, key)
     return [entry for entry in entries if isinstance(entry, str)]
 

@@ -84,7 +84,7 @@ class Probe:
         return np.array(list(self._states.values())).view(State)
 
     def values(self, trees: Iterable[Expr], time: float) -> tuple[Floats, Floats]:
-        """The value of each tree, and how far rounding in another order could move it."""
+        """Return the value of each tree, and how far rounding in another order could move it."""
         known = self._states | self.named | {"t": np.float64(time)}
 
         def visit(expr: Expr, args: list[Floats]) -> Floats:
@@ -114,7 +114,7 @@ class TracedFunction:
         named: Collection[str],
         rows: int = 0,
     ) -> None:
-        """The result has one row for each state, unless `rows` says otherwise."""
+        """Trace the function. Its result has a row for each state, unless `rows` is given."""
         self._positional, self._rows = _POSITIONAL.get(key, ("t", "x")), rows or len(states)
         self._key, self._function, self._states = key, function, states
         self._keywords = self._wanted(named)
@@ -126,7 +126,7 @@ class TracedFunction:
             raise InputError(f"{key} gave two different results. {_UNSTEADY}")
 
     def _wanted(self, named: Collection[str]) -> list[str]:
-        """The parameters and random variables that the function takes, by their names."""
+        """Return the parameters and random variables that the function takes, by their names."""
         positional = self._positional
         try:
             signature = inspect.signature(self._function)
@@ -177,7 +177,7 @@ class TracedFunction:
             raise InputError(f"{self._key} returned {shown(result)}: {refusal}") from None
 
     def entries(self) -> Array:
-        """The result as numbers and text."""
+        """Return the result as numbers and text."""
         printer = Printer()
         lengths = [
             printer.length(tree) for tree in self._trees.flat if not isinstance(tree, Number)
@@ -217,7 +217,7 @@ class TracedFunction:
 
 
 def _place(error: BaseException) -> str:
-    """The innermost line of the caller's own code."""
+    """Return the innermost line of the caller's own code."""
     frames = zip(
         traceback.walk_tb(error.__traceback__),
         traceback.extract_tb(error.__traceback__),

@@ -56,7 +56,7 @@ class Interpolations:
         return objects(entries).reshape(objects(x).shape)[()]
 
     def _is_a_time(self, tree: Expr) -> bool:
-        """Whether it depends on nothing but t and constants."""
+        """Return whether it depends on nothing but t and constants."""
         constants = self._names.parameters
         return not any(
             isinstance(x, Call)
@@ -69,7 +69,7 @@ class Interpolations:
         )
 
     def _within(self, time: Expr, times: Floats) -> Expr:
-        """Beyond its ends, np.interp keeps the first or the last value."""
+        """Return the time clipped to the ends, beyond which np.interp keeps its value."""
         if time is _TIME and times[0] <= 0 and times[-1] >= self._names.end_time:
             return time
         return operation("min", operation("max", time, number(times[0])), number(times[-1]))
@@ -79,7 +79,7 @@ _active: ContextVar[Interpolations | None] = ContextVar("interpolations", defaul
 
 
 def as_input(x: Any, xp: Any, fp: Any) -> Any:
-    """The result of `np.interp`, or None if it has to be written out."""
+    """Return the result of `np.interp`, or None if it has to be written out."""
     result = active.read(x, xp, fp) if (active := _active.get()) else None
     if result is None and not _is_traced(fp) and np.count_nonzero(np.diff(fp)) > _MOST_WRITTEN_OUT:
         raise Untraceable(
@@ -90,7 +90,7 @@ def as_input(x: Any, xp: Any, fp: Any) -> Any:
 
 
 def _least_text(xp: Any, fp: Any) -> int:
-    """The characters of the ramps without their slopes. It spares tracing what cannot fit."""
+    """Count the characters of the ramps without slopes, to spare tracing what cannot fit."""
     ramps = zip(pairwise(map(number_text, xp)), pairwise(fp), strict=False)
     return sum(
         len(f"+(min(max(t, {a}), {b}) - {a})") for (a, b), (low, high) in ramps if low != high

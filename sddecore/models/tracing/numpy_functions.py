@@ -67,7 +67,7 @@ def run_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], options: dict
 
 
 def matmul(a: Any, b: Any) -> Any:
-    """It passes over zeros, so a banded matrix costs what its band does."""
+    """Multiply matrices, passing over zeros, so that a banded one costs what its band does."""
     if not (a.ndim in (1, 2) and b.ndim in (1, 2) and a.shape[-1] == len(b)):
         return np.matmul(a, b)
     if all(map(is_condition, a.flat)) and all(map(is_condition, b.flat)):
@@ -154,7 +154,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 
 def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    """An input, or else a sum of ramps, one between each pair of points."""
+    """Return an input, or else a sum of ramps, one between each pair of points."""
     if (measured := as_input(x, xp, fp)) is not None:
         return measured
     result = fp[0] + 0 * _array(x)

@@ -72,7 +72,7 @@ class _Recorded:
         return HANDLERS["function"](function, args, options)
 
     def __call__(self, time: Any) -> Any:
-        """The state at an earlier time, entry by entry."""
+        """Return the state at an earlier time, entry by entry."""
         return wrapped(np.frompyfunc(_delayed, 2, 1)(objects(self), objects(time)))
 
 
@@ -181,7 +181,7 @@ def check_dtype(dtype: Any) -> None:
 
 
 def objects(value: Any) -> Array:
-    """A plain array of objects. For a TracedArray it is a view."""
+    """Return a plain array of objects. For a TracedArray it is a view."""
     if isinstance(value, np.ma.MaskedArray):
         raise unsupported("a masked array")
     return np.asarray(value, dtype=object)
@@ -211,7 +211,7 @@ def is_condition(entry: object) -> bool:
 
 
 def compute(name: str, *entries: object) -> Traced:
-    """One of the RULES, for single numbers."""
+    """Apply one of the RULES to single numbers."""
     trees = [tree_of(entry) for entry in entries]
     of_conditions = all(map(is_condition, entries))
     if of_conditions and name in ("add", "subtract"):

@@ -36,7 +36,7 @@ _AT_MOST, _BECOMES = "<mo>≤</mo>", "<mo>←</mo>"
 def model_blocks(
     read: ReadModel, payoffs: Mapping[str, Any], varied: Sequence[str] = ()
 ) -> Iterator[Block]:
-    """`varied` names the parameters that differ between cases."""
+    """Describe the model in blocks. `varied` names the parameters that differ between cases."""
     equations, equation, model = Equations(read), read.equation, read.table
     yield from equations.dynamics()
     if equation.network:

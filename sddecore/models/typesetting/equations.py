@@ -28,14 +28,14 @@ DRAWN_FROM = "<mo>∼</mo>"  # noqa: RUF001
 
 
 def line(*groups: Iterable[str]) -> Markup:
-    """A browser breaks it between groups, then between their pieces, but never inside a piece."""
+    """Return a line, which a browser breaks between groups, then pieces, but not in a piece."""
     maths = ("<wbr>".join(f"<math>{piece}</math>" for piece in group) for group in groups)
     spans = "".join(f'<span class="group">{x}</span>' for x in maths)
     return Markup(f'<div class="equation">{spans}</div>')
 
 
 def _terms(tree: Expr) -> list[tuple[str, Expr]]:
-    """The outermost sum, as signs and terms."""
+    """Return the outermost sum, as signs and terms."""
     terms = []
     while tree.op in ("+", "-"):
         terms.append((tree.op, tree.args[1]))
@@ -67,7 +67,7 @@ class Equations:
             yield Note("The noise is read in Itô's sense.")
 
     def conditions(self, left_out: Collection[str]) -> dict[str, str]:
-        """What any model has beside its dynamics. The parameters `left_out` are shown elsewhere."""
+        """Typeset what any model has beside its dynamics, except the parameters `left_out`."""
         model = self._model
         parameters = {k: x for k, x in model.get("parameters", {}).items() if k not in left_out}
         return {
@@ -130,7 +130,7 @@ class Equations:
         return groups if parts else [*groups, ["<mn>0</mn>"]]
 
     def _coefficient(self, table: Mapping[str, Any], key: str, row: int) -> list[tuple[str, Expr]]:
-        """The terms of one row of A X + f."""
+        """Return the terms of one row of A X + f."""
         terms = []
         if "A" in table:
             entries = map(syntax_tree, as_list(as_list(table["A"], "A")[row], "A"))

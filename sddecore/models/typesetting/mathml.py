@@ -27,7 +27,7 @@ class Piece(NamedTuple):
     condition: str = ""  # of an indicator
 
     def at_least(self, level: int) -> str:
-        """In brackets, if it binds less tightly or begins with a sign."""
+        """Return the piece, in brackets if it binds less tightly or begins with a sign."""
         is_bare = self.level >= level and not self.markup.startswith(_SIGN)
         return self.markup if is_bare else fenced(self.markup)
 
@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 
 
 def element(tag: str, text: str) -> str:
-    """The only way in which a study's text enters this markup."""
+    """Return an element with escaped text. A study's text enters the markup only here."""
     return f"<{tag}>{escape(printable(text))}</{tag}>"
 
 
@@ -48,7 +48,7 @@ def fenced(markup: str, left: str = "(", right: str = ")") -> str:
 
 
 def _symbol(name: str) -> str:
-    """tau1 and tau_1 become a Greek letter with a subscript."""
+    """Typeset a name, so that tau1 and tau_1 become a Greek letter with a subscript."""
     if name.startswith("source."):
         return f"<msub>{_symbol(name.removeprefix('source.'))}<mtext>source</mtext></msub>"
     parts = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+)|([0-9]+))?", name)
@@ -81,7 +81,7 @@ def _size(expr: Expr, sizes: list[int]) -> int:
 
 class Typesetter:
     def __init__(self, names: Iterable[str]) -> None:
-        """Of the model's `names`, any two that would look alike are left as written."""
+        """Choose the symbols. Any two `names` that would look alike are left as written."""
         symbols = {name: _symbol(name) for name in names}
         uses = Counter(symbols.values())
         self._as_written = {name for name, symbol in symbols.items() if uses[symbol] > 1}
@@ -95,7 +95,7 @@ class Typesetter:
         return Fold(self._visit)(tree)
 
     def condition(self, tree: Expr) -> str:
-        """As a statement, where it would otherwise be an indicator."""
+        """Typeset a condition as a statement, where it would otherwise be an indicator."""
         piece = self(tree)
         return piece.condition or piece.markup
 
@@ -162,7 +162,7 @@ def _power(base: Piece, exponent: Piece) -> Piece:
 
 
 def _product(left: Piece, right: Piece) -> Piece:
-    """A dot stands wherever x (t - 1) would read as a delayed state, or 2 3 as one number."""
+    """Typeset a product, with a dot where x (t - 1) or 2 3 would be misread."""
     factor = right.at_least(PRODUCT)
     starts_with_name = re.match("(<msu[bp]>|<mrow>)*<(mi|msqrt)>", factor)
     first = left.markup if left.level >= PRODUCT else fenced(left.markup)
