@@ -1,5 +1,6 @@
 """Differentiates expressions by the chain rule, with the slopes in the table of operations."""
 
+from collections.abc import Callable
 from functools import reduce
 
 from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, walk
@@ -19,27 +20,31 @@ def _slope_factors(expr: Expr, position: int) -> tuple[Expr | float, ...]:
 
 def gradient(root: Expr) -> dict[Read, Expr]:
     """The derivatives that are not zero, by each state. The time of a look-back counts as given."""
-    varies = depends_on_state()
+    return {x: d for x, d in partials(root, depends_on_state()).items() if isinstance(x, Read)}
+
+
+def partials(root: Expr, varies: Callable[[Expr], bool]) -> dict[Expr, Expr]:
+    """Return the derivatives that are not zero, by each leaf that varies."""
     # The chain rule would multiply a branch that is not taken, which may be NaN, by 0. So each
     # switch gets its own gradient, switched in the same way, and then counts as a leaf.
-    switches: dict[Expr, dict[Read, Expr]] = {}
+    switches: dict[Expr, dict[Expr, Expr]] = {}
     for switch in (expr for expr in walk([root]) if expr.op == "only_if"):
         holds, value = switch.args
-        slopes = _by_states(value, varies, switches)
+        slopes = _by_leaves(value, varies, switches)
         switches[switch] = {x: apply("only_if", holds, slope) for x, slope in slopes.items()}
-    return {x: d for x, d in _by_states(root, varies, switches).items() if d is not ZERO}
+    return {x: d for x, d in _by_leaves(root, varies, switches).items() if d is not ZERO}
 
 
-def _by_states(
-    root: Expr, varies: Fold[bool], switches: dict[Expr, dict[Read, Expr]]
-) -> dict[Read, Expr]:
+def _by_leaves(
+    root: Expr, varies: Callable[[Expr], bool], switches: dict[Expr, dict[Expr, Expr]]
+) -> dict[Expr, Expr]:
     derivatives: dict[Expr, Expr] = {root: ONE}
     for expr in reversed(list(walk([root], skip=switches))):
         for position, argument in enumerate(expr.args):
             if varies(argument):
                 term = reduce(Expr.__mul__, _slope_factors(expr, position), derivatives[expr])
                 derivatives[argument] = derivatives.get(argument, ZERO) + term
-    result = {x: d for x, d in derivatives.items() if isinstance(x, Read)}
+    result = {x: d for x, d in derivatives.items() if not x.args and varies(x)}
     for expr, outer in derivatives.items():
         for x, inner in switches.get(expr, {}).items():
             result[x] = result.get(x, ZERO) + outer * inner

@@ -10,7 +10,7 @@ import threading
 import weakref
 from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, dataclass_transform
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -66,6 +66,10 @@ class Expr(metaclass=_Interned):
     def is_swept(self) -> bool:
         """An expression is swept if its arguments lead to a swept parameter."""
         return bool(self.args) and any(x.is_swept for x in walk([self]) if not x.args)
+
+    def changed(self, **fields: Any) -> Self:
+        """Return the node of this kind that has these fields in place of its own."""
+        return type(self)(**vars(self) | fields)
 
     def call(self, op: str, *others: Expr | float) -> Expr:
         """Return the operation of which this is the first argument."""

@@ -65,7 +65,7 @@ def _kind(leaf: leaves.NamedLeaf) -> Kind:
     match leaf:
         case leaves.Time() | leaves.Measured():
             return "time"
-        case leaves.State() | leaves.StateAt():
+        case leaves.State() | leaves.StateAt() | leaves.Tangent():
             return "state"
         case leaves.Random():
             return "random"
@@ -81,7 +81,7 @@ def _kind(leaf: leaves.NamedLeaf) -> Kind:
             return "coupling"
         case leaves.Source() | leaves.EdgeLength():
             return "edge"
-        case leaves.PathStatistic() | leaves.EventCount() | leaves.EventFirst():
+        case leaves.PathStatistic() | leaves.EventCount() | leaves.EventFirst() | leaves.Lyapunov():
             return "path"
         case leaves.NodeSum():
             return "sum"

@@ -130,6 +130,7 @@ class PathStatistic(Expr):
     followed: Expr
     start: float = 0.0
     stop: float = math.inf
+    carried: Expr | None = None  # then it is this, at the time of the maximum or the minimum
 
 
 class EventCount(Expr):
@@ -146,6 +147,19 @@ class NodeSum(Expr):
     body: Expr
 
 
+class Tangent(Expr):
+    """The derivative of a state or a coupling by a parameter. It becomes a state before a run."""
+
+    inner: Expr
+    by: str
+
+
+class Lyapunov(Expr):
+    """The rate at which a perturbation grows, from a time to end_time."""
+
+    start: float
+
+
 TIME = Time()
 
 Steady = Random | Parameter | Node | NodeValue  # these stay as they are throughout a trial
@@ -153,5 +167,5 @@ ModelLeaf = (
     Time | State | StateAt | Steady | Measured | Input | Size | Coupled | Source | EdgeLength
 )
 StepLeaf = StepLength | Overlap | Increment | Trapezoid | PastDiffusion
-PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum
-NamedLeaf = ModelLeaf | PayoffLeaf  # those that a study can write
+PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum | Lyapunov
+NamedLeaf = ModelLeaf | PayoffLeaf | Tangent  # those that a study can write

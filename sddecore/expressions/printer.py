@@ -109,6 +109,8 @@ def _spelling(
             return (f"source.{to_text(inner, names)}",)
         case leaves.EdgeLength():
             return ("length",)
+        case leaves.PathStatistic(carried=Expr() as carried):
+            return "value_at", carried, leaf.changed(carried=None)
         case leaves.PathStatistic(kind, followed, start, stop):
             if not start and stop == math.inf:
                 return f"path_{kind}", followed
@@ -120,6 +122,10 @@ def _spelling(
             return "first", Name(names.events[event])
         case leaves.NodeSum(body):
             return "sum", body
+        case leaves.Tangent(inner, by):
+            return "diff", inner, Name(by)
+        case leaves.Lyapunov(start):
+            return "lyapunov", number(start)
     assert_never(leaf)
 
 

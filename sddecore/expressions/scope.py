@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from sddecore.errors import InputError, blame, shown, suggestion
@@ -69,6 +69,8 @@ class Scope:
         self.horizon = Horizon()
         self.nodes = 0  # unless the model is a network
         self.events: list[str] = []  # spelt out
+        # These functions take their arguments as they are written, with the bound variables.
+        self.forms: Mapping[str, Callable[[Call, Mapping[str, Expr]], Expr]] = {}
         self.used: set[str] = set()
         self.terms = 0
         for component, name in enumerate(states):
@@ -175,9 +177,20 @@ class Scope:
             raise InputError(f"definitions nest more than {MAX_DEPTH} deep. Write some out.")
         self._depth += 1
         try:
-            return Fold(visit, dict(self._of_events(tree)))(tree)
+            known = dict(self._of_events(tree))
+            known.update((x, self.forms[x.name](x, bound)) for x in self._outermost_forms(tree))
+            return Fold(visit, known)(tree)
         finally:
             self._depth -= 1
+
+    def _outermost_forms(self, tree: Expr) -> list[Call]:
+        """Return the calls of `forms`. A state of the same name takes one argument, and wins."""
+        calls = [x for x in walk([tree]) if isinstance(x, Call)] if self.forms else []
+        forms = [x for x in calls if x.name in self.forms]
+        timed = State | Input | Definition
+        forms = [x for x in forms if x.args[1:] or not isinstance(self._names.get(x.name), timed)]
+        reached = {tree, *(arg for x in walk([tree], skip=forms) for arg in x.args)}
+        return [x for x in forms if x in reached]
 
     def _expand(self, definition: Definition, time: Expr) -> Expr:
         """Return the definition at a time. All that changes in it is read at that time."""

@@ -12,7 +12,7 @@ from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.trial import Failure, Trial
 from sddecore.kernels.walls import clipped
-from sddecore.schemes.newton import LEAST, Iteration, iteration
+from sddecore.schemes.newton import LEAST, Iteration, iteration, tangents_at_root
 
 MAX_ITERATIONS = 200
 # A lane that has come this far is crawling along a curved valley, which full steps can leave.
@@ -40,7 +40,21 @@ def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
                 variable.value = is_better.select(x, variable.value)
         has_failed, *root = (variable.value for variable in found)
     trial.fail(has_failed, Failure.NOT_CONVERGED)
-    return root
+    if not trial.equation.tangents:
+        return root
+    whole = tangents_at_root(trial.equation)
+    given = _fixed(whole, replace(moment), known, h) | {State(i): x for i, x in enumerate(root)}
+    return list(map(emitter(trial.kernel, trial.steady_only, given), whole))
+
+
+def _fixed(
+    roots: Sequence[Expr], moment: Moment, known: Sequence[Value], h: Value
+) -> dict[Expr, Value]:
+    """Return the values of all parts of these expressions that do not hold the unknown state."""
+    d = len(known)
+    unknowns = {*map(State, range(2 * d)), StepLength()}
+    fixed: dict[Expr, Value] = {x: moment(x) for x in largest_parts(roots, unknowns.__contains__)}
+    return fixed | {State(d + i): x for i, x in enumerate(known)} | {StepLength(): h}
 
 
 def _is_inside(trial: Trial, state: Sequence[Value]) -> Value:
@@ -53,12 +67,10 @@ def _newton(
 ) -> tuple[list[Value], Value]:
     """Return the root, and the lanes in which none was found."""
     trial, kernel, d = moment.trial, moment.trial.kernel, len(known)
-    unknowns = {*map(State, range(2 * d)), StepLength()}
     roots = [*newton.residual, *newton.tolerance, *newton.correction, newton.orientation]
-    fixed: dict[Expr, Value] = {x: moment(x) for x in largest_parts(roots, unknowns.__contains__)}
-    fixed |= {State(d + i): x for i, x in enumerate(known)} | {StepLength(): h}
+    fixed = _fixed(roots, moment, known, h)
 
-    is_finite = _all(x.is_finite() for x in known)
+    is_finite = _all(x.is_finite() for i, x in enumerate(known) if i not in trial.equation.tangents)
     goes_on = kernel.variable(is_finite & lanes)
     is_spurious = kernel.variable(lanes & ~lanes)
     guess, best, change, excess, size = (kernel.local(d) for _ in range(5))

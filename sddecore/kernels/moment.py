@@ -15,6 +15,7 @@ from sddecore.expressions.leaves import (
     EventCount,
     EventFirst,
     Input,
+    Lyapunov,
     Measured,
     NodeSum,
     PastDiffusion,
@@ -30,6 +31,7 @@ from sddecore.jit.emit import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.edges import coupled
 from sddecore.kernels.lags import Look
+from sddecore.kernels.lyapunov import exponent
 from sddecore.kernels.noise import NoiseLeaf
 from sddecore.kernels.past import Past
 from sddecore.kernels.ring import Point
@@ -117,6 +119,8 @@ class Moment:
                 return total.value
             case PathStatistic():
                 return statistic_value(trial, leaf)
+            case Lyapunov():
+                return exponent(trial, leaf)
             case EventCount():
                 return trial["count", leaf.event]
             case EventFirst():

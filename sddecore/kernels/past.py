@@ -125,7 +125,8 @@ class Past:
 
         def leaf(expr: Expr) -> Value:
             if isinstance(expr, Measured):
-                columns = len(history.expressions)
+                assert history.values is not None
+                columns = history.values.shape[1]
                 return series_at(self._kernel, "measured", columns, expr.column, time, is_shared)
             return time if isinstance(expr, Time) else trial.steady_only(expr)
 

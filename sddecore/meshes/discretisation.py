@@ -18,6 +18,7 @@ from sddecore.meshes.observing import special_times
 from sddecore.meshes.reaching import Reach
 from sddecore.meshes.settings import Settings
 from sddecore.meshes.windows import Windows
+from sddecore.models.derivatives.extending import extended
 from sddecore.models.equation import Equation
 from sddecore.schemes.formula import Formula, formula, reads_in
 from sddecore.schemes.integrals import Refined, Simple
@@ -43,17 +44,19 @@ class Discretisation:
         self, equation: Equation, settings: Settings, whole: bool = False, room: float = 1.0
     ) -> None:
         """With `whole`, all of time is one window. Swept delays may grow by the factor `room`."""
-        for scheme in settings.all_schemes:
-            check_support(equation, scheme, "scheme")
-        equation = as_run(equation, settings.all_schemes)
-        self.equation, self.settings = equation, settings
+        self.given, self.settings = equation, settings
+        # A derivative by a delay reads one step to either side, so each step has its own equation.
+        self._of_references = 2 * settings.refined_step
+        steps = [*settings.steps, *[self._of_references] * bool(settings.reference)]
+        self._equations = {step: self._as_run(step) for step in steps}
+        self.equation = equation = self._equations[max(steps)]
         self.is_augmented = any(scheme.is_augmented for scheme in settings.all_schemes)
         self._special = special_times(equation, settings.observe)
-        self._meshes: dict[tuple[bool, int], Mesh] = {}
-        self.refined = self._mesh(self.is_augmented, 1)
+        self._meshes: dict[tuple[object, ...], Mesh] = {}
+        self.refined = self._mesh(self.is_augmented, 1, equation)
         self.reach = Reach(equation, self.refined, room)
         self.runs = [
-            self._run(scheme, round(step / settings.refined_step))
+            self._run(scheme, round(step / settings.refined_step), step=step)
             for scheme in settings.schemes
             for step in settings.steps
         ]
@@ -82,35 +85,45 @@ class Discretisation:
         """Their number. For a long run with shifted copies, which may coincide, it is a bound."""
         return self.windows.most_points if self.windows.is_long else len(self.path)
 
-    def _mesh(self, is_augmented: bool, substeps: int) -> Mesh:
-        key = is_augmented, substeps
+    def _as_run(self, step: float) -> Equation:
+        equation, schemes = extended(self.given, step), self.settings.all_schemes
+        for scheme in schemes:
+            check_support(equation, scheme, "scheme")
+        return as_run(equation, schemes)
+
+    def _mesh(self, is_augmented: bool, substeps: int, equation: Equation) -> Mesh:
+        served = self._equations.values() if substeps == 1 else [equation]
+        delays = sorted({delay for x in served for delay in x.delays}) if is_augmented else []
+        key = is_augmented, substeps, *delays
         if key not in self._meshes:
-            self._meshes[key] = self._new_mesh(is_augmented, substeps)
+            self._meshes[key] = self._new_mesh(substeps, delays)
         return self._meshes[key]
 
-    def _new_mesh(self, is_augmented: bool, substeps: int) -> Mesh:
+    def _new_mesh(self, substeps: int, delays: list[float]) -> Mesh:
         end_time, refined_step = self.equation.end_time, self.settings.refined_step
         if not self.is_augmented:
             return Grid(end_time, refined_step, substeps, self._special)
-        delays = self.equation.delays if is_augmented else ()
         times = mesh.augmented(delays, end_time, substeps * refined_step, self._special)
         if self._meshes:  # the refined mesh is there, and decides how each time is rounded
             nodes = mesh.locate(self.refined.times, times)
             times = self.refined.times[nodes[np.diff(nodes, prepend=-1) > 0]]
         return ListedMesh(times)
 
-    def _run(self, scheme: Scheme, substeps: int, simple: bool = False) -> Run:
-        scheme_mesh = self._mesh(scheme.is_augmented, substeps)
+    def _run(self, scheme: Scheme, substeps: int, simple: bool = False, step: float = 0.0) -> Run:
+        """Only a run that is no reference has a `step`."""
+        equation = self._equations[step or self._of_references]
+        scheme_mesh = self._mesh(scheme.is_augmented, substeps, equation)
         # With no nodes inside a step, the trapezoid rule is the simple rule.
         if (simple or len(scheme_mesh) == len(self.refined)) and scheme.stepper.has_integrals:
             scheme = replace(scheme, simple=True)
-        return Run(formula(self.equation, scheme), scheme_mesh, substeps)
+        return Run(formula(equation, scheme), scheme_mesh, substeps)
 
     def _copies(self) -> list[tuple[Lag, Mesh]]:
         """Each lag at which some scheme reads W, with the mesh that it shifts."""
         if self.is_augmented:
             return []
-        in_noise = set(map(lag_of, reads_in(self.equation.diffusion_entries)))
+        entries = [x for equation in self._equations.values() for x in equation.diffusion_entries]
+        in_noise = set(map(lag_of, reads_in(entries)))
         needs = (
             # For a delay in the noise the whole grid is shifted, whatever the step, so that
             # runs at different steps see one path.

@@ -6,7 +6,7 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, blame
-from sddecore.expressions.graph import ONE, ZERO, Expr, apply
+from sddecore.expressions.graph import ONE, ZERO, Expr, apply, walk
 from sddecore.expressions.matrix import Matrix, total
 from sddecore.expressions.scope import Scope
 from sddecore.models.equation import Equation
@@ -71,6 +71,18 @@ def _check(entries: list[Expr], size: int, scope: Scope) -> None:
         "the matrix is not positive semidefinite",
         "No noises have these correlations: use entries from -1 to 1 that agree with one another.",
     )
+
+
+def require_room(below: Matrix, scope: Scope, shift: Expr) -> None:
+    """Refuse a derivative by a correlation at the end of its range, where paths have none."""
+    if shift in walk(below.entries.values()):
+        L = _cholesky(below, max(row for row, _ in below.entries) + 1)
+        scope.horizon.grid.refuse(
+            lambda *pivots: ~np.all(pivots, axis=0),
+            [row[-1] for row in L],
+            f"{_KEY} is singular",
+            "A path has no derivative by a correlation there. Use one further from 1 or -1.",
+        )
 
 
 def with_independent_noises(equation: Equation, correlation: Matrix) -> Equation:

@@ -28,6 +28,7 @@ from sddecore.expressions.leaves import Input, NodeValue, Parameter, Random, Sta
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.printer import Vocabulary
 from sddecore.jit.evaluate import evaluate_exactly
+from sddecore.models.derivatives.variations import Variations
 from sddecore.models.distributions import Distribution
 from sddecore.models.history import History
 from sddecore.models.parts import Coupling, Event, Network, Series
@@ -52,6 +53,9 @@ class Equation:
     events: tuple[Event, ...] = ()  # in order of name
     network: Network | None = None
     written_from: Equation | None = None  # the network, if this is one written out
+    variations: Variations | None = None  # the tangents that a run must add to it
+    extended_from: Equation | None = None  # the equation without them, once they are added
+    tangents: dict[int, str] = field(default_factory=dict)  # those components, with a parameter
 
     @property
     def dimension(self) -> int:
@@ -213,6 +217,7 @@ class Equation:
     def delay_parameters(self) -> list[int]:
         """The swept parameters on which a delay or a time of the mesh depends."""
         delays = [*self.look_backs, *(coupling.delay for coupling in self.couplings)]
+        delays += self.variations.look_backs if self.variations else []
         delays += [x for event in filter(self.is_foreseen, self.events) for x in event.timing]
         return [parameter.index for parameter in leaves(delays, Parameter, inside=True)]
 
@@ -283,6 +288,7 @@ class Equation:
             g=tuple(g.rewritten(fixed) for g in self.g),
             events=tuple(event.rewritten(fixed) for event in events),
             network=self.network and replace(self.network, couplings=tuple(couplings)),
+            variations=self.variations and replace(self.variations, fixed=(point, only_foreseen)),
         )
 
 

@@ -2,7 +2,7 @@
 
 import graphlib
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,17 @@ TIME_RANGE = (1e-50, 1e50)  # so that the powers of a step neither overflow nor 
 _END_TIME = "model.end_time"
 
 
+class Shift(NamedTuple):
+    """An amount that is added to a parameter. Without one, a further swept parameter is added."""
+
+    name: str  # spelt out
+    amount: float | None = None
+
+    @property
+    def label(self) -> str:
+        return f"the change of {self.name}"
+
+
 class Names:
     """Reads the names of a `[model]` table, and `end_time`, into one scope."""
 
@@ -37,6 +48,7 @@ class Names:
         sweep: object = None,
         origins: Mapping[str, str] = {},
         points: Mapping[str, Floats] = {},
+        shift: Shift | None = None,
     ) -> None:
         """`origins` come with a table from `read_data`, and `points` from `read_points`."""
         self._taken: dict[str, str] = {}
@@ -62,7 +74,20 @@ class Names:
         for along, columns in rows.items():
             self._define_columns(along, columns)
         others = {name: x for name, x in parameters.items() if name not in self.parameters}
+        self._shifts = self._read_shift(shift) if shift else {}
+        for name, value in self.parameters.items():
+            self._define_parameter(name, value)
         self._define(others, swept, table["end_time"])
+
+    def _read_shift(self, shift: Shift) -> dict[str, Expr]:
+        if shift.amount is not None:
+            return {shift.name: number(shift.amount)}
+        self.swept[shift.label] = np.zeros(1)
+        return {shift.name: self._sweep(shift.label, np.zeros(1))}
+
+    def _define_parameter(self, name: str, value: Expr) -> None:
+        self.parameters[name] = value + self._shifts.get(spelt_out(name), 0)
+        self.scope.define(name, self.parameters[name])
 
     def _inputs(self, tables: dict[str, Any], origins: Mapping[str, str]) -> tuple[Series, ...]:
         inputs = []
@@ -163,12 +188,10 @@ class Names:
             if (name := key.rpartition(".")[2]) in self.definitions:
                 continue
             if name in swept:
-                self.parameters[name] = self._sweep(
-                    name, swept_values(swept[name], key, self.scope)
-                )
+                own = self._sweep(name, swept_values(swept[name], key, self.scope))
             else:
-                self.parameters[name] = self.scope.expression(written[key], key, STEADY)
-            self.scope.define(name, self.parameters[name])
+                own = self.scope.expression(written[key], key, STEADY)
+            self._define_parameter(name, own)
 
     def _sweep(self, name: str, values: Floats) -> Expr:
         leaf, horizon = Parameter(list(self.swept).index(name)), self.scope.horizon

@@ -14,11 +14,12 @@ from sddecore.expressions.leaves import (
     Random,
     State,
     StateAt,
+    Tangent,
 )
 from sddecore.expressions.printer import to_text
 from sddecore.models.equation import Equation
 
-_OF_ONE_NODE = State | StateAt | Random | Node | NodeValue | Coupled | EventFirst
+_OF_ONE_NODE = State | StateAt | Random | Node | NodeValue | Coupled | EventFirst | Tangent
 
 
 def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
@@ -32,9 +33,9 @@ def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
                 f"or sum({text}), or sum({text}*(node == 0)) for one node."
             )
     for leaf in _reached(payoff, through=NodeSum):
-        if isinstance(leaf, Coupled):
+        if isinstance(read := leaf.inner if isinstance(leaf, Tangent) else leaf, Coupled):
             raise InputError(
-                f"the coupling {equation.couplings[leaf.index].name} can stand only inside "
+                f"the coupling {equation.couplings[read.index].name} can stand only inside "
                 "path_mean, path_max or path_min."
             )
         if isinstance(leaf, PathStatistic) and any(

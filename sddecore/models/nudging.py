@@ -26,7 +26,7 @@ def nudged(
 
     def visit(expr: Expr, args: list[Expr]) -> Expr:
         if isinstance(expr, PathStatistic):
-            return PathStatistic(expr.kind, inside(expr.followed), expr.start, expr.stop)
+            return expr.changed(followed=inside(expr.followed))
         if args:
             return apply(expr.op, *args) if is_short(expr) else moved(apply(expr.op, *args))
         was_rounded = isinstance(expr, Number) and float(f"{expr.value:.12g}") != expr.value

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +19,14 @@ from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.models.bounds import read_bounds
 from sddecore.models.canonical import canonical_model
-from sddecore.models.correlation import read_correlation, with_independent_noises
+from sddecore.models.correlation import read_correlation, require_room, with_independent_noises
 from sddecore.models.data import read_data
 from sddecore.models.distributions import read_distributions
 from sddecore.models.equation import Equation
 from sddecore.models.events import read_events
 from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
-from sddecore.models.naming import Names
+from sddecore.models.naming import Names, Shift
 from sddecore.models.networks import check_stratonovich, read_network
 from sddecore.models.past_checks import check_past
 from sddecore.models.stratonovich import in_ito_form
@@ -48,6 +48,16 @@ class ReadModel:
     table: dict[str, Any]  # as written, with measurements and arrays in place of files
     canonical: dict[str, Any]  # the same for all spellings of one model
     names: Names
+    sweep: object
+    points: Mapping[str, Floats]
+    derived: dict[str, Any] = field(default_factory=dict)  # what derivatives have worked out
+
+    def shifted(self, shift: Shift) -> "ReadModel":
+        """Return the model, read again with one of its parameters shifted."""
+        table, longest = self.table, self.names.scope.horizon.max_delay
+        if longest and shift.amount is None:  # a bound, which does not change the paths
+            table = table | {"max_delay": longest}
+        return read_model(table, Path(), self.sweep, self.points, shift)
 
     @property
     def scope(self) -> Scope:
@@ -79,14 +89,18 @@ class ReadModel:
 
 
 def read_model(
-    source: object, folder: Path, sweep: object = None, points: Mapping[str, Floats] = {}
+    source: object,
+    folder: Path,
+    sweep: object = None,
+    points: Mapping[str, Floats] = {},
+    shift: Shift | None = None,
 ) -> ReadModel:
     """`sweep` is a study's `[sweep]` table, and `points` has the columns of its points."""
     table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
     table, origins = read_data(table, folder)
     if _characters(table | {"nodes": 0}) > MAX_TEXT:
         raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
-    names = Names(table, plain(sweep, "sweep"), origins, points)
+    names = Names(table, plain(sweep, "sweep"), origins, points, shift)
     scope, size = names.scope, len(names.states)
     if "max_delay" in table:
         scope.horizon.max_delay = scope.positive(table["max_delay"], "model.max_delay")
@@ -124,6 +138,8 @@ def read_model(
     correlation = Matrix()
     if "correlation" in table:
         correlation = read_correlation(table["correlation"], scope, equation)
+        if shift and shift.amount is None:
+            require_room(correlation, scope, Parameter(len(names.swept) - 1))
     scope.check_definitions()
     calculus = _calculus(table.get("calculus", "ito"))
     canonical = canonical_model(equation, names.parameters, correlation)
@@ -136,7 +152,7 @@ def read_model(
     if calculus == "stratonovich":
         check_stratonovich(equation, scope.horizon)
         equation = in_ito_form(equation)
-    return ReadModel(equation, table, canonical, names)
+    return ReadModel(equation, table, canonical, names, sweep, points)
 
 
 def _characters(value: object) -> int:

@@ -24,6 +24,7 @@ MOST_EDGES = 200
 
 def obstacle(equation: Equation) -> str | None:
     """What keeps a network from being written out."""
+    equation = equation.extended_from or equation
     if equation.events:
         return "with events"
     if equation.nodes * equation.dimension > MOST_STATES:
@@ -71,6 +72,7 @@ def written_out(equation: Equation) -> Equation:
             for node in nodes
             for component, (low, high) in equation.bounds.items()
         },
+        tangents={node * size + i: by for node in nodes for i, by in equation.tangents.items()},
         network=None,
         written_from=equation,
     )
@@ -115,8 +117,8 @@ class _Nodes:
                 return sum((self._term(coupling, node, edge) for edge in edges), ZERO)
             case leaf.NodeSum(body):
                 return sum((at(body) for at in self.at), ZERO)
-            case leaf.PathStatistic(kind, followed, start, stop):
-                return leaf.PathStatistic(kind, own(followed), start, stop)
+            case leaf.PathStatistic(followed=followed, carried=carried):
+                return expr.changed(followed=own(followed), carried=carried and own(carried))
         return apply(expr.op, *args) if args else expr
 
     def _term(self, coupling: Coupling, node: int, edge: int) -> Expr:

@@ -6,6 +6,7 @@ a search for the largest pivot it does not depend on the units of the states.
 
 import functools
 from collections import defaultdict
+from collections.abc import Container
 from typing import NamedTuple
 
 from sddecore.errors import InputError
@@ -32,27 +33,46 @@ class Iteration(NamedTuple):
 def iteration(equation: Equation, within_walls: bool = False) -> Iteration:
     """Y is the present state, and Z stands as the further components after the model's own.
 
-    `within_walls` gives the drift beyond a wall the value that it has on the wall.
+    `within_walls` gives the drift beyond a wall the value that it has on the wall. Tangents take
+    no part, so that they cannot change a trial.
     """
     d = equation.dimension
-    drift = equation.a.column(d)
+    own = [ZERO if i in equation.tangents else ONE for i in range(d)]
+    drift = [equation.a[i, 0] * own[i] for i in range(d)]
     if within_walls:
         drift = list(map(_held_to_walls(equation), drift))
-    residual = [State(i) - State(d + i) - drift[i] * h for i in range(d)]
-    size = [apply("abs", State(i)) + apply("abs", State(d + i)) for i in range(d)]
+    residual = [(State(i) - State(d + i) - drift[i] * h) * own[i] for i in range(d)]
+    size = [(apply("abs", State(i)) + apply("abs", State(d + i))) * own[i] for i in range(d)]
     tolerance = [
         _RELATIVE * (size[i] + LEAST) + _ROUNDINGS * h * rounding_size(drift[i]) for i in range(d)
     ]
+    rows = _one_less_slopes(drift, range(d))
+    correction = _solved(rows, list(residual))
+    signs = (apply("sign", row[i]) for i, row in enumerate(rows))
+    return Iteration(residual, size, tolerance, correction, functools.reduce(Expr.__mul__, signs))
+
+
+@functools.lru_cache(maxsize=16)
+def tangents_at_root(equation: Equation) -> list[Expr]:
+    """Return the state with its tangents solved for, which is exact since they enter linearly."""
+    d, tangents = equation.dimension, equation.tangents
+    drift = [equation.a[i, 0] if i in tangents else ZERO for i in range(d)]
+    cleared: dict[Expr, Expr] = {State(i): ZERO for i in tangents}
+    source = Fold(lambda expr, args: apply(expr.op, *args) if args else expr, cleared)
+    right = [State(d + i) + source(drift[i]) * h if i in tangents else State(i) for i in range(d)]
+    return _solved(_one_less_slopes(drift, tangents), right)
+
+
+def _one_less_slopes(drift: list[Expr], columns: Container[int]) -> list[dict[int, Expr]]:
+    """Return the rows of 1 - h grad a, by some components of the present state."""
     rows = []
     for i, entry in enumerate(drift):
         row = defaultdict(lambda: ZERO, {i: ONE})
         for read, slope in gradient(entry).items():
-            if isinstance(read, State) and not read.delay:
+            if isinstance(read, State) and not read.delay and read.component in columns:
                 row[read.component] -= slope * h
         rows.append(dict(row))
-    correction = _solved(rows, list(residual))
-    signs = (apply("sign", row[i]) for i, row in enumerate(rows))
-    return Iteration(residual, size, tolerance, correction, functools.reduce(Expr.__mul__, signs))
+    return rows
 
 
 def _held_to_walls(equation: Equation) -> Fold[Expr]:

@@ -1,0 +1,1 @@
+"""Derivatives along a path, as rewrites of the equation."""
