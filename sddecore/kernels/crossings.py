@@ -14,8 +14,8 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
-from sddecore.expressions.derivative import JUMPS, gradient
-from sddecore.expressions.graph import ZERO, Expr, largest_parts, leaves, walk
+from sddecore.expressions.derivative import gradient
+from sddecore.expressions.graph import ZERO, Expr, largest_parts, leaves
 from sddecore.expressions.leaves import State
 from sddecore.jit.elementary import VECTORISED, subroutine
 from sddecore.jit.emit import emitter
@@ -203,8 +203,7 @@ class Watch:
         held, at_end = self._start(comparison) > 0.0, self._end(comparison)
         is_past, is_lost = at_end > 0.0, ~at_end.is_finite()
         is_near = kernel.variable(is_past | is_lost)
-        has_jumps = any(x.op in JUMPS for x in walk([margin_of(comparison)]))
-        halvings = _HALVINGS_TO_A_JUMP if has_jumps else _ROUGH_HALVINGS
+        halvings = _HALVINGS_TO_A_JUMP if conditions.has_jumps(comparison) else _ROUGH_HALVINGS
         for probe in kernel.loop(0, 8):  # two radii, two headings and two ends
             radius = ((probe & 1) > 0).select(*_WITHIN_REACH)
             radius = ((probe & 2) > 0).select(radius, -radius)
@@ -277,6 +276,10 @@ class Watch:
                 state = move(comparison, replace(between, lanes=decides), fraction, components)
             values = [between.time, *(state.get(i, between.state[i]) for i in components)]
             pairs = zip(values, otherwise, strict=True)
+            if comparison and not is_curved and conditions.has_jumps(comparison):
+                # Its slope leads nowhere, so only the step's end may be past the boundary.
+                there = StateOnDemand(len(end.state), state.__getitem__)
+                decides &= replace(between, state=there, lanes=decides)(comparison) > 0.0
             return [(decides & x.is_finite()).select(x, y) for x, y in pairs]
 
         deciders: dict[int, Expr | None] = {

@@ -25,6 +25,7 @@ from sddecore.models.conditions import (
     BOTH,
     Shape,
     delayed_reads,
+    has_poles,
     in_parts,
     present_components,
     reset_components,
@@ -164,7 +165,10 @@ def meetings(
         time, state = watch.on_the_boundary(lanes, fraction, components)
         if _may_be_out_of_reach(trial.equation, watch.condition):
             inside = {i: clipped(trial, i, x) for i, x in state.items()}
-            is_sure = watch.crossing.is_sure | (replace(now)(watch.condition) > 0.0)
+            is_sure = watch.crossing.is_sure
+            if _may_never_overlap(trial.equation, watch.condition):
+                is_sure &= watch.crossing.decider < 0.0
+            is_sure |= replace(now)(watch.condition) > 0.0
             lanes &= is_sure | _holds(watch.condition, Meeting(lanes, time, inside, order), now)
         if clock == CLOCK and event.rearm:
             lanes &= met[REARM_CLOCK, e].lanes | (trial["disarmed", e] < 1.0)
@@ -188,11 +192,19 @@ def meetings(
 def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
     """Whether a wall or another comparison may rule out a boundary that the noise got to."""
     shapes = shapes_in(equation, condition)
-    has_obstacle = present_components(equation, [condition]) & equation.bounds.keys() or any(
-        x.op == BOTH for x in walk([in_parts(equation, condition)])
-    )
+    is_walled = present_components(equation, [condition]) & equation.bounds.keys()
     is_drawn = shapes & {Shape.LINEAR, Shape.CURVED} and Shape.COUPLED not in shapes
-    return bool(is_drawn and (has_obstacle or Shape.CURVED in shapes))
+    has_obstacle = is_walled or _is_joined(equation, condition) or Shape.CURVED in shapes
+    return bool(is_drawn and has_obstacle) or _may_never_overlap(equation, condition)
+
+
+def _is_joined(equation: Equation, condition: Expr) -> bool:
+    return any(x.op == BOTH for x in walk([in_parts(equation, condition)]))
+
+
+def _may_never_overlap(equation: Equation, condition: Expr) -> bool:
+    """Whether one comparison may turn false at a pole, just where another turns true."""
+    return _is_joined(equation, condition) and has_poles(equation, condition)
 
 
 def _holds(condition: Expr, at: Meeting, now: Moment) -> Value:

@@ -26,7 +26,7 @@ from sddecore.expressions.graph import (
 from sddecore.expressions.kinds import STEADY, kinds_in
 from sddecore.expressions.leaves import Coupled, EventCount, EventFirst, NodeSum, Size, State
 from sddecore.jit.values import Value
-from sddecore.kernels.moment import Moment
+from sddecore.kernels.moment import Moment, StateOnDemand
 from sddecore.kernels.trial import Layout
 from sddecore.models import conditions
 from sddecore.models.conditions import SIDES, Shape, margin_of, present_components
@@ -120,6 +120,8 @@ class Diagnosis:
         )
         self._is_walled = bool(read & equation.bounds.keys()) and not self._is_noisy
         self._resets = sorted(read & event.changes.keys())
+        # Only a state that moves is held up, or loses the rest of a step, when it is reset.
+        self._resets_a_path = not conditions.moving_components(equation).isdisjoint(self._resets)
         self._margins = {
             x: margin_of(x) for x in conditions.comparisons_in(equation, condition) if x.op in SIDES
         }
@@ -185,7 +187,12 @@ class Diagnosis:
         suspect = holds = lanes & (now(self._condition) > 0.0)
         if self._resets:
             moved = (x for x in self._margins.values() if set(self._resets) & _reads(now, x))
-            suspect &= _any((now(x) >= seen(x) for x in moved), holds)
+            changes = self._event.changes
+            state = StateOnDemand(
+                len(now.state), lambda i: (now if i in changes else seen).state[i]
+            )
+            just_after = replace(seen, state=state)
+            suspect &= _any((just_after(x) >= seen(x) for x in moved), holds)
             self._mark(now, suspect & self._would_change(now, self._resets), Symptom.LEFT_TRUE)
         elif self._steered and is_crossing and not self._is_noisy:  # a bounce
             suspect &= replace(now, from_left=False)(self._goes_deeper).compare("==", 0.0)
@@ -208,18 +215,20 @@ class Diagnosis:
             trial["latest", e] = lanes.select(now.time, trial["latest", e])
             matters = lanes & self._would_change(now, self._event.changes)
             matters = lanes if self._is_counted else matters & (not self._is_walled)
-            if self._is_noisy and self._resets:
+            if self._is_noisy and self._resets_a_path:
                 is_trapped = (streak >= _STREAK_IN_A_TRAP) & (interval < _NEXT)
                 is_trapped &= (enters < _AT_ONCE) & (now(self._time_to_return) <= step)
                 self._mark(now, lanes & is_trapped, Symptom.TRAPPED)
-            elif self._is_noisy and not self._has_gap:
+            elif self._is_noisy and not (self._resets or self._has_gap):
                 self._mark(now, matters & is_soon, Symptom.CHATTER)
             if self._steered and not self._is_noisy:  # a scheme's own error keeps a ball hopping
                 usual = (now.time - trial["first", e]) / (trial["count", e] - 1.0) / step
                 is_faster = (interval < _SHORT_FLIGHT) & (interval < 0.5 * usual)
                 self._mark(now, matters & is_faster, Symptom.EVER_FASTER)
-            if self._resets and not self._is_walled:  # a reset that the step cannot keep up with
+            if self._resets_a_path and not self._is_walled:  # the step cannot keep up with it
                 matters |= lanes & (enters > _FROM_THE_BOUNDARY)
+            elif self._resets and self._event.repeats and not self._is_counted:
+                return  # as a running maximum does, it catches up at each mesh point
             self._mark(now, matters & (streak >= _STREAK_IN_A_CROWD), Symptom.CROWDED)
 
     def after_rearming(self, lanes: Value, now: Moment) -> None:
@@ -241,6 +250,8 @@ def _time_to_return(equation: Equation, comparisons: Iterable[Expr]) -> Expr:
         return ZERO
     ((comparison, found),) = noisy.items()
     variance = sum((x * x for x in found.shocks.values()), ZERO + sys.float_info.min)
+    if conditions.delayed_reads(variance) or leaves([variance], Coupled):
+        return ZERO  # those are looked up only at the start of a step
     return margin_of(comparison) * margin_of(comparison) / variance
 
 

@@ -108,6 +108,29 @@ def has_noise(equation: Equation, expr: Expr) -> bool:
     return not present_components(equation, [expr]).isdisjoint(noises_of_components(equation))
 
 
+def moving_components(equation: Equation) -> set[int]:
+    """Return the components that change between jumps."""
+    return {row for x in (equation.a, *equation.b) for row, _ in x.entries}
+
+
+def has_jumps(comparison: Expr) -> bool:
+    """Whether its margin jumps as the present state moves, as that of floor(x) > k does."""
+    parts = (x for x in walk([margin_of(comparison)]) if x.op in JUMPS)
+    return any(not x.delay for x in leaves(parts, State))
+
+
+def has_poles(equation: Equation, condition: Expr) -> bool:
+    """Whether a margin may change its sign without passing 0, as that of 1/x <= 1 does."""
+    margins = map(margin_of, comparisons_in(equation, condition))
+    return any(leaves(_divisors(x), State) for x in walk(margins))
+
+
+def _divisors(expr: Expr) -> tuple[Expr, ...]:
+    if expr.op == "^" and not (isinstance(power := expr.args[1], Number) and power.value >= 0):
+        return expr.args[:1]
+    return expr.args[-1:] if expr.op in ("/", "tan") else ()
+
+
 @functools.lru_cache(maxsize=64)
 def rough_components(equation: Equation) -> set[int]:
     """Return the components whose paths have noise or jumps."""
@@ -171,10 +194,10 @@ def exposure(equation: Equation, comparison: Expr) -> Exposure:
     own = [x for x in leaves([margin], State) if not x.delay and x.component in noises]
     sums = [x for x in leaves([margin], Coupled) if any(_noise_through(equation, x))]
     slopes = _slopes(margin, [*own, *sums])
-    has_jumps = any(x.op in JUMPS and {*own, *sums} & {*walk([x])} for x in walk([margin]))
-    if not (own or sums) or (comparison.op not in SIDES and not has_jumps):
+    is_cut = any(x.op in JUMPS and {*own, *sums} & {*walk([x])} for x in walk([margin]))
+    if not (own or sums) or (comparison.op not in SIDES and not is_cut):
         return Exposure(Shape.SMOOTH, {})
-    is_linear = not has_jumps and {*own, *sums}.isdisjoint(walk(slopes.values()))
+    is_linear = not is_cut and {*own, *sums}.isdisjoint(walk(slopes.values()))
     reached = sorted({j for x in own for j in noises[x.component]})
     shocks = {
         j: sum((slopes[x] * equation.b[j][x.component, 0] for x in own), ZERO) for j in reached
@@ -189,7 +212,7 @@ def exposure(equation: Equation, comparison: Expr) -> Exposure:
         return Exposure(Shape.LINEAR if shocks else Shape.SMOOTH, shocks)
     if len(own) == 1 or len(reached) == 1:  # the noise has one direction, whatever the slopes
         return Exposure(Shape.CURVED, {j: _along(equation, own, j, reached) for j in reached})
-    return Exposure(Shape.UNKNOWN, {}) if has_jumps else Exposure(Shape.CURVED, shocks)
+    return Exposure(Shape.UNKNOWN, {}) if is_cut else Exposure(Shape.CURVED, shocks)
 
 
 def _along(equation: Equation, own: list[State], j: int, reached: list[int]) -> Expr:
@@ -219,8 +242,8 @@ def _inflow(equation: Equation, coupled: Coupled, outer: Expr) -> Inflow | None:
     slopes = _slopes(term := equation.couplings[coupled.index].term, [*own, *sent])
     components = {x: x.inner if isinstance(x, Source) else x for x in slopes}
     moving = {*own, *(x for x in leaves([term], Source) if isinstance(x.inner, State))}
-    has_jumps = any(x.op in JUMPS and moving & {*walk([x])} for x in walk([term]))
-    if has_jumps or moving & {*walk(slopes.values())}:
+    is_cut = any(x.op in JUMPS and moving & {*walk([x])} for x in walk([term]))
+    if is_cut or moving & {*walk(slopes.values())}:
         return None
     by_own, by_source = (
         {y.component: slopes[x] for x in group if isinstance(y := components[x], State)}
@@ -268,7 +291,7 @@ def reset_components(equation: Equation) -> dict[int, tuple[list[int], list[int]
     for e, event in enumerate(equation.events):
         for i in sorted(present_components(equation, [event.condition] if event.condition else [])):
             readers.setdefault(i, []).append(e)
-    moving = {row for x in (equation.a, *equation.b) for row, _ in x.entries}
+    moving = moving_components(equation)
     return {
         i: (resetting, watching)
         for i, watching in readers.items()

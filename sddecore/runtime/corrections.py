@@ -58,6 +58,8 @@ def _of_single_events(equation: Equation, settings: Settings) -> Iterator[str]:
             yield f"the event {name} took its curved condition for a straight one inside a step"
         if _may_be_out_of_reach(equation, condition):
             yield f"the event {name} could fire where the path could not meet its condition"
+        if (event.changes or event.stops) and any(map(conditions.has_jumps, parts)):
+            yield f"the event {name} could fire short of the place where its condition jumps"
         reads = conditions.rough_reads(equation, condition)
         if conditions.spiking_sources(equation, condition) or not all(
             _is_whole_steps(equation, settings, x) for x in reads
@@ -86,7 +88,7 @@ def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
                 return True
     if not any(x.op == conditions.BOTH for x in walk([conditions.in_parts(equation, condition)])):
         return False
-    return any(
+    return conditions.has_poles(equation, condition) or any(
         _moves(equation, other) and not _is_a_band(equation, part, other)
         for part, other in itertools.product(noisy, parts)
         if other is not part
@@ -95,7 +97,7 @@ def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
 
 def _moves(equation: Equation, expr: Expr, beside: int | None = None) -> bool:
     """Whether it changes between jumps, other than through one component."""
-    moving = {row for x in (equation.a, *equation.b) for row, _ in x.entries} - {beside}
+    moving = conditions.moving_components(equation) - {beside}
     return any(
         isinstance(x, Time | Input | Coupled | StateAt)
         or (isinstance(x, State) and bool(x.delay or x.component in moving))

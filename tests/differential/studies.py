@@ -8,37 +8,11 @@ import numpy as np
 
 # A feature that is listed twice is drawn twice as often.
 FEATURES = [
-    "network",
-    "input",
-    "at",
-    "when",
-    "rate",
-    "stop",
-    "bounds",
-    "correlation",
-    "time_delay",
-    "state_delay",
-    "random",
-    "heun",
-    "implicit",
-    "bridge",
-    "left",
-    "milstein",
-    "stratonovich",
-    "integral",
-    "initial",
-    "noise_delay",
-    "observe",
-    "augmented",
-    "magnus",
-    "measured",
-    "network",
-    "when",
-    "bounds",
-    "after",
-    "rearm",
-    "repeat",
-]
+    "network", "input", "at", "when", "rate", "stop", "bounds", "correlation", "time_delay",
+    "state_delay", "random", "heun", "implicit", "bridge", "left", "milstein", "stratonovich",
+    "integral", "initial", "noise_delay", "observe", "augmented", "magnus", "measured", "network",
+    "when", "bounds", "after", "rearm", "repeat",
+]  # fmt: skip
 TRIALS = 3
 
 

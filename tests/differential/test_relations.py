@@ -179,9 +179,10 @@ class Relations:
 
     def curved_condition(self):
         """The search for a curved boundary is less exact than the formula for a straight one."""
-        if "y >= level" not in str(self.study["model"].get("events")):
-            raise NotApplicable
-        same(self.variant("curved"), self.ours, 2e-3)
+        model = self.study["model"]
+        if "y >= level" not in str(model.get("events")) or "sin" not in model["noise"][1]["g"][1]:
+            raise NotApplicable  # without noise, the time is interpolated in the margin as written
+        same(self.variant("curved"), self.ours, 1e-4)
 
     def event_twice(self):
         events = self.study["model"].get("events", {})
@@ -190,8 +191,11 @@ class Relations:
         twin = {k: v for k, v in events["cross"].items() if k in ("when", "rearm")}
         study = changed(self.study, "model", events=events | {"zzz": twin})
         found = simulate(study)[0]
-        same(found, self.ours)
+        if "network" not in self.has:  # where the number of events decides each node's draws
+            same(found, self.ours)
         cross = sorted(events).index("cross")
+        if events["cross"].get("stop") and (found["event_time"][..., cross] == 0).any():
+            raise NotApplicable  # only a stop fires at time 0
         for name in ("event_count", "event_time"):
             np.testing.assert_allclose(found[name][..., -1], found[name][..., cross], 1e-9)
 
@@ -199,27 +203,10 @@ class Relations:
 ALWAYS = "oracle", "windows", "written_out", "event_twice"
 # Each of these compiles again, so a model takes only the first that applies, in a random order.
 SOMETIMES = [
-    "sweep",
-    "sweep",
-    "sweep",
-    "continued",
-    "continued",
-    "units",
-    "reversed_states",
-    "idle_event",
-    "far_bound",
-    "one_lane",
-    "many_lanes",
-    "dense_ring",
-    "dense_ring",
-    "with_reference",
-    "ramps",
-    "varying",
-    "more_observations",
-    "curved_condition",
-    "curved_condition",
-    "curved_condition",
-]
+    "sweep", "sweep", "sweep", "continued", "continued", "units", "reversed_states", "idle_event",
+    "far_bound", "one_lane", "many_lanes", "dense_ring", "dense_ring", "with_reference", "ramps",
+    "varying", "more_observations", "curved_condition", "curved_condition", "curved_condition",
+]  # fmt: skip
 QUICK, SLOW = range(8), range(8, 120)
 
 
