@@ -20,6 +20,7 @@ def verify(
     from pipeline.execution import agreement, verifying, verifying_levels
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
+    from pipeline.store.corrections import check_uncorrected, fault_notes
     from pipeline.store.files import files_at
     from pipeline.store.root import DamagedRoot
     from pipeline.store.snapshot import Snapshot
@@ -36,8 +37,12 @@ def verify(
     if repair:
         snapshot.check_whole_store()
         snapshot.check_stream()
+        check_uncorrected(snapshot)
     elif sample and not snapshot.has_our_stream:
         progress.note("The store is from another random stream, so no trial can be recomputed.")
+        sample = 0
+    elif faults := fault_notes(snapshot):
+        progress.note(f"{next(iter(faults.values()))} No trial of this one can be recomputed.")
         sample = 0
     checker = verifying_levels if snapshot.is_estimate else verifying
     with local_pool(count) as pool:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pipeline.errors import RunError
 from pipeline.execution.engine import Engine
 from pipeline.planning.sharding import Sharding
+from pipeline.store.corrections import check_uncorrected
 from pipeline.store.files import Files, files_at
 from pipeline.store.root import Regrouped, ReplacedStore
 from pipeline.store.snapshot import Snapshot
@@ -86,6 +87,7 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
     key = *job.identity, job.case, job.fingerprint
     recent = _engines.recent
     if key not in recent:
+        check_uncorrected(store)
         plan = store.plan(job.case)
         if fingerprint(plan.case.canonical) != job.fingerprint:
             raise RunError(

@@ -1,6 +1,7 @@
 """A store as an xarray.DataTree."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,10 +10,14 @@ import xarray as xr
 
 from pipeline.planning.coordinates import COORDINATE_NAMES
 from pipeline.store import estimates
+from pipeline.store.corrections import fault_notes
+from pipeline.store.documents import join
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.view import ZarrView
+from sddecore.errors import AccuracyWarning
 
+FAULT_WARNING = "fault_warning"  # an attribute that is added on opening, and never stored
 _MOST_BYTES_LOADED = 2**24  # a larger variable of a summary is read in slices
 
 
@@ -39,16 +44,21 @@ def open(store: str | os.PathLike[str]) -> xr.DataTree:
         means = tree["summary"]["state_mean"]
         ```
     """
-    return open_with(store, None)
+    tree = open_with(store, None)
+    for name, case in case_trees(tree).items():
+        if note := case.attrs.get(FAULT_WARNING):
+            warnings.warn(f"In cases.{name}: {note}" if name else note, AccuracyWarning, 2)
+    return tree
 
 
 def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.DataTree:
     """The store, with summaries that it does not hold."""
     root = Snapshot.of(store)
-    if not root.is_estimate:
-        return xr.DataTree.from_dict(_groups(root, summaries))
-    groups = _groups(estimates.without_levels(root), None)
-    for key, level in estimates.stored_levels(root).items():
+    groups = _groups(estimates.without_levels(root) if root.is_estimate else root, summaries)
+    for case, note in fault_notes(root).items():
+        for path in groups.keys() & {f"/{case}", f"/{join(case, SUMMARY)}"}:
+            groups[path].attrs[FAULT_WARNING] = note
+    for key, level in estimates.stored_levels(root).items() if root.is_estimate else ():
         place = estimates.level_path(*key)
         groups |= {f"/{place}{path}".rstrip("/"): x for path, x in _groups(level, None).items()}
     return xr.DataTree.from_dict(groups)

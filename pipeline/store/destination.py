@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from pipeline.errors import DamagedData, RunError
 from pipeline.store.carries import CARRY_NAME
 from pipeline.store.chunks import CHUNK_NAME, has_good_checksum
+from pipeline.store.corrections import check_uncorrected, fault_notes
 from pipeline.store.documents import FORMAT, METADATA, SPARE, bare_root, find_spare
 from pipeline.store.files import Files, files_at
 from pipeline.store.layout import MODEL
@@ -20,6 +21,7 @@ from pipeline.store.lengthening import differences, longer_cases, why_not_length
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.storage import TOMBSTONE, WRONG_PLACE, Conflict, unwritable
+from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
 from pipeline.study.estimates import is_level
 from sddecore.errors import InputError
@@ -58,7 +60,16 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
         raise InputError(
             f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
         )
+    if fault_notes(existing) and not _has_all_trials(existing, study):
+        check_uncorrected(existing)
     return existing
+
+
+def _has_all_trials(store: Snapshot, study: CheckedStudy) -> bool:
+    """Return whether a run of the study would simulate nothing. An estimate always may."""
+    if store.is_estimate or store.trials < study.trials or longer_cases(store.study, study):
+        return False
+    return Tally(store).covers(store.trials if store.has_summary else study.trials)
 
 
 def with_stored_arrays(study: object, out: str | os.PathLike[str]) -> Any:

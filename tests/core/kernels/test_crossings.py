@@ -298,3 +298,18 @@ def test_a_wall_where_the_noise_vanishes_is_warned_of(noise, bounds, advice):
 def test_the_advised_square_root_noise_has_the_right_mean():
     model = scalar_model("0.5*(0.04 - x)", "sqrt(max(x, 0))", 0.04)
     assert_mean(simulate(model, "em-li", 2**-6, trials=20_000).state, 0.04)
+
+
+@pytest.mark.parametrize("when", ["floor(x) > k", "floor(x) >= k + 0.5", "x >= k + 1"])
+def test_a_condition_that_jumps_fires_past_its_boundary(when):
+    events = {"e": {"when": when, "set": {"k": "floor(x)"}}}
+    model = scalar_model([0.93, 0], None, [0, 0], 10, state=["x", "k"], events=events)
+    assert simulate(model, "em-li", 2**-4).state[..., -1, 1].ravel()[0] == 9
+
+
+def test_a_condition_is_not_met_at_a_pole():
+    events = {"e": {"when": "1/x <= 1 and x > 0", "stop": True}}
+    noisy = simulate(scalar_model(0, 1, 0.5, events=events), "em-li", 2**-4, trials=4000)
+    assert_mean(noisy.event_count.ravel(), math.erfc(0.5 / math.sqrt(2)), bias=0.005)
+    plain = simulate(scalar_model(1, None, -0.33, 2, events=events), "em-li", 2**-6)
+    np.testing.assert_allclose(plain.event_time, 1.33, atol=1e-3)

@@ -150,6 +150,19 @@ def test_a_spike_that_came_while_it_was_disarmed_is_not_lost_in_silence():
     assert run(changed(model, "spike", repeat=True), trials=1).event_count["spike"] == 5
 
 
+@pytest.mark.parametrize(
+    ("drift", "noise", "event", "right"),
+    [("cos(t)", None, {"when": "x > m", "set": {"m": "x"}}, 1),
+     (0, [1, 0], {"when": "x >= m + 0.1", "set": {"m": "m + 0.1"}}, 1.346)],
+)  # fmt: skip
+def test_a_running_maximum_needs_repeat(drift, noise, event, right):
+    """The second is 0.2, and 0.1 for each further level that Brownian motion reaches by t = 3."""
+    model = two_states(["x", "m"], [drift, 0], noise, [0, 0.2], 3, {"e": event})
+    assert "repeat = true" in warning_of(model, step=2**-8)
+    highest = run(changed(model, "e", repeat=True), 2**-8, 4000).state[:, -1, 1]
+    assert highest.mean() == pytest.approx(right, abs=0.05)
+
+
 def test_a_neuron_that_is_faster_than_the_step_is_warned_of():
     assert "nearly every step" in warning_of(scalar_model(300, history=0, events={"spike": RESET}))
 
