@@ -3,9 +3,9 @@
 from sddecore.jit.elementary import ARITHMETIC
 from sddecore.jit.values import LANES
 from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS, STREAM
+from sddecore.kernels.record import BY_RUN, Block, Labelled, Record, Variable
 from sddecore.kernels.skeleton import Skeleton
 from sddecore.kernels.sobol import MOST_SOBOL_TRIALS, SCRAMBLES
-from sddecore.kernels.symptoms import can_show_symptoms
 from sddecore.kernels.trial import FAILURES, Failure, causes_of_failure
 from sddecore.meshes import mesh
 from sddecore.meshes.cautions import cautions
@@ -14,13 +14,13 @@ from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.grouping import PointGroup, point_groups
 from sddecore.meshes.settings import SIMULATION_KEYS, Settings, can_fail, read_settings
-from sddecore.runtime.advice import (
+from sddecore.records.advice import (
     divergence_advice,
     failure_advice,
-    symptom_counts,
-    symptom_warnings,
     taming_advice,
 )
+from sddecore.records.moments import Moments, sample_sizes
+from sddecore.records.standard import States, standard_records
 from sddecore.runtime.corrections import corrected_faults
 from sddecore.runtime.cost import trial_seconds
 from sddecore.runtime.outcome import Outcome, Seconds

@@ -17,7 +17,7 @@ from sddecore.models.equation import Equation
 from sddecore.models.model import Model, contents
 from sddecore.paths import Paths
 from sddecore.reading.checks import as_whole_number, plain
-from sddecore.runtime.advice import (
+from sddecore.records.advice import (
     divergence_advice,
     failure_advice,
     symptom_counts,

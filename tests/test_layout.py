@@ -11,7 +11,8 @@ from tests.support import ROOT
 STAGES = {
     "sddecore": [
         *("arrays", "wording", "errors", "expressions", "jit", "reading", "models", "schemes"),
-        *("meshes", "kernels", "runtime", "paths", "calls", "solving", "frontend", "engine"),
+        *("meshes", "kernels", "records", "runtime", "paths", "calls", "solving", "frontend"),
+        "engine",
         "__init__",
     ],
     "pipeline": [

@@ -9,6 +9,7 @@ from collections import Counter
 from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 
@@ -25,7 +26,6 @@ _NUDGE = 2.0**-46
 _MARGIN = 2.0**8  # how much further than the nudges another arithmetic may move a value
 _UNPREDICTABLE = 2.0**-16  # a trial that the nudges move this far could go anywhere next
 _NUDGED_PAIRS = 2
-_DRAWN = ("wiener", "random")  # no model magnifies their last bits
 
 
 class Agreement(IntEnum):
@@ -60,32 +60,47 @@ class Comparison:
     def __init__(self, store: Snapshot, case: str, trials: Array) -> None:
         self._store, self._case, self._trials = store, case, trials
 
-    def __call__(self, name: str, stored: Array, fresh: Array, at: tuple[int, ...] = ()) -> Array:
+    def __call__(
+        self, name: str, stored: Array, fresh: Array, at: tuple[int | slice, ...] = ()
+    ) -> Array:
         """Each trial's Agreement. The arrays hold `variable[trials, *at]`."""
         verdicts = np.where(_same(stored, fresh), Agreement.EXACT, Agreement.DIFFERENT)
         if verdicts.any() and not has_our_arithmetic(self._store):
-            distance = _distance(name, stored, fresh)
+            distance = _distance(stored, fresh, self._time_axis(name))
             verdicts[(verdicts > 0) & (distance <= _LAST_BITS)] = Agreement.LAST_BITS
             unexplained = verdicts == Agreement.DIFFERENT
-            if unexplained.any() and name not in _DRAWN:
+            if unexplained.any() and not self._is_drawn(name):
                 whole = np.array([of_trial[at] for of_trial in self._reach(name)])
                 reach = whole[tuple(map(slice, fresh.shape))]  # less what the nudged study adds
                 verdicts[unexplained & (distance <= reach)] = Agreement.MAGNIFIED
         return verdicts.reshape(len(fresh), -1).max(axis=1)
 
+    @cached_property
+    def _plan(self) -> Plan:
+        return self._store.plan(self._case)
+
+    def _is_drawn(self, name: str) -> bool:
+        """Return whether no step has a part in the variable, so that none magnifies last bits."""
+        return self._plan.record_of[name].run_axis is None
+
+    def _time_axis(self, name: str) -> int | None:
+        """Return the place of a variable's times, counted from its last axis."""
+        along = self._plan.variables[name].dimensions
+        return next((i - len(along) for i, x in enumerate(along) if x.endswith("time")), None)
+
     def _reach(self, name: str) -> Floats:
-        """How far last bits can move each value of a variable."""
+        """Return how far last bits can move each value of a variable."""
         spreads = self._spreads
-        # All the nudged runs may land on one side of a jump by chance, so what leads to it counts.
-        paths = {path: spreads[path].max(axis=(-2, -1)) for path in filter(_time_axis, spreads)}
+        # All the nudged runs may land on one side of a jump by chance, so what leads to it counts:
+        # the paths, and the arguments of jumps, which the nudged study adds along the first axis.
         cause: Floats | float = 0.0
-        if name == "payoff":
-            jumps = spreads[name][:, len(self._store.case(self._case).payoffs) :]
-            cause = np.maximum(paths["state"], jumps.max(axis=1, initial=0.0))[:, None]
-        elif name == "trial_diverged":
-            cause = paths["state"]
-        elif name == "reference_diverged":
-            cause = np.maximum(paths["reference"], paths["coarse_reference"])
+        for path in self._plan.variables[name].follows:
+            largest = spreads[path].max(axis=tuple(range(self._time_axis(path) or 0, 0)))
+            added = tuple(range(1, 1 + spreads[name].ndim - largest.ndim))
+            cause = np.maximum(cause, np.expand_dims(largest, added))
+        if self._plan.variables[name].follows and (shape := self._plan.shape(name)):
+            jumps = spreads[name][:, shape[0] :]
+            cause = np.maximum(cause, jumps.max(axis=1, initial=0.0, keepdims=True))
         is_predictable = np.maximum(spreads[name], cause) < _UNPREDICTABLE
         return np.where(is_predictable, _MARGIN * spreads[name], np.inf)
 
@@ -95,9 +110,9 @@ class Comparison:
         spreads: dict[str, Floats] = {}
         for seed in range(_NUDGED_PAIRS):
             up, down = (self._nudged_values(size, seed) for size in (_NUDGE, -_NUDGE))
-            for name in up.keys() - _DRAWN:
-                spread = _distance(name, up[name], down[name])
-                if axis := _time_axis(name):
+            for name in filterfalse(self._is_drawn, up):
+                spread = _distance(up[name], down[name], axis := self._time_axis(name))
+                if axis:
                     spread = np.maximum.accumulate(spread, axis=axis)
                 spreads[name] = np.maximum(spreads.get(name, 0.0), spread)
         return spreads
@@ -118,19 +133,15 @@ class Comparison:
         return {name: x[self._trials - first] for name, x in values.items()}
 
 
-def _time_axis(name: str) -> int | None:
-    return -2 if name in ("state", "reference", "coarse_reference", "wiener") else None
-
-
 def _same(a: Array, b: Array) -> Array:
     return (a == b) | (np.isnan(a) & np.isnan(b))
 
 
-def _distance(name: str, a: Array, b: Array) -> Floats:
+def _distance(a: Array, b: Array, time_axis: int | None) -> Floats:
     """Relative to the largest size of b so far. It is infinite if just one of them is finite."""
     size = np.where(np.isfinite(b), abs(b.astype(float)), 0.0)
-    if axis := _time_axis(name):
-        size = np.maximum.accumulate(size, axis=axis)
+    if time_axis:
+        size = np.maximum.accumulate(size, axis=time_axis)
     with np.errstate(all="ignore"):
         distance = abs(a.astype(float) - b) / size
     return np.where(_same(a, b), 0.0, np.where(np.isnan(distance), np.inf, distance))

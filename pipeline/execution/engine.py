@@ -1,7 +1,7 @@
 """A case, planned and compiled: the values that a shard stores, a span of the times at a time."""
 
-from collections import OrderedDict
-from collections.abc import Iterator
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterator, Mapping
 from functools import lru_cache, partial
 from time import perf_counter
 from typing import NamedTuple
@@ -13,14 +13,14 @@ from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.store.carries import Carry
 from sddecore.arrays import Array, Floats
-from sddecore.engine import Outcome, Simulator, lanes_for
+from sddecore.engine import Record, Simulator, lanes_for
 
 _KEPT_BYTES = 2**25  # of the tables and buffers of other groups than the one in use
 _ONLY_POINT = np.array(0)
 
 
 class Piece(NamedTuple):
-    """Arrays as (trial, *box, ...). Those with no times come once, in the last piece."""
+    """Arrays as (trial, *box, ...), each of which fills one chunk of a shard."""
 
     span: int
     values: dict[str, Array]
@@ -67,7 +67,9 @@ class Engine:
             )
             started = perf_counter()
             for name, variable in plan.variables.items():
-                found = variable.values(outcome).reshape(len(trials), len(own), *plan.shape(name))
+                record = plan.record_of[name]
+                found = record.cut(variable, outcome[record.name])
+                found = found.reshape(len(trials), len(own), *plan.shape(name))
                 if len(own) == len(flat):
                     values[name] = found
                 else:
@@ -80,13 +82,15 @@ class Engine:
 
     def spans_of(self, values: dict[str, Array], sharding: Sharding) -> Iterator[Piece]:
         """What `simulate` gave, cut as the store has it."""
-        spans, variables = sharding.spans(len(self.case.settings.observe)), self.plan.variables
-        for number, span in enumerate(spans):
-            piece = dict(values) if number == len(spans) - 1 else {}
-            for name in (name for name in values if variables[name].is_timed):
-                axis = 1 + len(sharding.box) + variables[name].dimensions.index("time")
-                piece[name] = values[name][(*[slice(None)] * axis, span)]
-            yield Piece(number, piece)
+        plan, pieces = self.plan, defaultdict[int, dict[str, Array]](dict)
+        for name, array in values.items():
+            if (record := plan.record_of[name]).is_series:
+                axis = 1 + len(sharding.box) + plan.variables[name].dimensions.index("time")
+                for number, span in enumerate(sharding.spans(len(record.times))):
+                    pieces[number][name] = array[(*[slice(None)] * axis, span)]
+            else:
+                pieces[0][name] = array
+        return map(Piece._make, pieces.items())
 
     def pieces(self, sharding: Sharding, shard: int, trials: range) -> Iterator[Piece]:
         """These trials at the points of a shard, from the start."""
@@ -99,14 +103,14 @@ class Engine:
 
 
 class LongRun:
-    """Trials that advance together, window by window, and hold one span of their observations."""
+    """Trials that advance together, window by window, and hold one span of each series."""
 
     def __init__(
         self, engine: Engine, sharding: Sharding, shard: int, trials: range, carry: Carry | None
     ) -> None:
         plan, points = engine.plan, sharding.points_of(shard)
         self._plan, self._shape = plan, (len(trials), *points.shape)
-        self._span_length = sharding.times or len(plan.case.settings.observe)
+        self._span_length = sharding.times or max(plan.times_in.values())
         simulator = engine.simulator(int(plan.group_of[points.flat[0]]), len(trials) * points.size)
         self._passage = simulator.begin(
             engine.seed,
@@ -115,62 +119,78 @@ class LongRun:
             points=plan.equation.points[points.ravel()],
             carry=carry.engine if carry else None,
         )
-        self._spans, self._held, self._spent = 0, list[Floats](), 0.0
-        self.seconds, self.is_over = timing.no_seconds(plan.case), False
+        self._held = {x: list[Array]() for x in plan.records if x.is_series}
+        self._spans = {x.group: 0 for x in self._held}  # those that are stored
+        self.seconds, self._spent, self.is_over = timing.no_seconds(plan.case), 0.0, False
         if carry:
             self._spans, self.seconds = carry.spans, carry.seconds
-            # A longer run may not observe the time at which the shorter one ended.
-            self._held = [carry.states[:, :, : self._unstored]]
+            for record, held in self._held.items():
+                # A longer run may not sample the time at which the shorter one ended.
+                held.append(carry.series[record.name][:, :, : self._unstored(record)])
 
     @property
     def fraction(self) -> float:
         return float(self._passage.fraction)
 
     @property
-    def _unstored(self) -> int:
-        return int(self._passage.observed) - self._spans * self._span_length
+    def last_spans(self) -> dict[str, int]:
+        """Return the last whole span that has been given, for one variable of each series."""
+        names = {record: name for name, record in self._plan.record_of.items()}
+        return {names[x]: self._spans[x.group] - 1 for x in self._held if self._spans[x.group]}
+
+    def _unstored(self, record: Record) -> int:
+        return self._passage.samples(record) - self._spans[record.group] * self._span_length
 
     def advance(self) -> list[Piece]:
-        """Take one window, and give the spans that it completes."""
+        """Take one window, and return the spans that it completes."""
         if not self._passage.finished:
             started = perf_counter()
-            _, states = self._passage.advance()
+            series = self._passage.advance()
             self._spent += perf_counter() - started
-            if states.size or not self._held:
-                self._held.append(states.copy())
-        pieces = []
-        while self._unstored > self._span_length:  # the last span stays, for a longer run
-            span, rest = np.split(self._states(), [self._span_length], axis=2)
-            pieces.append(Piece(self._spans, self._timed(span)))
-            self._spans, self._held = self._spans + 1, [rest]
+            for record, held in self._held.items():
+                if series[record.name].size or not held:
+                    held.append(series[record.name])
+        pieces = [piece for group in self._spans for piece in self._spans_of(group)]
         if self._passage.finished:
             started = perf_counter()
             outcome, self.is_over = self._passage.outcome(), True
             self._spent += perf_counter() - started
-            pieces.append(Piece(self._spans, self._timed(self._states()) | self._untimed(outcome)))
+            pieces.append(Piece(0, self._variables(outcome)))
         return pieces
+
+    def _spans_of(self, group: str) -> Iterator[Piece]:
+        """Yield the spans that are complete. The last one is still held, for a longer run."""
+        records = [x for x in self._held if x.group == group]
+        while self._unstored(records[0]) > self._span_length:
+            span = {}
+            for record in records:
+                span[record.name], rest = np.split(self._samples(record), [self._span_length], 2)
+                self._held[record] = [rest]
+            yield Piece(self._spans[group], self._variables(span))
+            self._spans[group] += 1
+        if self._passage.finished:
+            last = {x.name: self._samples(x) for x in records}
+            yield Piece(self._spans[group], self._variables(last))
 
     def carry(self) -> Carry:
         own = timing.seconds_by_task(self._plan.case, self._passage.seconds, self._spent)
-        return Carry(self._passage.carry(), self._spans, self._states(), self.seconds + own)
+        series = {x.name: self._samples(x) for x in self._held}
+        return Carry(self._passage.carry(), dict(self._spans), series, self.seconds + own)
 
-    def _states(self) -> Floats:
-        if len(self._held) > 1:
-            self._held = [np.concatenate(self._held, axis=2)]
-        return self._held[0]
+    def _samples(self, record: Record) -> Array:
+        held = self._held[record]
+        if len(held) > 1:
+            held[:] = [np.concatenate(held, axis=2)]
+        return held[0]
 
-    def _timed(self, states: Floats) -> dict[str, Array]:
+    def _variables(self, recorded: Mapping[str, Array]) -> dict[str, Array]:
+        """Return the variables of these records, whose series may have any number of times."""
         values = {}
         for name, variable in self._plan.variables.items():
-            if variable.runs is not None:
+            if (record := self._plan.record_of[name]).name in recorded:
                 shape = list(self._plan.shape(name))
-                shape[variable.dimensions.index("time")] = states.shape[2]
-                values[name] = states[:, variable.runs].reshape(*self._shape, *shape)
+                if record.is_series:
+                    shape[variable.dimensions.index("time")] = recorded[record.name].shape[2]
+                found = record.cut(variable, recorded[record.name])
+                values[name] = found.reshape(*self._shape, *shape)
         return values
-
-    def _untimed(self, outcome: Outcome) -> dict[str, Array]:
-        return {
-            name: variable.values(outcome).reshape(*self._shape, *self._plan.shape(name))
-            for name, variable in self._plan.variables.items()
-            if not variable.is_timed
-        }

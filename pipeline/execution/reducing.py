@@ -14,19 +14,20 @@ from pipeline.execution.jobs import Job, jobs_of
 from pipeline.execution.shards import run_shard
 from pipeline.planning.plan import Plan
 from pipeline.progress import Progress
-from pipeline.reduce.blocks import Reduction, Totals, add_up, blocks_of, reduced_variables
-from pipeline.reduce.collecting import Summary
+from pipeline.reduce.blocks import Reduction, add_up, blocks_of, reduced_variables
+from pipeline.reduce.summary import Summary
 from pipeline.store import lifecycle
 from pipeline.store.layout import SECONDS, Nodes
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array
+from sddecore.engine import Block
 
 
 class Tile(NamedTuple):
     job: Job
+    group: str
     box: int
     span: int
-    names: list[str]
 
 
 def reduce(pool: Pool, store: Snapshot, trials: int, progress: Progress) -> Nodes:
@@ -37,27 +38,32 @@ def reduce(pool: Pool, store: Snapshot, trials: int, progress: Progress) -> Node
         for name, job in jobs_of(store).items():
             plan = store.plan(name)
             summary = Summary(plan, job.sharding, trials, summaries, write)
-            blocks = partial(blocks_of, plan, job.sharding, trials)
-            calls = ((tile, block, trials) for tile in _tiles(plan, job) for block in blocks())
+            tiles = list(_tiles(plan, job))
+            calls = (
+                (tile, block, trials)
+                for tile in tiles
+                for block in blocks_of(plan, tile.group, job.sharding, trials)
+            )
             reduced = results(
                 pool, reduce_block, calls, in_order=True, store=job.location, progress=progress
             )
             for tile, parts in groupby(reduced, key=lambda result: result[0][0]):
-                reduction, points = Reduction(trials), job.sharding.points_of(tile.box).size
+                reduction, points = Reduction(), job.sharding.points_of(tile.box).size
                 for (_, block, _), totals in parts:
                     for damage in totals.mended:
                         progress.note(f"{damage}; its shard was computed again.")
                     reduction.add(totals)
-                    advance(len(block) * points / store.spans_in(name, "state"))
-                summary.add(tile.box, tile.span, reduction)
+                    advance(len(block) * points * job.sharding.boxes / len(tiles))
+                summary.add(tile.group, tile.box, tile.span, reduction)
             summary.finish()
     return summaries
 
 
 def _tiles(plan: Plan, job: Job) -> Iterator[Tile]:
-    spans, names = job.sharding.spans(len(plan.case.settings.observe)), reduced_variables(plan)
-    for box, span in product(range(job.sharding.boxes), range(len(spans))):
-        yield Tile(job, box, span, names)
+    for group, times in plan.times_in.items():
+        spans = job.sharding.spans(times or 1) if reduced_variables(plan, group) else []
+        for box, span in product(range(job.sharding.boxes), range(len(spans))):
+            yield Tile(job, group, box, span)
 
 
 def _unstorable(store: Snapshot) -> Callable[[Mapping[str, bytes]], None]:
@@ -70,16 +76,16 @@ def _unstorable(store: Snapshot) -> Callable[[Mapping[str, bytes]], None]:
     return refuse
 
 
-def reduce_block(tile: Tile, block: range, trials: int) -> Totals:
-    totals = Totals()
-    names = [*tile.names, *([] if tile.span else [SECONDS])]
-    values = read_trials(tile.job, names, block, tile.box, tile.span, totals.mended.append)
-    if not tile.span:
-        totals.sums["seconds"] = values.pop(SECONDS).sum(axis=0)
-    swept = len(tile.job.sharding.box)
+def reduce_block(tile: Tile, block: range, trials: int) -> Reduction:
+    job, mended = tile.job, list[str]()
+    plan, has_seconds = job.snapshot().plan(job.case), not (tile.group or tile.span)
+    names = reduced_variables(plan, tile.group) + [SECONDS] * has_seconds
+    values = read_trials(job, names, block, tile.box, tile.span, mended.append)
+    seconds = {"seconds": values.pop(SECONDS).sum(axis=0)} if has_seconds else {}
+    swept = len(job.sharding.box)
     by_point = {k: x.reshape(len(block), -1, *x.shape[1 + swept :]) for k, x in values.items()}
-    add_up(by_point, block, trials, totals)
-    return totals
+    totals = add_up(plan, tile.group, tile.span, Block(by_point, block, trials))
+    return Reduction(totals.sums | seconds, totals.faults, mended)
 
 
 def read_trials(

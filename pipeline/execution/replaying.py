@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,12 +15,15 @@ from pipeline.planning.coordinates import long_name_of
 from pipeline.planning.plan import Plan
 from pipeline.store.inspection import REPAIR_ADVICE
 from pipeline.store.snapshot import Snapshot
-from sddecore.arrays import Floats
+from sddecore.arrays import Array
 from sddecore.engine import (
+    BY_RUN,
     Discretisation,
+    Outcome,
     Program,
     Run,
     Simulator,
+    States,
     lanes_for,
     mesh,
     taming_advice,
@@ -30,6 +33,13 @@ from sddecore.frontend import as_whole_number
 from sddecore.wording import counted
 
 MAX_REPLAYED_POINTS, MAX_REPLAYED_VALUES = 10_000_000, 2**28
+
+
+class _Replayed(NamedTuple):
+    """One run's part of a stored variable."""
+
+    at: tuple[int | slice, ...]  # where a trial of the store has it
+    values: Array
 
 
 def replay(
@@ -80,14 +90,16 @@ def replay(
     meshes = _whole_meshes(plan, int(plan.group_of[number]), position)
     run = _run_at(meshes, position)
     times = run.mesh.times.copy()
-    simulator = Simulator(Program(meshes, [run], times, lanes=lanes_for(equation, 1)))
+    whole = States(equation, settings, times, range(equation.dimension))
+    whole.name = "path"
+    payoffs, lanes = list(plan.case.payoffs.values()), lanes_for(equation, 1)
+    program = Program(meshes, [run], settings.observe, payoffs, settings.record, lanes, [whole])
+    simulator = Simulator(program)
     seed, points = snapshot.study.seed, equation.points[[number]]
     steer = plan.skeleton(int(plan.group_of[number]), seed)
     outcome = simulator.run(seed, trial, 1, points=points, keep_wiener=True, steer=steer)
-    assert outcome.wiener is not None
-    state = outcome.state[0, 0]
-    observed = state[mesh.locate(times, settings.observe)][..., settings.record]
-    _check_against_store(snapshot, case, trial, place, position, observed)
+    state, replayed = outcome[whole.name][0, 0], dict(_variables_of(plan, outcome, position))
+    _check_against_store(snapshot, case, trial, place, replayed)
 
     nodes = ("node",) if equation.network else ()
     labels: dict[str, Any] = {"time": times, "trial": trial, "scheme": "reference"}
@@ -138,36 +150,51 @@ def _whole_meshes(plan: Plan, group: int, position: tuple[int, ...]) -> Discreti
     return meshes
 
 
+def _variables_of(
+    plan: Plan, outcome: Outcome, position: tuple[int, ...]
+) -> Iterator[tuple[str, _Replayed]]:
+    """Yield what the store holds of the run at this scheme and step, or of the reference."""
+    chosen = dict(zip(BY_RUN, position, strict=False))
+    for name, variable in plan.variables.items():
+        record = plan.record_of[name]
+        if record.run_axis and variable.runs == (None if position else record.runs):
+            at = tuple(chosen.get(x, slice(None)) for x in variable.dimensions)
+            shape = np.broadcast_to(0, plan.shape(name))[at].shape
+            values = record.cut(variable, outcome[record.name], runs=slice(1))
+            yield name, _Replayed(at, values.reshape(shape).astype(variable.dtype))
+
+
 def _check_against_store(
     snapshot: Snapshot,
     case: str,
     trial: int,
     place: tuple[int, ...],
-    position: tuple[int, ...],
-    replayed: Floats,
+    replayed: Mapping[str, _Replayed],
 ) -> None:
-    sharding, name = snapshot.shardings[case], "state" if position else "reference"
+    """Warn of the first variable that differs, if the trial is stored."""
+    sharding, compare = snapshot.shardings[case], Comparison(snapshot, case, np.array([trial]))
     index, within = np.divmod((trial, *place), (sharding.size, *sharding.box))
     shard = sharding.shard_at(tuple(index.tolist()))
-    try:
-        if within[0] >= snapshot.marked(case, shard):
+    for name, (at, values) in replayed.items():
+        try:
+            if within[0] >= snapshot.marked(case, shard):
+                return
+            spans = range(snapshot.spans_in(case, name))
+            chunks = (
+                snapshot.read(case, name, snapshot.index(case, name, shard, x)) for x in spans
+            )
+            stored = np.concatenate([np.array(x[*within, *at], ndmin=1) for x in chunks])
+        except DamagedData as damage:
+            raise DamagedData(f"{snapshot.files.location}: {damage}. {REPAIR_ADVICE}") from None
+        stored = stored.reshape(values.shape)
+        if verdict := compare(name, stored[None], values[None], at)[0]:
+            cause = "Run `sdde verify`." if verdict == Agreement.DIFFERENT else OTHER_ARITHMETIC
+            if verdict == Agreement.MAGNIFIED:
+                cause += " This model magnifies them, so the replay may leave the stored path."
+            warnings.warn(
+                f"In {name}, the replay of trial {trial} differs from the store by up to "
+                f"{np.abs(stored.astype(float) - values).max():.3g}. {cause}",
+                AccuracyWarning,
+                stacklevel=3,
+            )
             return
-        indices = (
-            snapshot.index(case, name, shard, x) for x in range(snapshot.spans_in(case, name))
-        )
-        stored = np.concatenate(
-            [snapshot.read(case, name, x)[*within, *position].copy() for x in indices]
-        )
-    except DamagedData as damage:
-        raise DamagedData(f"{snapshot.files.location}: {damage}. {REPAIR_ADVICE}") from None
-    compare = Comparison(snapshot, case, np.array([trial]))
-    if verdict := compare(name, stored[None], replayed[None], position)[0]:
-        cause = "Run `sdde verify`." if verdict == Agreement.DIFFERENT else OTHER_ARITHMETIC
-        if verdict == Agreement.MAGNIFIED:
-            cause += " This model magnifies them, so the replay may leave the stored path."
-        warnings.warn(
-            f"The replay of trial {trial} differs from the store by up to "
-            f"{np.abs(stored - replayed).max():.3g}. {cause}",
-            AccuracyWarning,
-            stacklevel=3,
-        )

@@ -1,6 +1,6 @@
 """The dask task that simulates a shard of trials and stores it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from time import perf_counter
@@ -64,7 +64,7 @@ def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> boo
     job, store, shard = writer.job, writer.store, writer.shard
     carry = read_carry(store, job.case, shard)
     run = LongRun(engine, job.sharding, shard, writer.trials, carry)
-    spans = carry.spans if carry else 0
+    spans = run.last_spans
     saved = reported = perf_counter()
     interval = FIRST_CARRY_SECONDS
     while not run.is_over:
@@ -76,7 +76,7 @@ def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> boo
         if pieces:
             if not writer.write(partial(map, writer.encoded, pieces), spans):
                 return False
-            spans += len(pieces)
+            spans = run.last_spans
             run.seconds = timing.with_writing(engine.case, run.seconds, perf_counter() - now)
         if run.is_over or is_unwanted or now - saved >= interval:
             carry = run.carry()
@@ -117,8 +117,10 @@ class _Writer:
         yield self.store.encoded(self.job.case, SECONDS, self.shard, seconds[None])
         yield self.store.encoded(self.job.case, "done", self.shard, mark)
 
-    def write(self, batches: Callable[[], Iterable[dict[str, bytes]]], spans: int = 0) -> bool:
-        """Write each batch in turn, after the `spans` of time that are already stored.
+    def write(
+        self, batches: Callable[[], Iterable[dict[str, bytes]]], spans: Mapping[str, int] = {}
+    ) -> bool:
+        """Write each batch in turn. `spans` has the last that is already stored of some series.
 
         Return False, with nothing more written, if the shard is no longer as it was found.
         """
@@ -132,12 +134,12 @@ class _Writer:
 
         return with_lease(self.store.files, "store a shard in", step, exclusive=False)
 
-    def _is_as_found(self, spans: int) -> bool:
+    def _is_as_found(self, spans: Mapping[str, int]) -> bool:
         now, case = self.job.snapshot(), self.job.case
         if now.trials_of(case, self.shard) != self.trials or self._marked_in(now) != self._marked:
             return False
         # Spans are written in order, so the last shows whether an --overwrite has taken them.
-        return not spans or now.files.exists(now.key(case, "state", self.shard, spans - 1))
+        return all(now.files.exists(now.key(case, x, self.shard, spans[x])) for x in spans)
 
     def _marked_in(self, store: Snapshot) -> int:
         with suppress(DamagedData):

@@ -5,27 +5,31 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from posixpath import join
 
 import numpy as np
 
 from pipeline.planning.coordinates import coordinates_of
 from pipeline.planning.sharding import Sharding
 from pipeline.planning.sizing import Cost, choose_sharding
-from pipeline.planning.variables import trial_variables
 from pipeline.study.checking import Case, naming_case
 from pipeline.versions import FORMAT_VERSION
 from sddecore.arrays import Array
 from sddecore.engine import (
     LANES,
     Discretisation,
+    Labelled,
     PointGroup,
     Program,
+    Record,
     Skeleton,
+    Variable,
     as_run,
     cautions,
     is_continuous,
     lanes_for,
     point_groups,
+    standard_records,
     trial_seconds,
 )
 from sddecore.errors import InputError
@@ -56,7 +60,20 @@ class Plan:
     def __init__(self, case: Case, version: int = FORMAT_VERSION) -> None:
         self.case, self.version = case, version
         self.equation = case.model.equation
-        self.variables = trial_variables(case, version)
+        settings = case.settings
+        self.variables: dict[str, Variable] = {}  # by their paths from the case's group
+        self.record_of: dict[str, Record] = {}
+        for record in standard_records(
+            self.equation, settings, settings.observe, settings.record, len(case.payoffs)
+        ):
+            for name, variable in record.variables().items():
+                if variable.since <= version:
+                    path = join(record.group, name)
+                    self.variables[path], self.record_of[path] = variable, record
+        self.records = list(dict.fromkeys(self.record_of.values()))
+        # The store's groups of trials, from the case's own, with the times of their series.
+        self.times_in = {x.group: 0 for x in self.records}
+        self.times_in |= {x.group: len(x.times) for x in self.records if x.is_series}
         self._latest: tuple[int, Discretisation] | None = None
 
     @cached_property
@@ -137,23 +154,41 @@ class Plan:
             labels["mesh_time"] = self.meshes.path
         return labels
 
+    def own_labels(self, group: str) -> dict[str, Labelled]:
+        """Return the coordinates that the records of a group declare."""
+        return {k: x for one in self.records if one.group == group for k, x in one.labels().items()}
+
+    def variables_in(self, group: str) -> list[str]:
+        return [path for path, record in self.record_of.items() if record.group == group]
+
     def shape(self, name: str) -> tuple[int, ...]:
         """Of a variable's values for one trial at one point."""
-        return tuple(len(self.coordinates[x]) for x in self.variables[name].dimensions)
+        return self._shapes[name]
+
+    @cached_property
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {}
+        for group in self.times_in:
+            labels = self.coordinates | {k: x.values for k, x in self.own_labels(group).items()}
+            for name in self.variables_in(group):
+                shapes[name] = tuple(len(labels[x]) for x in self.variables[name].dimensions)
+        return shapes
 
     def bytes_of(self, name: str) -> int:
         return math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize
 
     @cached_property
     def cost(self) -> Cost:
-        survey, times = self.survey, len(self.case.settings.observe)
+        survey = self.survey
         stored = sum(map(self.bytes_of, self.variables)) + 1
-        timed = sum(self.bytes_of(name) for name, x in self.variables.items() if x.is_timed)
+        timed = {x: 0 for x in self.records if x.is_series}
+        for name, record in self.record_of.items():
+            if record.is_series:
+                timed[record] += self.bytes_of(name)
         return Cost(
             seconds=survey.seconds + stored * _SECONDS_PER_STORED_BYTE,
-            times=times,
-            bytes_at_a_time=timed // times,
-            other_bytes=stored - timed,
+            series=tuple((len(x.times), size // len(x.times)) for x, size in timed.items()),
+            other_bytes=stored - sum(timed.values()),
             lanes=lanes_for(self.equation, LANES),
             carry_bytes=survey.carry_bytes if survey.is_windowed else None,
             sweep=tuple(map(len, self.equation.swept.values())),
@@ -185,8 +220,10 @@ class Plan:
 
     def saved_carry_bytes(self, sharding: Sharding, trials: int) -> int:
         """Of one shard. It holds the last span of the observations too."""
-        last = sharding.spans(self.cost.times)[-1]
-        pair = self.survey.carry_bytes + (last.stop - last.start) * self.cost.bytes_at_a_time
+        pair = self.survey.carry_bytes
+        for times, size in self.cost.series:
+            last = sharding.spans(times)[-1]
+            pair += (last.stop - last.start) * size
         return min(sharding.size, trials) * math.prod(sharding.box) * pair
 
     @cached_property

@@ -24,8 +24,7 @@ class Cost:
     """Of one trial at one point of a sweep."""
 
     seconds: float
-    times: int
-    bytes_at_a_time: int
+    series: tuple[tuple[int, int], ...]  # how many times each has, and its bytes at one of them
     other_bytes: int
     lanes: int  # so many cost no more than one
     carry_bytes: int | None  # if it runs in windows
@@ -34,7 +33,11 @@ class Cost:
 
     @property
     def bytes(self) -> int:
-        return self.times * self.bytes_at_a_time + self.other_bytes
+        return self.bytes_within(None)
+
+    def bytes_within(self, times: int | None) -> int:
+        """Return the bytes with no more than this many times of each series."""
+        return sum(min(n, times or n) * size for n, size in self.series) + self.other_bytes
 
     @property
     def is_long(self) -> bool:
@@ -53,8 +56,8 @@ class Cost:
 
     def held_bytes(self, sharding: Sharding) -> int:
         """The output that a worker holds for one trial of a shard."""
-        times = min(sharding.times or self.times, self.times) if sharding.carries else self.times
-        return math.prod(sharding.box) * (times * self.bytes_at_a_time + self.other_bytes)
+        times = sharding.times if sharding.carries else None
+        return math.prod(sharding.box) * self.bytes_within(times)
 
 
 def choose_sharding(cost: Cost, trials: int, asked: object) -> Sharding:
@@ -62,7 +65,8 @@ def choose_sharding(cost: Cost, trials: int, asked: object) -> Sharding:
     _check_output(cost, trials)
     carries = cost.is_long
     box = _box(cost, carries)
-    times = max(1, TRIAL_CHUNK_BYTES // (math.prod(box) * cost.bytes_at_a_time))
+    at_a_time = math.prod(box) * sum(size for _, size in cost.series)
+    times = max(1, TRIAL_CHUNK_BYTES // at_a_time)
     single = Sharding(1, cost.sweep, box, times, carries)
     if asked is None:
         size = _usual_size(cost, single, trials)

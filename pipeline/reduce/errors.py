@@ -1,12 +1,12 @@
 """Strong errors, fitted orders, and the floor that the reference puts under them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pipeline.reduce.mesh_facts import MeshFacts
-from pipeline.reduce.moments import Moments
-from pipeline.store.layout import Labelled
 from sddecore.arrays import Array, Floats
-from sddecore.engine import Settings
+from sddecore.engine import Labelled, Moments, Settings
 
 FIT_RULE = (
     "The order is the least-squares slope of log rmse against log step, over the steps of at "
@@ -17,10 +17,25 @@ FIT_RULE = (
 _ROUNDING = 1e-12  # of the size of the state
 
 
+def add_up_errors(values: Mapping[str, Array]) -> dict[str, Moments]:
+    """Return the moments of the squared distances from the reference, from (trial, point, ...)."""
+    reference = values["reference"]
+    axes = tuple(range(3 - reference.ndim, 0))  # the components, and any nodes
+    with np.errstate(all="ignore"):
+        errors = ((values["state"] - reference[:, :, None, None]) ** 2).sum(axis=axes)
+        gaps = ((values["coarse_reference"] - reference) ** 2).sum(axis=axes)
+    if "reference_tamed_steps" in values:  # a tamed reference is no measure of the error
+        fine, coarse = (values[f"{x}reference_tamed_steps"] > 0 for x in ("", "coarse_"))
+        errors[fine], gaps[fine | coarse] = np.nan, np.nan
+    # Paired over the steps, which share their trials: (point, scheme, time, step, step).
+    by_step = np.ascontiguousarray(errors.swapaxes(-2, -1))
+    return {"squared_error": Moments.of(by_step, paired=True), "squared_gap": Moments.of(gaps)}
+
+
 def error_variables(
-    settings: Settings, facts: MeshFacts, times: slice, state: Moments, error: Moments, gap: Moments
+    settings: Settings, facts: MeshFacts, times: slice, sums: Mapping[str, Moments]
 ) -> dict[str, Labelled]:
-    """`error` is of the squared errors, as (point, scheme, time, step), paired over the steps."""
+    state, error, gap = sums["state"], sums["squared_error"], sums["squared_gap"]
     steps = np.array(settings.steps)
     with np.errstate(all="ignore"):
         rmse = np.sqrt(error.mean)

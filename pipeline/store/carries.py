@@ -5,6 +5,7 @@ import io
 import json
 import re
 from dataclasses import dataclass
+from posixpath import dirname
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,17 @@ from sddecore.arrays import Array, Floats
 
 CARRY_NAME = re.compile(r"carry-[0-9]+")
 _LAYOUT = 1  # Raise it when the engine orders a carry otherwise. Older carries are then not used.
-_ENGINE, _CHECKSUM_BYTES = "engine.", 32
+_ENGINE, _SPANS, _SERIES, _CHECKSUM_BYTES = "engine.", "spans.", "series.", 32
+_FORMAT_2_KEYS = {_SPANS: "spans", _SERIES + "state": "states"}
 
 
 @dataclass(frozen=True)
 class Carry:
-    """A long shard's checkpoint, with the observations that do not yet fill a chunk."""
+    """A long shard's checkpoint, with the samples that do not yet fill a chunk."""
 
     engine: dict[str, Array]
-    spans: int  # that lie before `states`, and are stored
-    states: Floats  # (pair, run, time, ...)
+    spans: dict[str, int]  # by group: how many lie before `series`, and are stored
+    series: dict[str, Array]  # by record, as (pair, run, time, ...)
     seconds: Floats  # (task, step)
 
 
@@ -36,8 +38,10 @@ def carry_key(case: str, shard: int) -> str:
 def encoded_carry(store: Snapshot, case: str, shard: int, carry: Carry) -> dict[str, bytes]:
     owner = _owner(store, case, shard, store.metadata[case]["attributes"]["fingerprint"])
     arrays: dict[str, Any] = {_ENGINE + name: values for name, values in carry.engine.items()}
-    arrays |= {"states": carry.states, "seconds": carry.seconds}
-    arrays |= {"owner": np.array(owner), "spans": np.array(carry.spans)}
+    arrays |= {_SPANS + group: np.array(count) for group, count in carry.spans.items()}
+    arrays |= {_SERIES + name: values for name, values in carry.series.items()}
+    arrays |= {"owner": np.array(owner), "seconds": carry.seconds}
+    arrays = {_FORMAT_2_KEYS.get(key, key): values for key, values in arrays.items()}
     np.savez(archive := io.BytesIO(), **arrays)
     archive.write(hashlib.sha256(archive.getvalue()).digest())
     return {carry_key(case, shard): archive.getvalue()}
@@ -52,12 +56,18 @@ def read_carry(store: Snapshot, case: str, shard: int) -> Carry | None:
         if str(arrays["owner"]) not in owners:
             return None
         timed = [name for name in store.trial_arrays(case) if store.time_axis(case, name)]
-        for span in range(int(arrays["spans"])):
-            store.read_shard(case, shard, timed, store.trials_of(case, shard).stop, span)
+        spans = {group: int(count) for group, count in _part(arrays, _SPANS).items()}
+        for group, count in spans.items():
+            names = [name for name in timed if dirname(name) == group]
+            for span in range(count):
+                store.read_shard(case, shard, names, store.trials_of(case, shard).stop, span)
     except DamagedData:
         return None
-    engine = {k.removeprefix(_ENGINE): x for k, x in arrays.items() if k.startswith(_ENGINE)}
-    return Carry(engine, int(arrays["spans"]), arrays["states"], arrays["seconds"])
+    return Carry(_part(arrays, _ENGINE), spans, _part(arrays, _SERIES), arrays["seconds"])
+
+
+def _part(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    return {key.removeprefix(prefix): x for key, x in arrays.items() if key.startswith(prefix)}
 
 
 def _arrays(content: bytes) -> dict[str, Array]:
@@ -65,7 +75,7 @@ def _arrays(content: bytes) -> dict[str, Array]:
     if hashlib.sha256(archive).digest() != checksum:
         raise DamagedData("a carry is missing or damaged")
     with np.load(io.BytesIO(archive)) as arrays:
-        return dict(arrays)
+        return dict(arrays) | {key: arrays[stored] for key, stored in _FORMAT_2_KEYS.items()}
 
 
 def _owner(store: Snapshot, case: str, shard: int, fingerprint: str) -> str:

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.store.chunks import Chunks
 from pipeline.store.documents import Metadata, documents, join
 from pipeline.store.layout import MOST_SUMMARY_BYTES_HELD, new_attributes, nodes_of
 from pipeline.study.checking import CheckedStudy
 
-# For each trial variable, about how many arrays the summary has that are as large as one trial.
-_SUMMARISED = {"state": 2, "reference": 8, "payoff": 5, "event_count": 5, "trial_diverged": 2}
 _SMALL_SUMMARY_ARRAYS = 9  # coordinates and seconds
 
 
@@ -37,11 +36,11 @@ def footprint(
         shards = sharding.shards(study.trials) * sharding.carries
         files, data = files + shards, data + shards * carry_bytes[case]
         count = _SMALL_SUMMARY_ARRAYS
-        for name, copies in _SUMMARISED.items():
-            if node := arrays.get(path := join(case, name)):
-                size, grid = _bytes(node) // study.trials, Chunks(path, node).grid[1:]
-                files += copies * (math.prod(grid) - 1) * (size > MOST_SUMMARY_BYTES_HELD)
-                count, data = count + copies, data + copies * size
+        for name, variable in Plan(study.cases[case]).variables.items():
+            node, copies = arrays[path := join(case, name)], variable.summaries
+            size, grid = _bytes(node) // study.trials, Chunks(path, node).grid[1:]
+            files += copies * (math.prod(grid) - 1) * (size > MOST_SUMMARY_BYTES_HELD)
+            count, data = count + copies, data + copies * size
         files += 1 + 2 * count
         # An array is described by itself, and again by each group above it.
         described += count * len(json.dumps(arrays[join(case, "state")])) * (4 if case else 3)

@@ -52,7 +52,7 @@ def whole_chunks(store: Snapshot) -> Iterator[tuple[str, str | None]]:
 def shard_problems(store: Snapshot, case: str, shard: int, done: int) -> Iterator[str]:
     """Yield the faults in the chunks of a shard that should hold `done` trials."""
     stored: dict[str, Array] = {}
-    for span in range(store.spans_in(case, "state")):
+    for span in range(max(store.spans_in(case, x) for x in store.trial_arrays(case))):
         names = [x for x in store.trial_arrays(case) if span < store.spans_in(case, x)]
         for name in names:
             stored.pop(name, None)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from posixpath import dirname
+from typing import Any
 
 import numpy as np
 
@@ -25,22 +26,15 @@ from pipeline.store.documents import (
 from pipeline.study.checking import CheckedStudy
 from pipeline.versions import FORMAT_VERSION, all_versions
 from sddecore.arrays import Array
-from sddecore.engine import ARITHMETIC, STREAM
+from sddecore.engine import ARITHMETIC, STREAM, Labelled, Variable
 from sddecore.frontend import without_arrays
 
 SUMMARY, TIMING, MODEL = "summary", "timing", "model"
 SECONDS = join(TIMING, "seconds")
 MOST_SUMMARY_BYTES_HELD = 2**24  # a larger variable is stored in chunks, like the trials
 _COUNTER_ROWS = 2**20
+_DONE = Variable((), "the trial is safely stored", 1, "bool")
 V2_KEY_ENCODING = {"name": "v2", "configuration": {"separator": "."}}
-
-
-class Labelled(NamedTuple):
-    """An array with its dimensions and its description."""
-
-    dimensions: tuple[str, ...]
-    values: Array
-    long_name: str
 
 
 @dataclass
@@ -55,6 +49,11 @@ class Nodes:
     def add_group(self, path: str, attributes: Mapping[str, Any]) -> None:
         self.metadata[path] = group(attributes)
 
+    def add_groups_down_to(self, top: str, path: str) -> None:
+        """Add each group on this path from `top`, unless it is there."""
+        for name in filter(None, path.split("/")):
+            self.metadata.setdefault(top := join(top, name), group({}))
+
     def add_whole(self, path: str, array: Labelled) -> None:
         self.values[path] = values = np.asarray(array.values)
         chunk = tuple(max(length, 1) for length in values.shape)
@@ -63,10 +62,17 @@ class Nodes:
         )
 
     def add_coordinates(
-        self, group: str, dimensions: set[str], labels: Mapping[str, Array]
+        self,
+        group: str,
+        dimensions: set[str],
+        labels: Mapping[str, Array],
+        own: Mapping[str, Labelled] = {},
     ) -> None:
-        for name in sorted(dimensions):
-            self.add_whole(join(group, name), Labelled((name,), labels[name], long_name_of(name)))
+        """Add the coordinates of these dimensions, and those that the group's records declare."""
+        usual = {x: Labelled((x,), labels[x], long_name_of(x)) for x in dimensions - own.keys()}
+        for name, coordinate in sorted((usual | dict(own)).items()):
+            if set(coordinate.dimensions) <= dimensions:
+                self.add_whole(join(group, name), coordinate)
 
     def add_counter(self, group: str, name: str, length: int, rows: int) -> None:
         self.counters.append(join(group, name))
@@ -156,20 +162,27 @@ def _members(nodes: Nodes, group: str) -> list[str]:
 
 
 def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Sharding) -> None:
-    """Add the arrays of a case's group and of its timing group."""
-    labels, used = plan.coordinates, set[str]()
-    arrays = {name: (x.dimensions, x.dtype, x.long_name) for name, x in plan.variables.items()}
-    arrays["done"] = (), "bool", "the trial is safely stored"
-    for name, (own, dtype, long_name) in arrays.items():
-        dimensions = (*plan.equation.swept, *own)
-        shape = tuple(len(labels[x]) for x in dimensions)
-        chunk = (sharding.size, *chunk_shape(dimensions, shape, sharding))
-        nodes.metadata[join(group, name)] = describe_array(
-            ("trial", *dimensions), (trials, *shape), dtype, long_name, chunk
-        )
-        used.update(dimensions)
-    nodes.add_coordinates(group, used, labels)
-    nodes.add_counter(group, "trial", trials, _COUNTER_ROWS)
+    """Add the arrays of a case's groups of trials, and of its timing group."""
+    labels, variables = plan.coordinates, plan.variables | {"done": _DONE}
+    for inner in plan.times_in:
+        used, own = set[str](), plan.own_labels(inner)
+        sizes = {k: len(x) for k, x in labels.items()} | {k: len(x.values) for k, x in own.items()}
+        for name, variable in variables.items():
+            if dirname(name) == inner:
+                dimensions = (*plan.equation.swept, *variable.dimensions)
+                shape = tuple(sizes[x] for x in dimensions)
+                chunk = (sharding.size, *chunk_shape(dimensions, shape, sharding))
+                nodes.metadata[join(group, name)] = describe_array(
+                    ("trial", *dimensions),
+                    (trials, *shape),
+                    variable.dtype,
+                    variable.long_name,
+                    chunk,
+                )
+                used.update(dimensions)
+        nodes.add_groups_down_to(group, inner)
+        nodes.add_coordinates(join(group, inner), used, labels, own)
+        nodes.add_counter(join(group, inner), "trial", trials, _COUNTER_ROWS)
 
     timing, shards = join(group, TIMING), sharding.shards(trials)
     nodes.add_group(timing, {})

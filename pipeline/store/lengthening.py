@@ -12,7 +12,7 @@ from pipeline.store.tally import Tally
 from pipeline.study.checking import Case, CheckedStudy
 from pipeline.wording import duration_text
 from sddecore.arrays import Floats
-from sddecore.engine import why_not_continued
+from sddecore.engine import Record, why_not_continued
 from sddecore.errors import shown
 from sddecore.frontend import number_text
 
@@ -67,8 +67,10 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
     before, after, end = shorter.case, longer.case, _end(shorter.case)
     for change in differences(_without_end_time(before), _without_end_time(after)):
         yield f"more than end_time differs, or depends on it: {change}"
-    if not _begins_with(after.settings.observe, before.settings.observe, end):
-        yield f"up to t = {end:g}, simulation.observe gives other times than those in the store"
+    later_times = {record.name: record.times for record in longer.records}
+    for record in shorter.records:
+        if not _begins_with(later_times.get(record.name, record.times), record, end):
+            yield f"up to t = {end:g}, {record.times_key} gives other times than those in the store"
     if not _have_the_same_payoffs(before, after):
         yield "the payoffs differ too"
     labels, new_labels = coordinates_of(before), coordinates_of(after)
@@ -84,11 +86,11 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
         yield "a path statistic of the payoffs depends on end_time, or its window does"
 
 
-def _begins_with(longer: Floats, shorter: Floats, end: float) -> bool:
-    """Return whether the times begin so, to rounding. The longer may lack the old end."""
-    slack = _ROUNDING * end
+def _begins_with(longer: Floats, record: Record, end: float) -> bool:
+    """Return whether the times begin so, to rounding. Only a series can drop its old end."""
+    shorter, slack = record.times, _ROUNDING * end
     begun = longer[: np.searchsorted(longer, end + slack, "right")]
-    if len(begun) == len(shorter) - 1:
+    if record.is_series and len(begun) == len(shorter) - 1:
         begun = np.append(begun, end)
     return len(begun) == len(shorter) and bool((abs(begun - shorter) <= slack).all())
 

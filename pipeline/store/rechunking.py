@@ -7,6 +7,7 @@ to the other, so the old chunks stay whole until the root changes, and are nobod
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from posixpath import dirname
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,12 @@ def _sharded_arrays(store: Snapshot, case: str) -> list[str]:
 
 
 def _coordinates(store: Snapshot, case: str) -> list[str]:
-    return [name for name in _TIMES if join(case, name) in store.metadata]
+    """Return the coordinates of time in the case's groups of trials."""
+    groups = dict.fromkeys(map(dirname, store.trial_arrays(case)))
+    names = (join(group, name) for group in groups for name in _TIMES)
+    return [
+        x for x in names if join(case, x) in store.metadata and x not in store.trial_arrays(case)
+    ]
 
 
 def _switched_keys(old: Sharding, names: list[str]) -> tuple[str, ...]:

@@ -38,7 +38,8 @@ class ZarrView(Store):
             self._metadata |= summaries.metadata
             self._held |= summaries.chunks()
         else:  # read now, since a later extension deletes them; but not those in many chunks
-            arrays = (store.chunks("", x) for x in store.metadata if _is_in_summary(x))
+            paths = (x for x, node in store.metadata.items() if node["node_type"] == "array")
+            arrays = (store.chunks("", x) for x in paths if _is_in_summary(store, x))
             keys = [chunks.key(0) for chunks in arrays if math.prod(chunks.grid) == 1]
             self._held |= zip(keys, store.files.read_many(keys), strict=True)
         self._documents = {join(k, METADATA): x for k, x in documents(self._metadata).items()}
@@ -84,7 +85,7 @@ class ZarrView(Store):
             now = self._store.reread()
             now.check_same_store(self._store)
             is_same_summary = now.has_summary and now.trials == self._store.trials
-            if _is_in_summary(key.rpartition("/")[0]) and not is_same_summary:
+            if _is_in_summary(now, key) and not is_same_summary:
                 raise RunError(f"another run has taken down the summary of {self}. Open it again.")
         return content
 
@@ -119,5 +120,5 @@ class ZarrView(Store):
         return self.list_prefix("")
 
 
-def _is_in_summary(path: str) -> bool:
-    return path.split("/")[-2:-1] == [SUMMARY]
+def _is_in_summary(store: Snapshot, path: str) -> bool:
+    return store.split(path)[1].startswith(f"{SUMMARY}/")

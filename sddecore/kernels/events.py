@@ -7,7 +7,7 @@ of an event has its own random numbers, so all schemes and steps of a trial shar
 import functools
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -62,8 +62,9 @@ def due_table(equation: Equation, times: Floats) -> Indices:
 
 
 class Events:
-    def __init__(self, now: Moment) -> None:
+    def __init__(self, now: Moment, on_firing: Callable[[int, Moment], None]) -> None:
         """Events fire in the moment's lanes, or else in all that go on."""
+        self._on_firing = on_firing
         self._now, self._trial, self._kernel = now, now.trial, now.trial.kernel
         self._equation, self._events = now.trial.equation, now.trial.equation.events
         self._conditions = {e: x.condition for e, x in enumerate(self._events) if x.condition}
@@ -294,6 +295,7 @@ class Events:
             count = trial["count", e]
             earlier = {i: self._state[i].value for i in event.changes}
             seen = self._moment(lanes, time, earlier | dict(boundary or {}))
+            self._on_firing(e, replace(seen))
             sizes: dict[Expr, Value] = {}
             for k, (name, law) in enumerate(event.random.items(), 1):
                 z = draw(self._kernel, "normal", self._channel(e, k), count.to_index())
@@ -304,7 +306,6 @@ class Events:
             ).items():
                 # A trial that has diverged must stay so.
                 self._state[i].value = (lanes & earlier[i].is_finite()).select(value, earlier[i])
-            trial["first", e] = (lanes & (count < 1.0)).select(time, trial["first", e])
             trial["count", e] = lanes.select(count + 1.0, count)
             if event.times is None:
                 wound = (

@@ -1,25 +1,42 @@
-"""What a trial leaves behind at a mesh point: its statistics, its stop and its observed state."""
+"""Emits what a trial leaves behind as it runs: its statistics, its stop and its records."""
 
+import math
 from collections.abc import Sequence
 
 from sddecore.expressions.leaves import PathStatistic
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.past import Past
+from sddecore.kernels.record import Record, Workspace
 from sddecore.kernels.ring import Point
 from sddecore.kernels.statistics import extend_statistic
 from sddecore.kernels.trial import Trial
+from sddecore.models.equation import Equation
+
+
+def sample_size(record: Record, equation: Equation) -> int:
+    expressions, is_by_node = record.sampled(equation)
+    return len(expressions) * (equation.nodes if is_by_node else 1)
 
 
 class Recorder:
-    def __init__(self, trial: Trial, past: Past, record: Sequence[int]) -> None:
-        self._trial, self._past, self._record = trial, past, record
+    def __init__(self, trial: Trial, past: Past, records: Sequence[Record]) -> None:
+        self._trial, self._past = trial, past
         self._kernel, self._layout, self._time = trial.kernel, trial.layout, past.noise.time
+        self._records = [(x, Workspace(trial.kernel, i)) for i, x in enumerate(records)]
+
+    def begin_step(self, start: Moment) -> None:
+        for record, own in self._records:
+            record.on_step(own, start, self._past.formula)
+
+    def fire(self, event: int, before: Moment) -> None:
+        for record, own in self._records:
+            record.on_firing(own, event, before)
 
     def follow(self, start: Point, end: Point, may_jump: bool = False) -> None:
-        """Extends the statistics to the state as it is, at `end`."""
+        """Extend the statistics to the state as it is, at `end`."""
         trial = self._trial
-        now = Moment(trial, self._time(end.n), trial.state, (self._past, end))
+        now = self._now(end)
         span = now.time if start is end else self._time(start.n), now.time
         of_nodes: list[PathStatistic] = []
         for statistic in self._layout.statistics:
@@ -34,21 +51,41 @@ class Recorder:
     def arrive(self, start: Point, end: Point) -> None:
         trial = self._trial
         self.follow(start, end)
+        for record, own in self._records:
+            if len(record.times):
+                row = self._kernel.indices(f"rows{own.number}")[end.n]
+                with self._kernel.when(row >= 0):
+                    self._sample(record, own, end, row)
         if self._layout.can_stop:
             stops_now = trial.goes_on & (trial["stops"] > 0.0)
             trial["stopped_at"] = stops_now.select(self._time(end.n), trial["stopped_at"])
-        row = self._kernel.indices("observed_rows")[end.n]
-        with self._kernel.when(row >= 0):
-            self._observe(row)
 
-    def observe_after(self, point: Value) -> None:
-        """Fills the window's later observations with the state as it is."""
-        seen = self._kernel.indices("observed_up_to")[point]
-        for row in self._kernel.loop(seen, self._kernel.integer("observations")):
-            self._observe(row)
+    def fill_after(self, point: Point) -> None:
+        """Fill in the window's later samples of each series, once all lanes have stopped."""
+        kernel = self._kernel
+        for record, own in self._records:
+            if record.is_series and len(record.times):
+                seen = kernel.indices(f"rows_up_to{own.number}")[point.n]
+                size = sample_size(record, self._trial.equation)
+                for row in kernel.loop(seen, kernel.integer(f"sample_count{own.number}")):
+                    if record.outlasts_a_stop:
+                        self._sample(record, own, point, row)
+                    else:
+                        for column in kernel.loop(0, size):
+                            own.samples[row * size + column] = math.nan
 
-    def _observe(self, row: Value) -> None:
-        observed = self._kernel.lanes("observed", self._trial.equation.nodes * len(self._record))
-        for node in self._trial.nodes():
-            for column, component in enumerate(self._record):
-                observed[row, node.node * len(self._record) + column] = node[component]
+    def _now(self, point: Point) -> Moment:
+        return Moment(self._trial, self._time(point.n), self._trial.state, (self._past, point))
+
+    def _sample(self, record: Record, own: Workspace, point: Point, row: Value) -> None:
+        trial = self._trial
+        expressions, is_by_node = record.sampled(trial.equation)
+        samples = own.samples.part(row * sample_size(record, trial.equation) * record.is_series)
+        lanes, now = trial.goes_on, self._now(point)
+        for node in now.across_nodes(expressions) if is_by_node else [now]:
+            for column, expr in enumerate(expressions):
+                value = node(expr)
+                if not record.outlasts_a_stop:
+                    value = lanes.select(value, math.nan)
+                samples[node.trial.node * len(expressions) + column] = value
+        record.on_sample(own, self._kernel.integer(f"first_sample{own.number}") + row, lanes)

@@ -18,6 +18,7 @@ from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.network_noise import NetworkNoise
 from sddecore.kernels.past import Past
+from sddecore.kernels.record import Record
 from sddecore.kernels.recording import Recorder
 from sddecore.kernels.ring import Point
 from sddecore.kernels.statistics import clear_statistic
@@ -46,7 +47,7 @@ class Stepping:
         layout: Layout,
         sums: RunningSums,
         exponential: Exponential | None,
-        record: Sequence[int],
+        records: Sequence[Record],
         width: int,
     ) -> None:
         self._formula, self._equation, self._layout = formula, formula.equation, layout
@@ -54,7 +55,7 @@ class Stepping:
         self._kernel = kernel = Kernel(width)
         self._trial, self._past = Trial(kernel, layout), Past(kernel, formula, sums)
         self._ring, self._time = self._past.ring, self._past.noise.time
-        self._recorder = Recorder(self._trial, self._past, record)
+        self._recorder = Recorder(self._trial, self._past, records)
         size = len(_PASSING) * self._equation.dimension
         is_network = self._equation.network is not None
         self._passing = kernel.lanes("passing", size) if is_network else kernel.local(1, size)
@@ -72,7 +73,7 @@ class Stepping:
             reached.value, slot.value = end
         if self._layout.freezes:
             with kernel.when(~trial.goes_on.any()):
-                self._recorder.observe_after(reached.value)
+                self._recorder.fill_after(Point(reached.value, slot.value))
         trial.save()
         return kernel.compile()
 
@@ -106,7 +107,7 @@ class Stepping:
             self._keep(Point(point.n, slot), before=True, after=True)
         if self._equation.events:
             for node in trial.nodes():
-                events = Events(self._moment(node, point))
+                events = Events(self._moment(node, point), self._recorder.fire)
                 events.begin()
                 self._commit(node, events.state)
             self._settle(point)
@@ -140,7 +141,7 @@ class Stepping:
             if self._equation.bounds:  # a path that was reflected has touched the wall
                 passed = enumerate(self._passed(node, _REACHED))
                 reached = replace(now, state=[clipped(node, i, x) for i, x in passed])
-            events = Events(now)
+            events = Events(now, self._recorder.fire)
             self._commit(node, events.after_step(self._at_start(node, start), reached, others))
             self._pass_on(node, _AFTER_JUMPS, events.state)
         self._keep(end, before=True)
@@ -160,7 +161,9 @@ class Stepping:
             lanes = fired.value & (trial["stops"] < 1.0)
             fired.value &= ~fired.value
             for node in trial.nodes():
-                events = Events(replace(self._moment(node, point), lanes=lanes))
+                events = Events(
+                    replace(self._moment(node, point), lanes=lanes), self._recorder.fire
+                )
                 fired.value |= events.set_off()
                 self._commit(node, events.state)
             self._keep(point, after=True)
@@ -178,8 +181,7 @@ class Stepping:
         result = [now(entry) for entry in formula.vector]
         if self._exponential:
             result = self._exponential.times(self._kernel, point.n, result)
-        if formula.is_tamed:
-            node["tamed"] += (node.goes_on & (now(formula.is_tamed) > 0.0)).select(1.0, 0.0)
+        self._recorder.begin_step(now)
         if equation.events:
             self._pass_on(node, _START, now.state)
         if self._drift.solves:  # the state stays, as the first guess and for very short delays

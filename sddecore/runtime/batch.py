@@ -7,16 +7,18 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.jit.native import lane_array
+from sddecore.kernels.record import Ending, Record
 from sddecore.runtime.outcome import Outcome, Seconds
 from sddecore.runtime.program import Program, Tables
-from sddecore.schemes.formula import may_fail
 
 Steer = Callable[[Floats, Array], None]
+Series = Mapping[str, Array]  # by the record's name, as (pair, run, time, ...)
 
 # Python sees Ctrl-C only between the calls of a kernel, so these are kept short.
 _FIRST_STRIDE, _CALL_SECONDS = 128, 0.1
@@ -84,13 +86,16 @@ class Batch:
         self.held = [buffer(program.layout.size) for _ in program.stages]
         self.watched = [buffer(program.layout.watched_size) for _ in program.stages]
         self.rings = [buffer(stage.ring_size) for stage in program.stages]
+        sizes = {number: x.kept for number, x in enumerate(program.records) if x.kept}
+        self.kept = [{i: buffer(size) for i, size in sizes.items()} for _ in program.stages]
         self._is_active = np.ones(blocks, dtype=np.int32)
         shared = {**program.constants, **scratch, **self.carried, "is_active": self._is_active}
-        own = [
-            shared | stage.constants | {"held": held, "watched": watched, "ring": ring}
-            for stage, held, watched, ring in zip(
-                program.stages, self.held, self.watched, self.rings, strict=True
-            )
+        self._arguments = own = [
+            shared
+            | stage.constants
+            | {"held": self.held[run], "watched": self.watched[run], "ring": self.rings[run]}
+            | {f"kept{number}": kept for number, kept in self.kept[run].items()}
+            for run, stage in enumerate(program.stages)
         ]
         self._random = code.random and code.random.bind(own[0])
         self._draws = [kernel.bind(shared) for kernel in code.draws]
@@ -110,6 +115,8 @@ class Batch:
         put(self.carried["parameters"], parameters)
         for name in self._program.sums.carried():
             self.carried[name][...] = 0.0
+        for kept in (buffer for of_run in self.kept for buffer in of_run.values()):
+            kept[...] = 0.0
         self.carried["recent_wiener"][:, -self._program.equation.noise_columns :] = 0.0
         self._is_active[...] = 1
         if self._random:
@@ -125,22 +132,26 @@ class Batch:
         self._is_active[: self._blocks] = goes_on.any(axis=(0, 2))
         return not goes_on.any()
 
-    def repeat_states(self, states: Floats) -> None:
-        """Fills observations, as (pair, run, time, ...), with the states as they are."""
-        for run in range(len(self.held) if states.size else 0):
-            final = self._of_nodes(run, len(states), list(self._program.record))
-            states[:, run] = final.reshape(len(states), 1, *states.shape[3:])
+    def fill_after_the_stop(self, series: Series) -> None:
+        """Fill in the later samples of trials that have all stopped."""
+        for record in self._program.series:
+            values = series[record.name]
+            for run in range(len(self.held) if values.size else 0):
+                last = self._read(record, run, len(values)) if record.outlasts_a_stop else None
+                values[:, run] = np.nan if last is None else last[:, None]
 
-    def _of_nodes(self, run: int, pairs: int, keys: list[object]) -> Floats:
-        layout = self._program.layout
-        values = np.empty((pairs, layout.equation.nodes, len(layout.of_node)))
-        take(self.held[run][:, len(layout.of_trial) :], values)
-        return values[:, :, [layout.of_node[key] for key in keys]]
+    def _read(self, record: Record, run: int, pairs: int) -> Array | None:
+        program = self._program
+        buffers: Any = self._arguments[run]
+        end = Ending(program.stages[run].run.formula, program.layout, buffers, pairs)
+        kept = end.columns(f"kept{program.records.index(record)}") if record.kept else np.empty(0)
+        values = record.read(end, kept)
+        return None if values is None else values.reshape(pairs, *record.shape)
 
     def advance(
-        self, tables: Tables, position: Position, states: Floats, use: PathUse, seconds: Seconds
+        self, tables: Tables, position: Position, series: Series, use: PathUse, seconds: Seconds
     ) -> None:
-        """Through one window, whose observations go into `states`."""
+        """Go through one window, whose samples go into `series`."""
         started = perf_counter()
         self._bind(tables)
         self._draw(tables, position, use)
@@ -152,7 +163,9 @@ class Batch:
         for run, own in enumerate(tables.stages):
             self._take_steps(run, int(own["steps"]), not position.steps, seconds)
             started = perf_counter()
-            take(self._scratch["observed"], states[:, run])
+            for number, record in enumerate(self._program.records):
+                if record.is_series:
+                    take(self._scratch[f"samples{number}"], series[record.name][:, run])
             seconds.output += perf_counter() - started
 
     def _bind(self, tables: Tables) -> None:
@@ -209,29 +222,15 @@ class Batch:
             fitting = int((last - first) * _CALL_SECONDS / (spent + 1e-6))
             self._strides[run] = max(min(fitting, 16 * stride), 1)
 
-    def _take_symptoms(self, run: int, symptoms: Array) -> None:
-        layout = self._program.layout
-        for e in range(len(layout.equation.events)):
-            if (column := layout.watched.get(("symptom", e))) is not None:
-                take(self.watched[run][:, column :: layout.watched_in_a_node], symptoms[..., e])
-
     def finish(self, outcome: Outcome, pairs: slice) -> None:
-        started, program = perf_counter(), self._program
-        layout, results = program.layout, self._scratch["results"]
-        random = outcome.random[pairs]
-        take(self.carried["random"], random.mT if program.equation.written_from else random)
-        for run, (stage, held) in enumerate(zip(program.stages, self.held, strict=True)):
-            self._results[run](blocks=self._blocks)
-            take(results, outcome.diverged[pairs, run])
-            take(results[:, 1:], outcome.payoff[pairs, :, run])
-            if may_fail(program.equation, stage.run.formula.scheme):
-                take(held[:, layout.of_trial["failure"] :], outcome.failure[pairs, run])
-            if stage.run.formula.is_tamed:
-                take(held[:, layout.of_trial["tamed"] :], outcome.tamed_steps[pairs, run])
-            events = range(len(program.equation.events))
-            for name, values in (("count", outcome.event_count), ("first", outcome.event_time)):
-                if (own := values[pairs, run]).size:
-                    keys: list[object] = [(name, event) for event in events]
-                    own[...] = self._of_nodes(run, len(own), keys).reshape(own.shape)
-            self._take_symptoms(run, outcome.event_symptom[pairs, run])
+        """Read each record that is not a series into the outcome."""
+        started = perf_counter()
+        records = [x for x in self._program.records if not x.is_series and all(x.shape)]
+        for run, compute_results in enumerate(self._results):
+            compute_results(blocks=self._blocks)
+            for record in (x for x in records if x.run_axis or not run):
+                own = outcome[record.name][pairs]
+                if (values := self._read(record, run, len(own))) is not None:
+                    by_run = own.swapaxes(1, record.run_axis) if record.run_axis else own[:, None]
+                    by_run[:, run] = values
         outcome.seconds.output += perf_counter() - started

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.kernels.record import Record
 from sddecore.runtime.batch import Batch, PathUse, Position, put, take
-from sddecore.runtime.outcome import Outcome, Seconds, empty_states
+from sddecore.runtime.outcome import Outcome, Seconds, empty_values
 from sddecore.runtime.program import Program
 from sddecore.runtime.stages import Stage
 
@@ -43,14 +44,14 @@ class Passage:
     def fraction(self) -> float:
         return self._position.steps / self._steps
 
-    @property
-    def observed(self) -> int:
-        """How many of the program's times it has passed."""
-        return self._program.observed_by(self._position.steps)
+    def samples(self, record: Record) -> int:
+        """Return how many of a record's times it has passed."""
+        return self._program.sampled_by(record, self._position.steps)
 
-    def advance(self) -> tuple[int, Floats]:
-        """One more window's states, as (pair, run, time, ...), and the index of its first time."""
-        program, position, first = self._program, self._position, self.observed
+    def advance(self) -> dict[str, Array]:
+        """Take one more window, and return its samples of each series."""
+        program, position = self._program, self._position
+        before = {record: self.samples(record) for record in program.series}
         has_stopped = [position.steps and batch.has_stopped() for batch, _ in self._batches]
         if all(has_stopped):
             self._position = self._skipped()
@@ -58,13 +59,17 @@ class Passage:
         else:
             tables = program.tables(position.steps)
             self._position = position.after(tables)
-        states = empty_states(program, self._pairs, self.observed - first)
+        series = {
+            x.name: empty_values(x, self._pairs, len(program.stages), self.samples(x) - first)
+            for x, first in before.items()
+        }
         for (batch, pairs), is_done in zip(self._batches, has_stopped, strict=True):
+            own = {name: values[pairs] for name, values in series.items()}
             if tables is None or is_done:
-                batch.repeat_states(states[pairs])
+                batch.fill_after_the_stop(own)
             else:
-                batch.advance(tables, position, states[pairs], PathUse(), self.seconds)
-        return first, states
+                batch.advance(tables, position, own, PathUse(), self.seconds)
+        return series
 
     def _skipped(self) -> Position:
         """The end of the next window. No noise is drawn again, so its rows need no counting."""
@@ -72,8 +77,12 @@ class Passage:
         return Position(steps, steps)
 
     def outcome(self) -> Outcome:
-        """Of a finished passage. Its states are those that `advance` gave."""
-        outcome = Outcome.empty(self._program, self._pairs, 0, self.seconds)
+        """Return the records of a finished passage, but for the series that `advance` gave."""
+        program, runs = self._program, len(self._program.stages)
+        others = (x for x in program.records if not x.is_series)
+        outcome = Outcome(
+            {x.name: empty_values(x, self._pairs, runs, 0) for x in others}, self.seconds
+        )
         for batch, pairs in self._batches:
             batch.finish(outcome, pairs)
         return outcome
@@ -86,6 +95,9 @@ class Passage:
             yield f"held_{run}", held
         for run, watched in enumerate(batch.watched if self._program.layout.watched else ()):
             yield f"watched_{run}", watched
+        for run, kept in enumerate(batch.kept):
+            for number, buffer in kept.items():
+                yield f"kept_{run}_{self._program.records[number].name}", buffer
 
     def _oldest_slot(self, stage: Stage) -> int:
         time = self._program.meshes.windows.time(self._position.steps)

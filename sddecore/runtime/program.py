@@ -18,6 +18,8 @@ from sddecore.kernels.edges import network_tables
 from sddecore.kernels.ends import random_kernel, results_kernel
 from sddecore.kernels.network_noise import channels_of_an_event
 from sddecore.kernels.normals import EVENT_CHANNELS
+from sddecore.kernels.record import Record
+from sddecore.kernels.recording import sample_size
 from sddecore.kernels.searching import series_tables
 from sddecore.kernels.stepping import Stepping
 from sddecore.kernels.trapezoid import RunningSums
@@ -27,6 +29,7 @@ from sddecore.meshes.grids import most_within
 from sddecore.meshes.windows import Window
 from sddecore.models.equation import Equation
 from sddecore.models.writing_out import written_payoffs
+from sddecore.records.standard import standard_records
 from sddecore.runtime.stages import Stage
 from sddecore.schemes.newton import iteration
 
@@ -52,7 +55,7 @@ class Tables:
     """All that the passes over one window read."""
 
     window: Window
-    observed: range  # indices into the program's times
+    sampled: dict[str, slice]  # indices into the times of each record that has any
     on_grid: Arguments
     between: Arguments
     sums: Arguments
@@ -70,7 +73,10 @@ class Code:
 
 
 class Program:
-    """Runs that share a Wiener path. Each records the components `record` at `times`."""
+    """Runs that share a Wiener path.
+
+    Beside the standard records, with the components `record` at `times`, each has the `further`.
+    """
 
     def __init__(
         self,
@@ -80,14 +86,17 @@ class Program:
         payoffs: Sequence[Expr] = (),
         record: Sequence[int] | None = None,
         lanes: int = LANES,
+        further: Sequence[Record] = (),
     ) -> None:
         self.meshes, self.equation = meshes, meshes.equation
-        self.times, self.payoffs = times, payoffs
-        self.record = range(self.equation.dimension) if record is None else record
-        if network := self.equation.written_from:
-            self.payoffs, size = written_payoffs(payoffs, network), network.dimension
-            if record is not None:
-                self.record = [node * size + i for node in range(network.nodes) for i in record]
+        self.times, network = times, self.equation.written_from
+        self.payoffs = written_payoffs(payoffs, network) if network else payoffs
+        model = network or self.equation
+        components = range(model.dimension) if record is None else record
+        self.records = standard_records(model, meshes.settings, times, components, len(payoffs))
+        self.records += further
+        self.series = [x for x in self.records if x.is_series]
+        self._sampling = {i: x for i, x in enumerate(self.records) if len(x.times)}
         self.layout = Layout(self.equation, self.payoffs)
         self.statistics = self.layout.statistics
         self.sums = RunningSums(meshes, runs)
@@ -98,7 +107,8 @@ class Program:
         rings = sum(
             self.layout.size + self.layout.watched_size + stage.ring_size for stage in self.stages
         )
-        self.carry_bytes = 8 * (sum(self.carried.values()) + rings)
+        kept = len(self.stages) * sum(x.kept for x in self.records)
+        self.carry_bytes = 8 * (sum(self.carried.values()) + rings + kept)
         self.block_bytes = self.lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
         stops_early = self.layout.freezes and meshes.is_windowed
         self.blocks = max(
@@ -163,13 +173,15 @@ class Program:
     def _scratch(self) -> dict[str, int]:
         """The floats of a trial that last one window. The stages take turns to use them."""
         equation, windows = self.equation, self.meshes.windows
-        observations = most_within(self.times, windows.longest)
         sizes = self.sums.buffers() | {
             "wiener": windows.most_rows * equation.noise_columns,
             "normals": wiener.scratch_size(equation.noise_columns, self.lanes),
-            "observed": observations * equation.nodes * len(self.record),
             "results": 1 + len(self.payoffs),
+            "work": max(record.work for record in self.records),
         }
+        for number, record in self._sampling.items():
+            rows = most_within(record.times, windows.longest) if record.is_series else 1
+            sizes[f"samples{number}"] = rows * sample_size(record, equation)
         for stage in self.stages:
             sizes |= {name: max(size, sizes.get(name, 0)) for name, size in stage.scratch().items()}
         return sizes
@@ -183,28 +195,34 @@ class Program:
             tables |= series_tables(f"input{index}", series.times, series.values)
         if history.times is not None and history.values is not None:
             tables |= series_tables("measured", history.times, history.values)
+        for number, record in enumerate(self.records):
+            tables |= {f"{name}{number}": table for name, table in record.tables().items()}
         return tables
 
-    def observed_by(self, first: int) -> int:
-        """How many of the times have been recorded after this many refined steps."""
+    def sampled_by(self, record: Record, first: int) -> int:
+        """Return how many of a record's times have been sampled after this many refined steps."""
         time = self.meshes.windows.time(first) + self.meshes.windows.tolerance
-        return int(self.times.searchsorted(time, "right")) if first else 0
+        return int(record.times.searchsorted(time, "right")) if first else 0
 
     def tables(self, first: int) -> Tables:
         """Of the window that begins after this many refined steps."""
         if first in self._kept:
             return self._kept[first]
         window = self.meshes.windows.at(first)
-        observed = range(self.observed_by(first), self.observed_by(window.last))
-        times = self.times[observed.start : observed.stop]
+        sampled = {
+            x.name: slice(self.sampled_by(x, first), self.sampled_by(x, window.last))
+            for x in self._sampling.values()
+        }
+        times = {i: x.times[sampled[x.name]] for i, x in self._sampling.items()}
+        firsts = {f"first_sample{i}": sampled[x.name].start for i, x in self._sampling.items()}
         made: dict[object, Arguments] = {}
         sums, sum_rows = self.sums.tables(window)
-        stages = [stage.tables(window, times, made) for stage in self.stages]
+        stages = [stage.tables(window, times, made) | firsts for stage in self.stages]
         for stage, own in zip(self.stages, stages, strict=True):
             if stage.run.mesh in sum_rows:
                 own["sum_rows"] = sum_rows[stage.run.mesh]
         draws = wiener.draw_tables(window, self.meshes.windows.grid)
-        tables = Tables(window, observed, *draws, sums, stages)
+        tables = Tables(window, sampled, *draws, sums, stages)
         if self.keeps_tables or (
             self.layout.freezes and len(self._kept) < _KEPT_WINDOWS_IF_STOPPING
         ):
@@ -217,7 +235,8 @@ class Program:
         windows = self._kept.values() or [self.tables(0)]
         tables = [x for one in windows for x in (one.on_grid, one.between, one.sums, *one.stages)]
         tables += [self.constants, *(stage.constants for stage in self.stages)]
-        return _bytes_of(tables) + self.times.nbytes + self.blocks * self.block_bytes
+        times = sum(record.times.nbytes for record in self.records)
+        return _bytes_of(tables) + times + self.blocks * self.block_bytes
 
     @cached_property
     def code(self) -> Code:
@@ -228,7 +247,7 @@ class Program:
             key = formula, exponential and exponential.form
             if key not in compiled:
                 stepping = Stepping(
-                    formula, self.layout, self.sums, exponential, self.record, lanes
+                    formula, self.layout, self.sums, exponential, self.records, lanes
                 )
                 compiled[key] = (
                     stepping.compile(),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -13,7 +12,7 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 from sddecore.jit.native import lane_array
 from sddecore.runtime.batch import Batch, PathUse, Position, Steer
-from sddecore.runtime.outcome import Outcome, Seconds
+from sddecore.runtime.outcome import Outcome, Seconds, empty_values
 from sddecore.runtime.passage import Passage
 from sddecore.runtime.program import Program
 
@@ -22,11 +21,9 @@ _CARRIED_TOGETHER_BYTES, _MOST_TOGETHER = 2**26, 64
 
 def joined(parts: Sequence[Outcome], rows: Sequence[Array]) -> Outcome:
     """Return one outcome, in which each part's pairs have these rows."""
-    whole, order = copy.copy(parts[0]), np.argsort(np.concatenate(rows))
-    for name, values in vars(parts[0]).items():
-        if isinstance(values, np.ndarray):
-            setattr(whole, name, np.concatenate([getattr(x, name) for x in parts])[order])
-    return whole
+    order = np.argsort(np.concatenate(rows))
+    values = {name: np.concatenate([x[name] for x in parts])[order] for name in parts[0]}
+    return Outcome(values, parts[0].seconds)
 
 
 class _Workspace:
@@ -122,11 +119,13 @@ class Simulator:
         """Return the outcome of the trials with these numbers, each with its row of parameters."""
         program = self.program
         assert not (steer and program.meshes.is_windowed)
-        outcome = Outcome.empty(program, len(numbers), len(program.times), Seconds.none(program))
+        sizes = len(numbers), len(program.stages)
+        values = {x.name: empty_values(x, *sizes, len(x.times)) for x in program.records}
+        outcome, kept = Outcome(values, Seconds.none(program)), None
         if keep_wiener:
             shape = len(numbers), len(program.meshes.path), program.equation.noise_columns
-            outcome.wiener = np.empty(shape)
-        use = PathUse(wiener, outcome.wiener, steer)
+            outcome["wiener"] = kept = np.empty(shape)
+        use = PathUse(wiener, kept, steer)
         in_all = -(-len(numbers) // program.lanes)
         threads = max(min(threads, in_all), 1)
         rounds = max(-(-in_all // (threads * program.blocks)), 1)
@@ -181,20 +180,20 @@ class Simulator:
         position, going = Position(), group
         while going:
             tables = self.program.tables(position.steps)
-            times = slice(tables.observed.start, tables.observed.stop)
+            times = {x.name: tables.sampled[x.name] for x in self.program.series}
             goes_on = tables.window.following is not None
             for batch, pairs in going:
                 given, kept = (x if x is None else x[pairs] for x in (use.given, use.kept))
                 own = PathUse(given, kept, use.steer, goes_on)
-                batch.advance(
-                    tables, position, outcome.state[pairs, :, times], own, outcome.seconds
-                )
+                series = {name: outcome[name][pairs, :, x] for name, x in times.items()}
+                batch.advance(tables, position, series, own, outcome.seconds)
             if not goes_on:
                 break
             position = position.after(tables)
             stopped = [x for x in going if use.kept is None and x[0].has_stopped()]
             for batch, pairs in stopped:
-                batch.repeat_states(outcome.state[pairs, :, times.stop :])
+                later = {name: outcome[name][pairs, :, x.stop :] for name, x in times.items()}
+                batch.fill_after_the_stop(later)
             going = [x for x in going if x not in stopped]
         for batch, pairs in group:
             batch.finish(outcome, pairs)

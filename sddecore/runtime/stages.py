@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -55,12 +56,14 @@ class Stage:
         """Of its tables, roughly."""
         return 3 + sum(2 + len(components) for _, components in self._lags.reads)
 
-    def tables(self, window: Window, observed: Floats, made: dict[object, Arguments]) -> Arguments:
-        """`made` has those that other stages of the window could share."""
+    def tables(
+        self, window: Window, sampled: Mapping[int, Floats], made: dict[object, Arguments]
+    ) -> Arguments:
+        """`sampled` has each record's times. `made` has the tables that other stages may share."""
         points, formula = self.run.mesh, self.run.formula
         first, times = points.span(window.start, window.stop)
         if points not in made:
-            made[points] = self._mesh_tables(window, times, observed)
+            made[points] = self._mesh_tables(window, times, sampled)
         if (points, self._lags) not in made:
             made[points, self._lags] = self._lags.tables(points, first, times)
         if (points, formula.shifts) not in made:
@@ -76,15 +79,20 @@ class Stage:
             "first_slot": first % self.ring_length,
         }
 
-    def _mesh_tables(self, window: Window, times: Floats, observed: Floats) -> Arguments:
-        rows = np.full(len(times), -1, dtype=np.int32)
-        if len(observed):
-            rows[mesh.locate(times, observed, window.tolerance)] = np.arange(len(observed))
-        tables: Arguments = {"times": times, "path_times": window.path, "observed_rows": rows}
-        tables |= {"steps": len(times) - 1, "observations": len(observed)}
-        if self._meshes.equation.events:
-            tables["due"] = due_table(self._meshes.equation, times)
-            tables["observed_up_to"] = np.cumsum(rows >= 0, dtype=np.int32)
+    def _mesh_tables(
+        self, window: Window, times: Floats, sampled: Mapping[int, Floats]
+    ) -> Arguments:
+        equation = self._meshes.equation
+        tables: Arguments = {"times": times, "path_times": window.path, "steps": len(times) - 1}
+        if equation.events:
+            tables["due"] = due_table(equation, times)
+        for number, own in sampled.items():
+            rows = np.full(len(times), -1, dtype=np.int32)
+            if len(own):
+                rows[mesh.locate(times, own, window.tolerance)] = np.arange(len(own))
+            tables |= {f"rows{number}": rows, f"sample_count{number}": len(own)}
+            if equation.events:
+                tables[f"rows_up_to{number}"] = np.cumsum(rows >= 0, dtype=np.int32)
         return tables
 
     def _recent_tables(self, window: Window, times: Floats) -> Arguments:

@@ -105,10 +105,13 @@ class Stepper(NamedTuple):
     has_integrals: bool = False  # the iterated ones, which give order 1
     has_exponential: bool = False  # then it takes the drift in its own way, and ignores `a`
     completed_by: StepFormula | None = None  # it has order 1 for a model where this adds nothing
+    # It evaluates the model only at the start of the step. Any other needs a network written out,
+    # since the loop over the edges sums a coupling there alone.
+    has_one_stage: bool = False
 
 
-EULER_MARUYAMA = Stepper("em", euler_maruyama, completed_by=milstein)
-MILSTEIN = Stepper("milstein", milstein, has_integrals=True)
+EULER_MARUYAMA = Stepper("em", euler_maruyama, completed_by=milstein, has_one_stage=True)
+MILSTEIN = Stepper("milstein", milstein, has_integrals=True, has_one_stage=True)
 STEPPERS = [
     EULER_MARUYAMA,
     MILSTEIN,

@@ -50,6 +50,8 @@ def _fault_in_network(equation: Equation, scheme: Scheme) -> str | None:
         return f"{{}} cannot use -{scheme.lookup.suffix}"
     if scheme.stepper.has_exponential:
         return f"{{}} cannot use the matrix exponential of {scheme.stepper.name}"
+    if not scheme.stepper.has_one_stage:
+        return f"{{}} cannot use {scheme.stepper.name}, which may have several stages"
     if scheme.drift.solves or scheme.tamed:
         return f"{{}} cannot use -{scheme.drift.suffix}"
     if scheme.stepper.has_integrals and any(

@@ -55,8 +55,9 @@ def in_short_windows(study, earlier=None):
         for plan in plans:
             simulator = Engine(plan, study["seed"]).simulator(0, TRIALS)
             while not (going := simulator.begin(study["seed"], 0, TRIALS, carry=carry)).finished:
-                states = [np.concatenate(states, 2)[:, :, : going.observed]] if states else []
-                states.append(going.advance()[1].copy())
+                observed = going.samples(plan.record_of["state"])
+                states = [np.concatenate(states, 2)[:, :, :observed]] if states else []
+                states.append(going.advance()["state"])
                 carry = going.carry()
     return {"state": np.concatenate(states, 2), "payoff": going.outcome().payoff}
 

@@ -87,7 +87,7 @@ def test_a_longer_run_must_not_look_back_beyond_the_carry(time, is_kept):
 
 def test_a_window_has_room_for_a_time_that_is_a_rounding_after_its_end():
     program = program_of(scalar_model(1, end_time=2**25), "em-li", 1, observe=[0, 2**15 + 2**-21])
-    assert len(program.tables(0).observed) == program.scratch["observed"] == 2
+    assert program.tables(0).sampled["state"].stop == program.scratch["samples0"] == 2
 
 
 def test_hundreds_of_payoffs_are_each_their_own_and_void_in_a_trial_that_diverged():

@@ -310,7 +310,7 @@ def test_a_dense_network_goes_on_from_its_carry(monkeypatch):
     simulator = Simulator(program_of(all_to_all(20, "source.y - x"), "em-li", STEP))
     passage, states = simulator.begin(1, 0, 9), []
     while not passage.finished:
-        states.append(passage.advance()[1])
+        states.append(passage.advance()["state"])
         passage = simulator.begin(1, 0, 9, carry=passage.carry())
     assert len(states) > 5
     np.testing.assert_array_equal(np.concatenate(states, axis=2), simulator.run(1, 0, 9).state)

@@ -67,9 +67,8 @@ def test_windows_lanes_and_pauses_change_no_bit(name, monkeypatch):
 
     passage, states = simulator.begin(3, 0, 21), []
     while not passage.finished:
-        first, state = passage.advance()
-        assert first == sum(x.shape[2] for x in states)
-        states.append(state)
+        assert passage.samples(windowed.series[0]) == sum(x.shape[2] for x in states)
+        states.append(passage.advance()["state"])
         passage = simulator.begin(3, 0, 21, carry=saved(passage.carry()))
     np.testing.assert_array_equal(np.concatenate(states, axis=2), whole.state)
     assert_same(whole, passage.outcome(), FIELDS)
@@ -94,9 +93,9 @@ def test_a_carry_continues_a_longer_run(end_time):
     )
     assert why_not_continued(shorter.meshes, longer.meshes) is None
     begun = Simulator(shorter).begin(3, 0, 9)
-    early = begun.advance()[1]
+    early = begun.advance()["state"]
     continued = Simulator(longer).begin(3, 0, 9, carry=begun.carry())
-    states = np.concatenate([early, continued.advance()[1]], axis=2)
+    states = np.concatenate([early, continued.advance()["state"]], axis=2)
     fresh = Simulator(longer).run(3, 0, 9)
     np.testing.assert_array_equal(states, fresh.state)
     assert_same(fresh, continued.outcome(), FIELDS)

@@ -3,12 +3,21 @@ import pytest
 
 from sddecore import Model, solve
 from tests.support import GOLDEN
+from tools import make_golden_paths
 
 
 def golden_wiener(times):
-    k, j, t = np.arange(8)[:, None, None], np.arange(1, 3), times[:, None]
-    terms = 2.0 ** (-k / 2) * (np.sin(2.0**k * (1 + j) * t + j + k) - np.sin(j + k))
-    return terms.sum(axis=0)[None] / 2
+    return make_golden_paths.wiener(times)[None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", GOLDEN["cases"], ids=lambda case: case["name"])
+def test_the_generator_gives_the_stored_states(case):
+    computed, stored = make_golden_paths.final_states(case), case["state_at_end_time"]
+    assert computed.keys() == stored.keys()
+    np.testing.assert_allclose(
+        [computed[x] for x in stored], [*stored.values()], rtol=0, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from pipeline.execution import shards
 from pipeline.execution.engine import LongRun
 from pipeline.execution.jobs import jobs_of
 from pipeline.planning import sizing
-from pipeline.reduce import collecting
+from pipeline.reduce import summary as summaries
 from pipeline.store import lengthening
 from pipeline.store.snapshot import Snapshot
 from tests.pipeline.store_support import (
@@ -66,7 +66,7 @@ def test_a_summary_too_large_to_hold_is_stored_in_chunks(
         {"every": 2}, reference="em-li", steps=[STEP * 4, STEP * 2], refined_step=STEP
     )
     expected = undisturbed(table)
-    monkeypatch.setattr(collecting, "MOST_SUMMARY_BYTES_HELD", 100)
+    monkeypatch.setattr(summaries, "MOST_SUMMARY_BYTES_HELD", 100)
     tree = pipeline.run(table, tmp_path / "a", client, shard_size=8, progress=False)
     assert zarr.open_array(tmp_path / "a/summary/rmse").nchunks == 13
     assert_same_store(tmp_path / "a", expected)

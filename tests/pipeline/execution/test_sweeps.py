@@ -13,7 +13,7 @@ import pipeline
 from pipeline import InputError
 from pipeline.planning import sizing
 from pipeline.planning.plan import Plan
-from pipeline.reduce import collecting
+from pipeline.reduce import summary as summaries
 from pipeline.study.checking import load_study
 from tests.pipeline.store_support import (
     assert_same_files,
@@ -90,7 +90,7 @@ def test_a_box_may_hold_several_groups(client, undisturbed, tmp_path, monkeypatc
 @pytest.mark.slow
 def test_a_large_summary_is_stored_by_boxes(client, undisturbed, tmp_path, monkeypatch):
     expected = undisturbed(study())
-    monkeypatch.setattr(collecting, "MOST_SUMMARY_BYTES_HELD", 100)
+    monkeypatch.setattr(summaries, "MOST_SUMMARY_BYTES_HELD", 100)
     run(client, study(), tmp_path)
     assert zarr.open_array(tmp_path / "summary/option_value").nchunks == 4
     assert_same_store(tmp_path, expected)

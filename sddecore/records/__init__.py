@@ -1,0 +1,1 @@
+"""The declarations of all that a trial records."""
