@@ -6,7 +6,10 @@
 set -e
 umask 077
 rm -f scheduler.json scheduler.pem
-trap 'rm -f scheduler.pem; kill $(jobs -p) 2>/dev/null' EXIT
+# dask imports modules from its scratch folder, so nobody else may write there.
+scratch=$(mktemp -d)
+export DASK_TEMPORARY_DIRECTORY=$scratch
+trap 'set +e; rm -f scheduler.pem; kill $(jobs -p) 2>/dev/null; wait; rm -rf "$scratch"' EXIT
 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 3650 -subj /CN=sdde \
     -keyout - >scheduler.pem
 

@@ -82,7 +82,13 @@ class Started:
         ]
 
     def workers(self):
-        return [child for group in self.worker_groups() for child in group.children()]
+        found = []
+        for group in self.worker_groups():
+            for child in group.children():
+                with contextlib.suppress(psutil.Error):
+                    if "resource_tracker" not in " ".join(child.cmdline()):  # a helper of spawning
+                        found.append(child)
+        return found
 
     def _running_worker_code(self):
         found = []

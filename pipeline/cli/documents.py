@@ -16,7 +16,7 @@ def is_asked(arguments: list[str]) -> bool:
     """It is known before they are parsed, since a mistake in them needs a document too."""
     if "--json" not in arguments or {"-h", "--help"} & set(arguments):
         return False
-    from pipeline.clusters.ranks import launched_index
+    from pipeline.clusters.node import launched_index
 
     return not ("--allocation" in arguments and launched_index())
 

@@ -21,8 +21,8 @@ from pipeline.cli import (
     studies,
     verify,
 )
-from pipeline.cli.stopping import stopping_on_signals
-from pipeline.clusters.cpus import ONE_THREAD
+from pipeline.clusters.node import ONE_THREAD
+from pipeline.clusters.signals import stopping_on_signals
 
 app = typer.Typer(
     help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
@@ -69,7 +69,7 @@ def _fail(error: Exception, code: int) -> NoReturn:
 
 
 def main() -> None:
-    """Exits with 0 when done, 2 on bad input, 1 on a failure, 130 on Ctrl-C, 143 on SIGTERM."""
+    """Exit with 0 when done, 2 on bad input, 1 on a failure, 130 on Ctrl-C, 143 on SIGTERM."""
     for name, threads in ONE_THREAD.items():  # the CPUs are for the workers
         os.environ.setdefault(name, threads)
     atexit.register(gc.freeze)  # collecting the libraries on the way out is slow

@@ -42,7 +42,7 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Run a study and print its results. Run again, it resumes or extends the store."""
-    from pipeline.clusters.ranks import launched_index
+    from pipeline.clusters.node import launched_index
     from pipeline.progress import Progress
 
     progress = Progress()
@@ -106,7 +106,7 @@ def _place(
     allocation: bool,
 ) -> "Connect":
     """Where the flags say to run. Only an allocation starts anything yet."""
-    from pipeline.clusters import local, ranks, remote
+    from pipeline.clusters import local, remote
     from sddecore.errors import InputError
 
     flags = {"--scheduler": scheduler, "--scheduler-file": scheduler_file, "--cluster": cluster}
@@ -118,13 +118,13 @@ def _place(
     count = local.worker_count(workers)
 
     if allocation:
-        from pipeline.clusters.allocation import leading_pool, work
+        from pipeline.clusters.allocation import leading_pool, this_rank, work
 
-        rank = ranks.this_rank()
+        rank = this_rank()
         if rank.index:
-            raise Exit(work(rank, workers))
+            raise Exit(work(rank, workers, progress))
         os.environ["TTY_COMPATIBLE"] = "0"  # to rich, mpirun makes a log look like a terminal
-        pool = stack.enter_context(leading_pool(rank, workers))
+        pool = stack.enter_context(leading_pool(rank, workers, progress))
         return lambda: nullcontext(pool)
     if cluster is not None:
         from pipeline.clusters.jobqueue import check_this_node, jobqueue_pool

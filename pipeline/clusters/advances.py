@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from distributed import Client, Scheduler
+    from distributed import Client
 
 _TOPIC = "sdde-advance"
 
@@ -20,6 +20,6 @@ def note_advance() -> None:
         worker.log_event(_TOPIC, worker.get_current_task())
 
 
-def recent_advances(source: Client | Scheduler) -> tuple[tuple[float, Any], ...]:
+def recent_advances(client: Client) -> tuple[tuple[float, Any], ...]:
     """The time and the task's key of each, oldest first."""
-    return source.get_events(_TOPIC)
+    return client.get_events(_TOPIC)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _INSTALL = "Install the same versions for the workers as here, and restart them."
 Sealed = tuple[str, bytes]
-Outcome = tuple[str | None, Any]  # why the worker is unfit, or else the task's result
+Answer = tuple[str | None, Any]  # why the worker is unfit, or else the task's result
 
 
 @cache
@@ -36,14 +36,14 @@ class Needs:
     run: str = field(default_factory=lambda: uuid.uuid4().hex)  # each run checks afresh
 
     def seal(self, task: Callable[..., Any], *arguments: Any) -> Sealed:
-        """Arguments for `gate()`, which neither a scheduler nor a worker needs us to read."""
-        from distributed.protocol.pickle import dumps
+        """Return arguments for `gate()` that dask can carry without importing this package."""
+        import cloudpickle
 
-        return _versions(), dumps((self, task, arguments))
+        return _versions(), cloudpickle.dumps((self, task, arguments))
 
 
-def gate() -> Callable[..., Outcome]:
-    """The function that dask runs. It is nested so that it travels whole, and not by name."""
+def gate() -> Callable[..., Answer]:
+    """Return the function that dask runs. It is nested so that it travels whole, not by name."""
 
     def run_if_fit(*sealed: Any) -> Any:
         try:
@@ -58,8 +58,8 @@ def gate() -> Callable[..., Outcome]:
     return run_if_fit
 
 
-def unseal_and_run(versions: str, call: bytes) -> Outcome:
-    """Its name and arguments must stay, since workers of other versions are asked too."""
+def unseal_and_run(versions: str, call: bytes) -> Answer:
+    """Run the call if this worker is fit. Other versions call this by its name and arguments."""
     if not (fault := _version_fault(versions)):
         needs, task, arguments = pickle.loads(call)
         if not (fault := _store_fault(needs)):
@@ -107,7 +107,7 @@ def check_workers(client: Client, needs: Needs) -> None:
 
 
 def _check_python(client: Client) -> None:
-    """The gate travels as bytecode, which would crash another Python."""
+    """Refuse another version of Python, which the gate's bytecode would crash."""
     found: Any = client.get_versions()
     own = ".".join(map(str, sys.version_info[:2]))
     for name, versions in {"scheduler": found["scheduler"], **found["workers"]}.items():

@@ -27,6 +27,8 @@ _CONNECT_SECONDS = 10
 
 @dataclass(frozen=True)
 class Remote:
+    """The address of a running scheduler, and the key that it may need."""
+
     address: str
     key_file: str | None = None  # with a certificate and its key; else dask's configuration holds
 
@@ -40,7 +42,7 @@ class Remote:
 
 
 def scheduler_address(text: str) -> Remote:
-    """The address itself, or the one in the scheduler file of that name."""
+    """Return the address itself, or the one in the scheduler file of that name."""
     if os.path.isfile(os.path.expanduser(text)):  # noqa: PTH111, PTH113 (they never raise)
         return address_in_file(text, "--scheduler")
     if not _host_and_port(text):
@@ -116,7 +118,7 @@ def remote_pool(remote: Remote) -> Iterator[Pool]:
 
 
 async def _greet(remote: Remote) -> None:
-    """A Client would wait for ever on a port that accepts and then says nothing."""
+    """Shake hands first, since a Client would wait for ever on a port that says nothing."""
     from distributed.comm.core import connect
 
     (await connect(remote.address, **remote.security().get_connection_args("client"))).abort()

@@ -21,7 +21,7 @@ _LONGEST_MARGIN_SECONDS = 300
 
 @dataclass(frozen=True)
 class Settings:
-    """The fields are the file's keys, named as in dask-jobqueue where it has them."""
+    """The file's keys, which are named as in dask-jobqueue where it has them."""
 
     scheduler: str
     cores: int
@@ -38,7 +38,7 @@ class Settings:
 
     @property
     def lifetime(self) -> float:
-        """Workers retire early enough to cover the job's prologue and their own leaving."""
+        """The seconds until workers retire, which leave time for the prologue and for leaving."""
         return self.walltime - min(self.walltime / 4, _LONGEST_MARGIN_SECONDS)
 
 
@@ -106,7 +106,7 @@ def _walltime(table: dict[str, Any]) -> int:
 
 
 def _name(table: dict[str, Any], key: str) -> str | None:
-    """It goes into a job script as it is, so it must be one plain word."""
+    """Return a value that is one plain word, since it goes into a job script as it is."""
     if key not in table:
         return None
     if type(table[key]) not in (str, int) or not re.fullmatch(

@@ -10,10 +10,14 @@ from dataclasses import dataclass
 
 _COMMAND_SECONDS = 120
 _NEVER = "(?!)"
+_NO_QUEUE, _UNJUDGED = "verification: no suitable queues", re.compile("unknown resource|forced")
+_MOST_REASONS = 3
 
 
 @dataclass(frozen=True)
-class State:
+class JobState:
+    """What a batch system says of a job."""
+
     text: str
     ended: bool = False
     hopeless: bool = False  # it would wait for ever
@@ -21,7 +25,9 @@ class State:
 
 
 @dataclass(frozen=True)
-class System:
+class BatchSystem:
+    """A batch system's commands, and the patterns of their answers."""
+
     job_class: str  # dask-jobqueue's
     submit: str
     accepted: tuple[str, ...]  # the first of these that matches has the job's id
@@ -35,23 +41,25 @@ class System:
     needs_export: bool = False  # a job gets the environment only with -V
 
     def job_in(self, answer: str) -> tuple[str, str | None] | None:
-        """The id, and the cluster if Slurm sent the job to another."""
+        """Return the job's id, and the cluster if Slurm sent the job to another."""
         for pattern in self.accepted:
             if match := _last(pattern, answer):
                 return match["id"], match.groupdict().get("cluster")
         return None
 
-    def state_in(self, answer: str) -> State:
+    def state_in(self, answer: str) -> JobState:
         unwrapped = answer.replace("\n\t", "")  # PBS breaks long lines
         parts = [_last(pattern, unwrapped) for pattern in self.state]
         if not parts[0]:
             gone = bool(re.search(self.gone, answer))
-            return State(one_line(answer) or "no answer", ended=gone, understood=gone)
+            return JobState(one_line(answer) or "no answer", ended=gone, understood=gone)
         text = one_line(", ".join(x[1] for x in parts if x and x[1])).removesuffix(" (None)")
-        return State(text, bool(re.search(self.ended, text)), bool(re.search(self.hopeless, text)))
+        return JobState(
+            text, bool(re.search(self.ended, text)), bool(re.search(self.hopeless, text))
+        )
 
 
-_PBS = System(
+_PBS = BatchSystem(
     "pbs.PBSJob",
     submit="qsub",
     accepted=(r"(?P<id>\d+\.[A-Za-z][\w.-]*)", r"(?P<id>\d+(?:\.[\w.-]+)?)"),
@@ -65,7 +73,7 @@ _PBS = System(
     needs_export=True,
 )
 SYSTEMS = {
-    "slurm": System(
+    "slurm": BatchSystem(
         "slurm.SLURMJob",
         submit="sbatch",
         accepted=(
@@ -84,7 +92,7 @@ SYSTEMS = {
     ),
     "pbs": _PBS,
     "torque": _PBS,
-    "sge": System(
+    "sge": BatchSystem(
         "sge.SGEJob",
         submit="qsub",
         accepted=(r"Your job (?P<id>\d+) .*", r"(?P<id>\d+)"),  # the second with -terse
@@ -97,7 +105,7 @@ SYSTEMS = {
         hopeless=r"^error reason",
         needs_export=True,
     ),
-    "lsf": System(
+    "lsf": BatchSystem(
         "lsf.LSFJob",
         submit="bsub",
         accepted=(r"Job <(?P<id>\d+)> is submitted.*",),
@@ -123,7 +131,7 @@ def one_line(text: str) -> str:
 def ask(
     command: Sequence[str], text: str = "", environment: Mapping[str, str] | None = None
 ) -> subprocess.CompletedProcess[str]:
-    """A command that cannot run, or that hangs, answers with the reason."""
+    """Run a command. One that cannot run, or that hangs, answers with the reason."""
     try:
         return subprocess.run(
             command,
@@ -140,3 +148,30 @@ def ask(
 
 def said(answer: subprocess.CompletedProcess[str]) -> str:
     return f"{answer.stdout}\n{answer.stderr}"
+
+
+def why_sge_waits(job: str) -> str:
+    """Return what keeps a job from starting now. SGE explains that only when it is asked."""
+    for mode in "pv":  # old versions have only the second
+        if "verification:" in (answer := said(ask(["qalter", "-w", mode, job]))):
+            return _reasons(answer) if _NO_QUEUE in answer else ""
+    return ""
+
+
+def sge_impossibility(script: str) -> JobState | None:
+    """Return why the job could not start even on an empty cluster, without submitting it.
+
+    SGE ignores measured values here, and so finds no queue for any job that asks for mem_free.
+    With a parallel environment it then blames the slots, so the job is also tried without one.
+    """
+    plain = re.sub(r"(?m)^#\$ -l mem_free=\w+$", "", script)
+    serial = re.sub(r"(?m)^(#\$.*) -pe +\S+ +\S+", r"\1", plain)
+    answer = said(ask(["qsub", "-w", "v"], plain))
+    if _NO_QUEUE not in answer or _UNJUDGED.search(answer + said(ask(["qsub", "-w", "v"], serial))):
+        return None
+    return JobState(_reasons(answer), hopeless=True)
+
+
+def _reasons(answer: str) -> str:
+    reasons = dict.fromkeys(re.findall(r"cannot run .*", answer))
+    return one_line("; ".join([*reasons][:_MOST_REASONS])) or "no suitable queues"

@@ -5,10 +5,11 @@ from __future__ import annotations
 import asyncio
 import errno
 import queue
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -35,6 +36,8 @@ _RESUME = "Finished trials are safe: run the same command again."
 
 @dataclass(eq=False)
 class _Call:
+    """One call of the task, through all the tries that it takes."""
+
     position: int
     arguments: tuple[Any, ...]
     deaths: int = 0
@@ -50,7 +53,7 @@ def results(
     store: str | None = None,
     progress: Progress | None = None,
 ) -> Iterator[tuple[tuple[Any, ...], T]]:
-    """Each call's arguments with its result, as they finish or in the order of the calls.
+    """Yield each call's arguments with its result, as they finish or in the order of the calls.
 
     No worker runs a task unless it has this process's versions and sees the `store`.
     A finished task is released at once. Held, it would be computed again when its worker left.
@@ -59,6 +62,7 @@ def results(
 
     client, waiting = pool.client, (_Call(*call) for call in enumerate(calls))
     running: dict[_Call, Future[Any]] = {}
+    keys: set[str] = set()
     early: dict[int, tuple[tuple[Any, ...], T]] = {}
     finished: queue.SimpleQueue[tuple[_Call, Any]] = queue.SimpleQueue()
     needs, run_if_fit, delivered = Needs(store), gate(), 0
@@ -68,13 +72,14 @@ def results(
         sealed = needs.seal(task, *call.arguments)
         with _scheduler_answering(client):
             running[call] = client.submit(run_if_fit, *sealed, key=key, priority=-call.position)
+            keys.add(key)
             assert client.loop
             client.loop.add_callback(_collect, running[call], call, finished)
 
-    vet_workers(pool, needs)
     progress = progress or Progress(shown=False)
-    watch = Watch(pool, progress)
-    try:
+    vet_workers(pool, progress, needs)
+    with progress.waiting(None) as wait, _releasing(running):
+        watch = Watch(pool, progress, wait)
         while True:
             window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * watch.threads)
             while len(running) + len(early) < window and (call := next(waiting, None)):
@@ -82,31 +87,61 @@ def results(
             if not running:
                 return
             with _scheduler_answering(client):
-                watch.look(unfinished=len(running), delivered=delivered)
+                watch.look(keys, delivered)
             try:
-                call, outcome = finished.get(timeout=watch.SECONDS)
+                call, outcome = finished.get(timeout=watch.pause)
             except queue.Empty:
-                _count_uncollected(running, watch.SECONDS)
+                _count_uncollected(running, watch.pause)
                 continue
+            keys.remove(str(running[call].key))
             running.pop(call).release()
             if isinstance(outcome, KilledWorker):
                 _count_deaths(client, call, outcome, progress)
                 submit(call)
                 continue
             early[call.position if in_order else delivered] = call.arguments, _value(outcome)
+            wait.subject = None  # the caller's time is no wait for a task
             while delivered in early:
                 yield early.pop(delivered)
                 delivered += 1
+            wait.restart()
+
+
+@contextmanager
+def _releasing(running: Mapping[_Call, Future[Any]]) -> Iterator[None]:
+    try:
+        yield
     finally:
         for future in running.values():
             future.release()
 
 
-def vet_workers(pool: Pool, needs: Needs | None = None) -> None:
-    """Raise RunError if a worker that has joined is unfit."""
-    if not pool.supply:  # a run's own workers are all alike, so the first task tells
-        with _scheduler_answering(pool.client):
+def vet_workers(pool: Pool, progress: Progress | None = None, needs: Needs | None = None) -> None:
+    """Raise RunError if a worker is unfit. If one hangs, each is left to its first task."""
+    if pool.supply:  # a run's own workers are all alike, so the first task tells
+        return
+    verdicts: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+
+    def check() -> None:
+        try:
             check_workers(pool.client, needs or Needs())
+            verdicts.put(None)
+        except Exception as error:
+            verdicts.put(error)
+
+    threading.Thread(target=check, daemon=True).start()  # dask would wait for every worker
+    progress = progress or Progress(shown=False)
+    with (
+        progress.waiting("the workers to show their versions") as wait,
+        _scheduler_answering(pool.client),
+    ):
+        watch = Watch(pool, progress, wait)
+        while not watch.silent_workers():
+            with suppress(queue.Empty):
+                if error := verdicts.get(timeout=watch.pause):
+                    raise error
+                return
+            watch.listen()
 
 
 async def _collect(
@@ -148,7 +183,7 @@ def _count_deaths(client: Client, call: _Call, killed: KilledWorker, progress: P
 
 
 def _count_uncollected(running: Mapping[_Call, Future[Any]], seconds: float) -> None:
-    """dask would ask an unreachable worker for a result again and again, and say nothing."""
+    """End the run if a result stays away, since dask would ask for it for ever in silence."""
     for call, future in running.items():
         call.uncollected += seconds * (future.status == "finished")
         if call.uncollected > _LONGEST_COLLECTION:

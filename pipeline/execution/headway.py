@@ -18,14 +18,9 @@ def report_headway(topic: str | None, case: str, shard: int, fraction: float) ->
 
 def is_cancelled() -> bool:
     """Whether nobody waits for the task on this thread. Dask cannot interrupt it."""
-    from distributed import get_worker
+    from pipeline.clusters.hosting import task_is_cancelled
 
-    try:
-        worker = get_worker()
-        task = worker.state.tasks.get(worker.get_current_task())
-    except (ValueError, KeyError):  # this is not a task
-        return False
-    return task is not None and task.state == "cancelled"
+    return task_is_cancelled()
 
 
 class Headway:

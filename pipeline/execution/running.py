@@ -8,7 +8,7 @@ import warnings
 from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING
 
-from pipeline.clusters.key_files import remove_abandoned_keys
+from pipeline.clusters.credentials import remove_abandoned_keys
 from pipeline.clusters.local import local_pool, worker_count
 from pipeline.clusters.remote import checked_client
 from pipeline.clusters.supply import Connect, Pool
@@ -149,7 +149,7 @@ def execute(
     files.check_writable()
 
     with connect() as pool, explaining_workers_shortage(lambda: need):
-        vet_workers(pool)  # an unusable cluster leaves the store as it was
+        vet_workers(pool, progress)  # an unusable cluster leaves the store as it was
         need.warn_if_above(pool.memory_each, progress)
         for attempt in range(3):  # where there are no locks, another run can undo a shard
             with suppress(Regrouped):

@@ -62,7 +62,7 @@ class Site:
     def __init__(self, holder, folder):
         self._enter = "nsenter", "--target", holder.process.pid, "--net", "--uts"
         self._env = OPEN_MPI | {"SLURM_CONF": str(folder / "slurm.conf")}
-        self.folder = folder
+        self.folder, self.pid = folder, holder.process.pid
 
     def start(self, folder, *command):
         return Started(folder, *self._enter, *command, env=self._env)

@@ -60,20 +60,23 @@ def with_worker_jobs(slurm, folder, *more, **changes):
     return slurm.start(folder, "sdde", "run", *RUN, "--cluster", file, *more)
 
 
-def assert_open_ports_need_the_key(slurm, folder):
-    """Only the scheduler is beyond loopback, and it turns away a client with no key."""
-    [port] = [port for address, port in slurm.listening("sdde", "python") if address != "127.0.0.1"]
-    script = f"""if True:
-        import socket, ssl
+def assert_open_ports_need_the_key(slurm, folder, count):
+    """Only that many ports are beyond loopback, and each turns away a client with no key."""
+    ports = [port for address, port in slurm.listening("sdde", "python") if address != "127.0.0.1"]
+    assert len(ports) == count
+    script = """if True:
+        import socket, ssl, sys
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-        with context.wrap_socket(socket.create_connection(("127.0.0.1", {port}))) as connection:
+        plain = socket.create_connection(("127.0.0.1", int(sys.argv[1])))
+        with context.wrap_socket(plain) as connection:
             try:
                 print(connection.recv(1))
             except (ssl.SSLError, ConnectionResetError):
                 print(b"")
     """
-    assert slurm.ask(sys.executable, "-c", script, folder=folder) == "b''"
+    for port in ports:
+        assert slurm.ask(sys.executable, "-c", script, port, folder=folder) == "b''"
 
 
 def test_worker_jobs_with_one_cancelled_mid_run(slurm, tmp_path, undisturbed):
@@ -101,7 +104,7 @@ def test_the_only_job_is_replaced_when_cancelled_and_when_retired(slurm, tmp_pat
             lambda: "Registered" in "".join(x.read_text() for x in folder.glob("*.log")), "it"
         )
         assert folder.stat().st_mode & 0o077 == 0
-        assert_open_ports_need_the_key(slurm, tmp_path)
+        assert_open_ports_need_the_key(slurm, tmp_path, 1)
         slurm.ask("scancel", first)
         wait_until(lambda: run.err.count("Submitted") == 3 or run.process.poll(), "a third job")
         second = re.findall(r"Submitted worker job (\d+)", run.err)[1]
@@ -203,7 +206,7 @@ def test_srun_s_ranks_need_the_key_and_stop_when_cancelled(slurm, tmp_path):
     job = submit(slurm, tmp_path, SHIPPED / "srun.sbatch", *RUN, "--trials", 16 * 20_000)
     marks = tmp_path / "out.zarr/done"
     wait_until(lambda: any(marks.glob("c*")) or not slurm.jobs(), "a stored shard")
-    assert_open_ports_need_the_key(slurm, tmp_path)
+    assert_open_ports_need_the_key(slurm, tmp_path, 2)  # the scheduler's, and the one for ranks
     slurm.ask("scancel", "--signal=TERM", f"{job}.0")
     assert statuses(slurm, job) == ["143:0"], log(tmp_path, job)
     assert log(tmp_path, job).count("Stopped.") == 1

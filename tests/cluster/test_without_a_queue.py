@@ -87,7 +87,10 @@ def test_a_client_of_dask_mpi(mpirun, tmp_path, undisturbed):
     assert_same_trials(tmp_path / "out.zarr", undisturbed)
 
 
-def test_the_shipped_scheduler_script(site, tmp_path, undisturbed):
+def test_the_shipped_scheduler_script(site, tmp_path, undisturbed, monkeypatch):
+    (planted := tmp_path / "shared/dask-scratch-space").mkdir(parents=True)
+    (planted / "gilknocker.py").write_text("open('imported', 'w')\nraise ImportError")
+    monkeypatch.setenv("TMPDIR", str(planted.parent))
     with site.start(tmp_path, ROOT / "cluster/scheduler.sh") as cluster:
         cluster.wait_for_text("Registered to")
         assert {address for address, _ in site.listening()} == {"127.0.0.1"}
@@ -99,5 +102,5 @@ def test_the_shipped_scheduler_script(site, tmp_path, undisturbed):
         os.killpg(cluster.process.pid, signal.SIGINT)
         cluster.status()
         wait_until(lambda: not cluster.processes(), "the cluster to stop")
-    assert not (tmp_path / "scheduler.pem").exists()
+    assert not (tmp_path / "scheduler.pem").exists() and not (tmp_path / "imported").exists()
     assert_same_trials(tmp_path / "out.zarr", undisturbed)

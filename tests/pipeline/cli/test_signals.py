@@ -74,7 +74,7 @@ def test_ctrl_c_held_down_at_start_up(tmp_path, moment):
 def test_a_signal_that_a_finaliser_swallows_still_stops_the_command(tmp_path):
     script = """if True:
         import signal, threading
-        from pipeline.cli.stopping import stopping_on_signals
+        from pipeline.clusters.signals import stopping_on_signals
 
         class Unlucky:
             def __del__(self):

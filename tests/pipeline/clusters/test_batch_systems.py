@@ -4,9 +4,10 @@ import os
 import subprocess
 from types import SimpleNamespace
 
+import fsspec
 import pytest
 
-from pipeline.clusters import adaptive
+from pipeline.clusters import jobqueue
 from pipeline.clusters.batch import WorkerJob, cancel, withheld_variables
 from pipeline.clusters.jobqueue import jobqueue_pool
 from pipeline.clusters.settings import read_settings
@@ -145,16 +146,42 @@ def test_jobs_get_the_environment_but_qstat_gets_no_secrets(
     assert withheld_variables(settings)["AWS_SECRET_ACCESS_KEY"] == "dummy"
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "is_secret"),
+    [
+        ("AZURE_STORAGE_CONNECTION_STRING", "dummy", True),
+        ("FSSPEC_S3", '{"anon": false}', True),
+        ("FSSPEC_ABFS_CREDENTIAL", "dummy", True),
+        ("GOOGLE_APPLICATION_CREDENTIALS", "dummy", True),
+        ("MY_APIKEY", "dummy", True),
+        ("MY_DATABASE", "postgres://user:dummy@127.0.0.1/db", True),
+        ("MY_SETTINGS", "Name=a;AccountKey=dummy", True),
+        ("MY_SIGNED_LINK", "https://127.0.0.1/a?sv=1&sig=dummy", True),
+        ("MY_PEM", "-----BEGIN PRIVATE KEY-----", True),
+        ("MY_SERVER", "http://127.0.0.1:80/a@b", False),
+        ("MODULEPATH", "/modules/turnkey:/modules/core", False),
+        ("BASH_FUNC_module%%", "() { local key=1; }", False),
+        ("SGE_ROOT", "/sge", False),
+    ],
+)
+def test_a_secret_is_known_by_its_name_or_its_value(tmp_path, monkeypatch, name, value, is_secret):
+    monkeypatch.setenv(name, value)
+    settings = read_settings(str(cluster_file(tmp_path, "pbs")))
+    assert (name in withheld_variables(settings)) == is_secret
+
+
 @pytest.mark.slow
 def test_a_job_s_workers_get_the_secrets_that_qsub_did_not(commands, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
+    monkeypatch.setenv("FSSPEC_S3_KEY", "unreal")
     commands.script("qsub", 'job=$(cat "$1"); JOB_ID=77 bash -c "$job" &>/dev/null & echo 77')
     commands.answer("qstat", "job_number:  77")
     file = cluster_file(tmp_path, "sge", cores=1, max_jobs=1, interface="lo")
     with jobqueue_pool(read_settings(str(file)), Progress(False)) as pool:
         [(_, value)] = results(pool, os.getenv, [("AWS_SECRET_ACCESS_KEY",)])
-    assert value == "dummy"
+        [(_, options)] = results(pool, lambda: fsspec.config.conf["s3"], [()])
+    assert (value, options) == ("dummy", {"key": "unreal"})
     assert not list(tmp_path.glob("sdde-workers-*"))
 
 
@@ -209,18 +236,18 @@ def test_a_task_of_the_array_can_be_submitted_again(commands, task, array, more,
 @pytest.fixture
 def queue(commands, tmp_path, monkeypatch):
     """A supply of Slurm jobs. Each look at it takes ten minutes."""
-    scheduler = SimpleNamespace(workers={}, advances=[], clock=10**9)
+    scheduler = SimpleNamespace(workers=[], advances=[], clock=10**9)
     scheduler.get_events = lambda topic: scheduler.advances
-    monkeypatch.setattr(adaptive, "time", SimpleNamespace(monotonic=lambda: scheduler.clock))
+    monkeypatch.setattr(jobqueue, "time", SimpleNamespace(monotonic=lambda: scheduler.clock))
     commands.answer("sbatch", SITES["slurm"][3])
     settings = read_settings(str(cluster_file(tmp_path, max_jobs=1)))
     job = new_job(tmp_path, "slurm")
-    supply = adaptive.JobSupply(scheduler, settings, lambda: job, lambda: None, Progress(False))
+    supply = jobqueue.JobSupply(scheduler, settings, lambda: job, lambda: None, Progress(False))
 
     def look(times=1):
         for _ in range(times):
             scheduler.clock += 600
-            news = supply.tend(unfinished=1, finished=0)
+            news = supply.tend(scheduler.workers, unfinished=1, finished=0)
         return news
 
     return scheduler, look
@@ -237,7 +264,7 @@ def test_a_batch_system_that_stops_answering_is_quoted_and_then_given_up(command
 def test_failing_jobs_are_not_replaced_for_ever_while_some_worker_is_there(commands, queue):
     scheduler, look = queue
     commands.answer("squeue", "FAILED (NonZeroExitCode)")
-    scheduler.workers["a"] = SimpleNamespace(name="other/0", processing=True)
+    scheduler.workers.append(SimpleNamespace(name="other/0", tasks=["task"]))
     look(10)
     assert len(commands.calls("sbatch")) == 3
     scheduler.workers.clear()

@@ -4,9 +4,10 @@ import signal
 import subprocess
 import sys
 
+import dask
 import pytest
 
-from pipeline.clusters.batch import WorkerJob
+from pipeline.clusters.batch import WorkerJob, site_clashes
 from pipeline.clusters.settings import read_settings
 from tests.pipeline.clusters.batch_support import cluster_file
 from tests.support import ROOT
@@ -27,6 +28,34 @@ def test_job_scripts_ask_for_what_the_file_says(tmp_path, system, prefix, expect
     script = WorkerJob(read_settings(str(file)), "job-1", tmp_path / "orders.json").script
     assert signal.getsignal(signal.SIGINT) is handler
     assert {f"{prefix} {line}" for line in expected} <= set(script.splitlines())
+
+
+@pytest.mark.parametrize(
+    ("system", "key", "value"),
+    [
+        ("slurm", "job-cpu", 1),
+        ("slurm", "job-mem", "1G"),
+        ("pbs", "resource-spec", "select=1:ncpus=1"),
+        ("sge", "resource-spec", "m_mem_free=1G"),
+        ("lsf", "ncpus", 1),
+        ("lsf", "mem", 10**6),
+    ],
+)
+def test_the_file_wins_over_a_site_s_jobqueue_yaml(tmp_path, system, key, value):
+    settings = read_settings(str(cluster_file(tmp_path, system)))
+    usual = WorkerJob(settings, "job-1", tmp_path / "orders.json").script
+    assert [*site_clashes(settings)] == []
+    with dask.config.set({f"jobqueue.{system}.{key}": value}):
+        assert WorkerJob(settings, "job-1", tmp_path / "orders.json").script == usual
+        [warning] = site_clashes(settings)
+    assert f"jobqueue.{system}.{key}" in warning
+
+
+@pytest.mark.parametrize(("skipped", "warnings"), [("--mem", 1), ("--cpus", 1), ("-n 1", 0)])
+def test_a_site_that_drops_the_request_for_cores_or_memory_is_named(tmp_path, skipped, warnings):
+    settings = read_settings(str(cluster_file(tmp_path)))
+    with dask.config.set({"jobqueue.slurm.job-directives-skip": [skipped]}):
+        assert [skipped in x for x in site_clashes(settings)] == [True] * warnings
 
 
 @pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])

@@ -10,18 +10,16 @@ from pathlib import Path
 
 import dask
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import pipeline
-from pipeline.clusters.cpus import given_cpus
 from pipeline.clusters.local import local_pool
+from pipeline.clusters.node import given_cpus
 from pipeline.clusters.supply import Pool
 from pipeline.execution.dispatch import results
-from pipeline.progress import Progress
+from tests.pipeline.clusters.outside import Notes, empty_cluster, outside_worker
 from tests.processes import PATIENCE, Started, study_of_many_shards, wait_until
 from tests.support import SDDE, assert_same_trials, small_study, write_study
-
-LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
 
 
 @pytest.fixture(scope="module")
@@ -38,27 +36,8 @@ def study(tmp_path):
 
 @pytest.fixture
 def empty_client():
-    with (
-        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):
-        yield connected
-
-
-def outside_worker(folder, client, before=""):
-    """An ordinary dask worker, in a process that first runs the code `before`."""
-    script = f"{before}\nfrom distributed.cli.dask_worker import main; main()"
-    options = "--no-nanny", "--nthreads=1", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"
-    return Started(folder, sys.executable, "-c", script, client.scheduler.address, *options)
-
-
-class Notes(Progress):
-    def __init__(self):
-        super().__init__()
-        self.notes = []
-
-    def note(self, message):
-        self.notes.append(message)
+    with empty_cluster() as client:
+        yield client
 
 
 @pytest.mark.parametrize(
@@ -149,7 +128,7 @@ def test_workers_load_numpy_only_after_its_threads_are_limited():
 
 
 def test_local_workers_that_cannot_start_end_the_run(monkeypatch):
-    monkeypatch.setattr("pipeline.clusters.launching.WORKER_GROUP", "pipeline.absent")
+    monkeypatch.setattr("pipeline.clusters.worker_group.WORKER_GROUP", "pipeline.absent")
     with (
         local_pool(1) as pool,
         pytest.raises(pipeline.RunError, match=r"(?s)cannot start.*No module named"),

@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster
 
 import pipeline
 from pipeline.clusters.advances import note_advance
-from pipeline.clusters.cpus import given_memory
 from pipeline.clusters.local import local_pool
+from pipeline.clusters.node import given_memory
 from pipeline.clusters.supply import Pool
 from pipeline.errors import OutOfMemory
 from pipeline.execution import running
@@ -48,7 +48,7 @@ def test_a_worker_that_dies_at_start_is_tried_a_few_times(tmp_path, monkeypatch,
     monkeypatch.setenv("DASK_DISTRIBUTED__WORKER__PRELOAD", repr([str(tmp_path / "preload.py")]))
     with local_pool(1) as pool, pytest.raises(pipeline.RunError, match=f"(?s){message}"):
         while True:  # with no task, whose deaths the driver would count
-            pool.supply.tend(unfinished=0, finished=0)
+            pool.supply.tend([], unfinished=0, finished=0)
             time.sleep(0.1)
     pauses = np.diff([*dict(np.loadtxt(starts)).values()])
     assert len(pauses) == 4
