@@ -41,9 +41,18 @@ class Run:
 
 class Discretisation:
     def __init__(
-        self, equation: Equation, settings: Settings, whole: bool = False, room: float = 1.0
+        self,
+        equation: Equation,
+        settings: Settings,
+        whole: bool = False,
+        room: float = 1.0,
+        is_sketch: bool = False,
     ) -> None:
-        """With `whole`, all of time is one window. Swept delays may grow by the factor `room`."""
+        """With `whole`, all of time is one window. Swept delays may grow by the factor `room`.
+
+        A sketch only samples the delays that vary, so it tells what a run costs, but cannot run.
+        """
+        self.is_sketch = is_sketch and not whole
         self.given, self.settings = equation, settings
         # A derivative by a delay reads one step to either side, so each step has its own equation.
         self._of_references = 2 * settings.refined_step
@@ -54,7 +63,7 @@ class Discretisation:
         self._special = special_times(equation, settings.observe)
         self._meshes: dict[tuple[object, ...], Mesh] = {}
         self.refined = self._mesh(self.is_augmented, 1, equation)
-        self.reach = Reach(equation, self.refined, room)
+        self.reach = Reach(equation, self.refined, room, self.is_sketch)
         self.runs = [
             self._run(scheme, round(step / settings.refined_step), step=step)
             for scheme in settings.schemes
@@ -80,10 +89,10 @@ class Discretisation:
         """All the times at which W is drawn. Only a short run can list them."""
         return self.windows.whole_path()
 
-    @property
+    @cached_property
     def path_points(self) -> int:
-        """Their number. For a long run with shifted copies, which may coincide, it is a bound."""
-        return self.windows.most_points if self.windows.is_long else len(self.path)
+        """Their number. For a long run with shifted copies, which may coincide, it is rough."""
+        return self.windows.points
 
     def _as_run(self, step: float) -> Equation:
         equation, schemes = extended(self.given, step), self.settings.all_schemes

@@ -12,6 +12,7 @@ from sddecore.arrays import Floats
 from sddecore.meshes import mesh
 
 _CHUNK = 2**18
+_SAMPLES, _SAMPLE = 16, 2**12  # stretches of a long mesh, and the points in each
 
 
 class Mesh(ABC):
@@ -56,6 +57,13 @@ class Mesh(ABC):
         """Return spans of a moderate size that cover the mesh."""
         ends = np.linspace(0, self.end_time, len(self) // _CHUNK + 2).tolist()
         return list(zip(ends, ends[1:], strict=False))  # noqa: RUF007 (a list is wanted)
+
+    def samples(self) -> list[tuple[float, float]]:
+        """Return a few short spans from the start to the end, which cover only a short mesh."""
+        if len(self) <= _SAMPLES * _SAMPLE:
+            return self.stretches()
+        length = self.end_time * _SAMPLE / len(self)
+        return [(x, x + length) for x in np.linspace(0, self.end_time - length, _SAMPLES).tolist()]
 
 
 class ListedMesh(Mesh):

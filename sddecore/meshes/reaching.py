@@ -45,9 +45,12 @@ def _evaluated(lag: Expr, times: Floats) -> Floats:
 class Reach:
     """The longest delay of each lag over a mesh."""
 
-    def __init__(self, equation: Equation, refined: Mesh, room: float = 1.0) -> None:
+    def __init__(
+        self, equation: Equation, refined: Mesh, room: float = 1.0, samples: bool = False
+    ) -> None:
         """A swept delay has room to grow by the factor `room`."""
         self._equation, self._refined, self._room = equation, refined, room
+        self._stretches = refined.samples if samples else refined.stretches
         self.of = functools.cache(self._of)
 
     @functools.cached_property
@@ -59,7 +62,7 @@ class Reach:
         if not isinstance(lag, Expr):
             return lag
         if is_shared(lag):
-            return max(self._longest(lag, *stretch) for stretch in self._refined.stretches())
+            return max(self._longest(lag, *stretch) for stretch in self._stretches())
         if delay := swept_delay(lag):
             return equation.largest(delay) * self._room
         if equation.max_delay is None:

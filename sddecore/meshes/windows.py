@@ -23,6 +23,7 @@ MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws wit
 _VALUES = 2**15  # of W in a window, for each trial: they stay in the cache
 _FIRST_STEPS_IF_STOPPING = 32
 _FEW_WINDOWS = 5
+_WINDOWS_COUNTED, _WINDOWS_SAMPLED = 16, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +149,24 @@ class Windows:
             yield (window := self.at(first))
             first = window.following
 
+    @property
+    def points(self) -> int:
+        """The length of the whole path. With copies and many windows, it is only about right."""
+        if not self._copies or self.is_long:
+            return self.most_points
+        if self.count <= _WINDOWS_COUNTED:
+            return len(self.whole_path())
+        # The copies may coincide with the grid and with each other, much as they do in a sample.
+        firsts = np.linspace(0, self._steps, 2 * _WINDOWS_SAMPLED + 1)[1::2] // self.unit
+        windows = [self.at(int(first) * self.unit) for first in firsts]
+        own = sum(len(self._refined.span(x.start, x.stop)[1]) - 1 for x in windows)
+        return round(len(self._refined) * sum(len(x.path) - 1 - x.behind for x in windows) / own)
+
     def whole_path(self) -> Floats:
-        pieces = [np.zeros(1)]
+        pieces, count = [np.zeros(1)], 1
         for window in self:
             pieces.append(window.path[window.behind + 1 :])
-            if sum(map(len, pieces)) > mesh.MAX_POINTS:
+            if (count := count + len(pieces[-1])) > mesh.MAX_POINTS:
                 raise mesh.MeshTooLarge(
                     f"the whole Wiener path has more than {mesh.MAX_POINTS:,} points, which is "
                     "too many to hold at once. Use a longer step, or do without the path."
