@@ -147,6 +147,8 @@ class Function:
     """A model whose named parameters are data, with one scheme. Threads may share it."""
 
     def __init__(self, model: ReadModel, request: Request) -> None:
+        self.payoffs = read_payoffs(request.payoffs, model)
+        model = model.following(self.payoffs.values())
         self.model, self.scheme = model, read_scheme(request.scheme)
         equation = model.equation
         self._table = {
@@ -160,12 +162,13 @@ class Function:
         else:
             check_support(equation.with_fixed_delays(equation.points[0]), self.scheme, "scheme")
         self._settings = read_settings(self._table, model, prefix="")
-        self.payoffs = read_payoffs(request.payoffs, model)
         self.forgotten = model.forgotten(self.payoffs.values())
         self.mesh_columns = mesh_columns(equation, [self.scheme])
         self.observes_mesh = request.observe is None and not self.payoffs
-        self.meshes_differ = self.scheme.is_augmented or any(
-            map(equation.is_foreseen, equation.events)
+        self.meshes_differ = (
+            self.scheme.is_augmented
+            or equation.moves_switches
+            or any(map(equation.is_foreseen, equation.events))
         )
         times = () if self.mesh_columns else {x.time for x in equation.look_backs}
         self._delays = [(time, delay) for time in times if (delay := swept_delay(time))]
@@ -184,7 +187,8 @@ class Function:
             Parameter(column): x for column, x in enumerate(swept.values())
         }
         if not self.model.names.scope.horizon.grid.checks.assure(leaves):
-            read_payoffs(self._request.payoffs, values.model(source))
+            model = values.model(source)
+            model.following(read_payoffs(self._request.payoffs, model).values())
         return equation.with_values(swept)
 
     @contextmanager

@@ -233,10 +233,11 @@ def naming_case(name: str) -> Iterator[None]:
 
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
     check_parameters(model)
+    payoffs = read_payoffs(table.get("payoffs", {}), model)
+    model = model.following(payoffs.values())
     is_estimate = "estimate" in table
     simulation = level_settings(table, model.equation) if is_estimate else table["simulation"]
     settings = read_settings(simulation, model)
-    payoffs = read_payoffs(table.get("payoffs", {}), model)
     canonical = {
         "seed": table["seed"],
         **canonical_sweep(model.equation),

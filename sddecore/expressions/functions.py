@@ -6,10 +6,11 @@ from typing import Literal
 
 from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE
-from sddecore.expressions.graph import ZERO, Expr, Number, apply
-from sddecore.expressions.leaves import PathStatistic
+from sddecore.expressions.graph import ZERO, Expr, Number, apply, walk
+from sddecore.expressions.leaves import EventCount, EventFirst, PathStatistic
 from sddecore.expressions.operations import COMPARISONS, OPERATIONS, UNARY_FUNCTIONS
 
+MAX_DATES = 1_000_000
 PATH_STATISTICS: dict[str, Literal["mean", "max", "min"]] = {
     "path_mean": "mean",
     "path_max": "max",
@@ -47,18 +48,71 @@ def call(name: str, args: list[Expr]) -> Expr:
 
 
 def path_statistic(name: str, args: list[Expr], end_time: float) -> Expr:
-    match args:
-        case [followed]:
-            return PathStatistic(PATH_STATISTICS[name], followed)
-        case [followed, Number(start), Number(stop)]:
-            slack = NEGLIGIBLE * end_time
-            if not (-slack <= start < stop - slack and stop <= end_time + slack):
-                raise InputError(
-                    f"the window of {name} runs from {start:g} to {stop:g}. "
-                    f"Use 0 <= from < to <= end_time = {end_time:g}."
-                )
-            start, stop = start * (start > slack), stop if stop < end_time - slack else math.inf
-            return PathStatistic(PATH_STATISTICS[name], followed, abs(start), stop)
-    raise InputError(
-        f"{name} has {len(args)} arguments. Write {name}(f), or {name}(f, from, to) for a window."
-    )
+    """Return a statistic of resolved arguments, of which all but the first are numbers."""
+    followed, limits = args[0], [x.value for x in args[1:] if isinstance(x, Number)]
+    if len(limits) not in (0, 2, 3):
+        raise InputError(
+            f"{name} has {len(args)} arguments. Write {name}(f), {name}(f, from, to) for a window, "
+            f"or {name}(f, from, to, every) for dates."
+        )
+    (start, stop), slack, every = limits[:2] or (0.0, end_time), NEGLIGIBLE * end_time, 0.0
+    if len(limits) == 3 and abs(stop - start) <= slack:
+        return at_date(followed, start, end_time)
+    if not (-slack <= start < stop - slack and stop <= end_time + slack):
+        raise InputError(
+            f"the window of {name} runs from {start:g} to {stop:g}. "
+            f"Use 0 <= from < to <= end_time = {end_time:g}."
+        )
+    start, stop = abs(start * (start > slack)), stop if stop < end_time - slack else math.inf
+    if len(limits) == 3:
+        every = _distance_of_dates(name, start, min(stop, end_time), limits[2], slack)
+    _require_known(followed, start, slack)
+    return PathStatistic(PATH_STATISTICS[name], followed, start, stop, every)
+
+
+def at_date(followed: Expr, date: float, end_time: float) -> Expr:
+    """Return the leaf that keeps an expression's value at a date."""
+    slack = NEGLIGIBLE * end_time
+    if not -slack <= date <= end_time + slack:
+        raise InputError(
+            f"the date {date:g} is outside the run. Use a date from 0 to end_time = {end_time:g}."
+        )
+    date = 0.0 if date <= slack else end_time if date >= end_time - slack else date
+    _require_known(followed, date, slack)
+    return PathStatistic("mean", followed, date, date, math.inf)
+
+
+def spans_time(leaf: Expr) -> bool:
+    """Return whether a leaf sums up a stretch of the run, and so has no value at one time."""
+    is_date = isinstance(leaf, PathStatistic) and leaf.is_one_date
+    return isinstance(leaf, PathStatistic | EventCount | EventFirst) and not is_date
+
+
+def _distance_of_dates(name: str, start: float, stop: float, every: float, slack: float) -> float:
+    if not every > 1000 * slack or (gaps := (stop - start) / every) > MAX_DATES:
+        raise InputError(
+            f"the dates of {name} are {every:g} apart. Use a distance above 0 that gives at most "
+            f"{MAX_DATES:,} dates."
+        )
+    if not round(gaps) or abs(gaps - round(gaps)) > 1e-6:
+        raise InputError(
+            f"the dates of {name} include both ends, but {stop:g} - {start:g} is {gaps:.8g} times "
+            f"{every:g}. Make that a whole number, and write a fraction exactly, as in 1/12."
+        )
+    is_exact = abs(start + round(gaps) * every - stop) <= slack / 2
+    return every if is_exact else (stop - start) / round(gaps)
+
+
+def _require_known(followed: Expr, start: float, slack: float) -> None:
+    """Refuse what a trial does not yet know when a statistic begins."""
+    for inner in walk([followed], inside=True):
+        if spans_time(inner):
+            raise InputError(
+                "a path statistic cannot hold another, or count or first: they cannot be nested. "
+                "Take it out."
+            )
+        if isinstance(inner, PathStatistic) and inner.start > start + slack:
+            raise InputError(
+                f"the value at the date {inner.start:g} is not yet known at t = {start:g}. Take it "
+                "out of the statistic, or begin the statistic's window at that date."
+            )

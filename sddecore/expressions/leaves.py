@@ -124,13 +124,21 @@ class PastDiffusion(Expr):
 
 
 class PathStatistic(Expr):
-    """Of `followed`, between two times. One that runs to end_time has no finite `stop`."""
+    """A statistic of `followed` from `start` to `stop`, which is infinite for end_time.
+
+    It takes only dates, if `every` is their distance. The value at one date is a mean over it.
+    """
 
     kind: Literal["mean", "max", "min"]
     followed: Expr
-    start: float = 0.0
-    stop: float = math.inf
+    start: float
+    stop: float
+    every: float  # 0 for all times, and infinite for one date
     carried: Expr | None = None  # then it is this, at the time of the maximum or the minimum
+
+    @property
+    def is_one_date(self) -> bool:
+        return self.every == math.inf
 
 
 class EventCount(Expr):
@@ -169,3 +177,8 @@ ModelLeaf = (
 StepLeaf = StepLength | Overlap | Increment | Trapezoid | PastDiffusion
 PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum | Lyapunov
 NamedLeaf = ModelLeaf | PayoffLeaf | Tangent  # those that a study can write
+
+
+def is_delayed(expr: Expr) -> bool:
+    """Return whether a node reads a state at an earlier time."""
+    return isinstance(expr, StateAt) or (isinstance(expr, State) and expr.delay > 0)

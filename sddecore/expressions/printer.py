@@ -111,11 +111,14 @@ def _spelling(
             return ("length",)
         case leaves.PathStatistic(carried=Expr() as carried):
             return "value_at", carried, leaf.changed(carried=None)
-        case leaves.PathStatistic(kind, followed, start, stop):
-            if not start and stop == math.inf:
+        case leaves.PathStatistic(_, leaves.State(component, 0.0), date) if leaf.is_one_date:
+            return names.states[component], number(date)
+        case leaves.PathStatistic(kind, followed, start, stop, every):
+            if not (start or every) and stop == math.inf:
                 return f"path_{kind}", followed
             end = Name("end_time") if stop == math.inf else number(stop)
-            return f"path_{kind}", followed, number(start), end
+            window = f"path_{kind}", followed, number(start), end
+            return (*window, number(1 if leaf.is_one_date else every)) if every else window
         case leaves.EventCount(event):
             return "count", Name(names.events[event])
         case leaves.EventFirst(event):

@@ -9,7 +9,14 @@ from dataclasses import replace
 
 from sddecore.errors import InputError, blame, shown, suggestion
 from sddecore.expressions.delays import MAX_DELAYS, look_back, too_many_delays
-from sddecore.expressions.functions import FUNCTIONS, PATH_STATISTICS, call, path_statistic
+from sddecore.expressions.functions import (
+    FUNCTIONS,
+    PATH_STATISTICS,
+    at_date,
+    call,
+    path_statistic,
+    spans_time,
+)
 from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, number, substituted, walk
 from sddecore.expressions.horizon import FORESEEN, Horizon
 from sddecore.expressions.kinds import CHANGING, STEADY, WORDS, Kind, kinds_in, misplaced
@@ -26,6 +33,7 @@ from sddecore.expressions.leaves import (
     Source,
     State,
     StateAt,
+    is_delayed,
 )
 from sddecore.expressions.parser import Call, Integral, Name, spelt_out, unknown
 from sddecore.expressions.printer import to_text
@@ -71,6 +79,7 @@ class Scope:
         self.events: list[str] = []  # spelt out
         # These functions take their arguments as they are written, with the bound variables.
         self.forms: Mapping[str, Callable[[Call, Mapping[str, Expr]], Expr]] = {}
+        self.reads_dates = False  # as a payoff does: x(0.5) is then no look-back
         self.used: set[str] = set()
         self.terms = 0
         for component, name in enumerate(states):
@@ -94,6 +103,7 @@ class Scope:
     def check_definitions(self) -> None:
         """Resolve the definitions that nothing has used, so that their mistakes show too."""
         other = self.branch()
+        other.reads_dates = True
         # Only a use tells at which times an input is read.
         spans = [x._replace(first=-math.inf, last=math.inf) for x in self.horizon.inputs]
         other.horizon = replace(self.horizon, inputs=spans, _covered=set())
@@ -203,7 +213,7 @@ class Scope:
                 if str(error).startswith("model.define."):  # the innermost is at fault
                     raise
                 raise InputError(f"model.define.{name} = {shown(written)}: {error}") from None
-            if time is not TIME and "path" in self._leaf_kinds(result):
+            if time is not TIME and any(map(spans_time, walk([result], inside=True))):
                 raise InputError(f"{name} holds a path statistic, so write it without a time.")
             if definition.is_of_source:
                 self._require_sendable(name, result)
@@ -213,7 +223,7 @@ class Scope:
 
     def _require_sendable(self, name: str, root: Expr) -> None:
         others = [WORDS[x] for x in sorted(self._leaf_kinds(root) - {"state", *STEADY})]
-        if any(isinstance(x, StateAt) or (isinstance(x, State) and x.delay) for x in walk([root])):
+        if any(map(is_delayed, walk([root]))):
             others.append("a delayed state")
         if others:
             raise InputError(
@@ -264,6 +274,11 @@ class Scope:
                 raise InputError(
                     f"{name}(...) takes one time. Write {name}(t - 0.5), and decimals with a point."
                 )
+            is_date = self.reads_dates and "time" not in self._leaf_kinds(args[0])
+            if is_date and not isinstance(value, Input):
+                self._require_leaves(args[0], (), f"the date of {name}")
+                assert isinstance(args[0], Number)
+                return at_date(self._look_up(name, TIME), args[0].value, self.horizon.end_time)
             if isinstance(value, State):
                 return self._look_back(name, value.component, args[0])
             if isinstance(value, Definition):
@@ -282,7 +297,7 @@ class Scope:
             self.require_finite(args[0])
             return NodeSum(args[0]) / (self.nodes if name == "mean" else 1)
         if name in PATH_STATISTICS:
-            self._require_leaves(args[0], (*CHANGING, "sum"))
+            self._require_leaves(args[0], (*CHANGING, "sum", "path"))
             self.require_finite(args[0])
             for limit in args[1:]:
                 self._require_leaves(limit, (), f"the window of {name}")

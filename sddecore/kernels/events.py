@@ -14,7 +14,7 @@ import numpy as np
 
 from sddecore.arrays import Floats, Indices
 from sddecore.expressions.graph import Expr, walk
-from sddecore.expressions.leaves import Coupled, Size, State, StateAt
+from sddecore.expressions.leaves import Coupled, Size, is_delayed
 from sddecore.jit.kernel import Index
 from sddecore.jit.values import Value
 from sddecore.kernels.crossings import Watch
@@ -34,7 +34,6 @@ from sddecore.models.conditions import (
     seen_by_other_nodes,
 )
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import lag_of
 
 MAX_FIRINGS = 100_000  # in one step: at a rate, on arrival, or of an event that repeats
 MAX_CASCADE = 100  # rounds of events that set each other off
@@ -43,11 +42,9 @@ _FOR_REARMING, _AFTER_A_FALSE_ALARM = 1 << 30, 1 << 31
 
 
 def watches_the_past(equation: Equation) -> bool:
-    """Whether a condition reads the ring, where it sees a jump only once that has been kept."""
+    """Return whether a condition reads the ring or a held input, which jump after the step."""
     reads = walk(conditions_of(equation), inside=True)
-    return any(
-        isinstance(x, Coupled) or (isinstance(x, State | StateAt) and lag_of(x)) for x in reads
-    )
+    return any(isinstance(x, Coupled) or is_delayed(x) or equation.is_held(x) for x in reads)
 
 
 def due_table(equation: Equation, times: Floats) -> Indices:
@@ -104,8 +101,10 @@ class Events:
         # A jump that reaches a delayed state at the step's end has no part in the step. The tables
         # of edges have only its later side.
         at_end, from_left = self._now, not self._equation.couplings
-        self._now = replace(at_end, from_left=from_left)
-        before = self._on_crossings(start, replace(reached, from_left=from_left), others)
+        self._now, reached = (
+            replace(x, from_left=from_left, before_switches=True) for x in (at_end, reached)
+        )
+        before = self._on_crossings(start, reached, others)
         for e in (e for e, x in self._conditions.items() if has_corners(self._equation, x)):
             self._trial["foreseen", e] = self._trial["held", e]
         self._within_the_step(start.time)

@@ -141,6 +141,7 @@ def lags_of(formula: Formula) -> Lags:
     for read in formula.look_ups:
         reads[Look(lag_of(read))].add(read.component)
     from_left = [x for event in equation.events if event.times is None for x in event.expressions]
+    from_left += equation.followed_reads
     if formula.scheme.drift.reads_ahead:
         from_left += [*equation.a.entries.values(), *(x.term for x in equation.couplings)]
     for read in reads_in(from_left):

@@ -38,6 +38,7 @@ from sddecore.kernels.ring import Point
 from sddecore.kernels.searching import series_at
 from sddecore.kernels.statistics import statistic_value
 from sddecore.kernels.trial import Failure, Trial
+from sddecore.meshes import mesh
 from sddecore.meshes.reaching import JUST_BEFORE
 from sddecore.schemes.lags import Lag, holds_only, is_shared, lag_of, swept_delay
 
@@ -66,6 +67,7 @@ class Moment:
     state: Sequence[Value]
     place: tuple[Past, Point] | None = None  # from which it looks back; a payoff has none
     from_left: bool = False  # at the end of a step, before any jump there
+    before_switches: bool = False  # held inputs are those of the step that leads to `place`
     lanes: Value | None = None  # those that count, if not all: only they can fail
     has_own_times: bool = False  # `time` differs between the lanes
     known: Mapping[Expr, Value] = field(default_factory=dict)
@@ -163,10 +165,17 @@ class Moment:
         return past.searched(trial, point, time, read.component, False, False)
 
     def _input(self, leaf: Input) -> Value:
-        trial = self.trial
-        columns = trial.equation.inputs[leaf.index].values.shape[1]
-        shared = holds_only(leaf.time, Time) and not self.has_own_times
+        trial, series, moment = self.trial, self.trial.equation.inputs[leaf.index], self
+        if series.is_held:  # it switches only at mesh points, so it is read just beside one
+            slack = mesh.slack(trial.equation.end_time)
+            if self.from_left or self.before_switches:
+                past, point = self._place
+                moment = replace(self, time=past.noise.time(point.n) - slack, has_own_times=False)
+            else:
+                moment = replace(self, time=self.time + slack)
+        columns, time = series.values.shape[1], moment(leaf.time)
+        shared = holds_only(leaf.time, Time) and not moment.has_own_times
         column = trial.node if columns > 1 else 0
         return series_at(
-            trial.kernel, f"input{leaf.index}", columns, column, self(leaf.time), shared
+            trial.kernel, f"input{leaf.index}", columns, column, time, shared, series.is_held
         )

@@ -9,7 +9,7 @@ from sddecore.kernels.moment import Moment
 from sddecore.kernels.past import Past
 from sddecore.kernels.record import Record, Workspace
 from sddecore.kernels.ring import Point
-from sddecore.kernels.statistics import extend_statistic
+from sddecore.kernels.statistics import extend_statistic, innermost_first
 from sddecore.kernels.trial import Trial
 from sddecore.models.equation import Equation
 
@@ -35,18 +35,21 @@ class Recorder:
 
     def follow(self, start: Point, end: Point, may_jump: bool = False) -> None:
         """Extend the statistics to the state as it is, at `end`."""
-        trial = self._trial
-        now = self._now(end)
-        span = now.time if start is end else self._time(start.n), now.time
-        of_nodes: list[PathStatistic] = []
-        for statistic in self._layout.statistics:
-            if trial.equation.network and self._layout.is_of_each_node(statistic):
-                of_nodes.append(statistic)
-            else:
-                extend_statistic(trial, statistic, now(statistic.followed), span, may_jump)
-        for node in now.across_nodes(x.followed for x in of_nodes) if of_nodes else ():
-            for statistic in of_nodes:
-                extend_statistic(node.trial, statistic, node(statistic.followed), span, may_jump)
+        trial, time = self._trial, self._time(end.n)
+        span = time if start is end else self._time(start.n), time
+        from_left = may_jump and not trial.equation.couplings  # as for events
+        for statistics in innermost_first(self._layout.statistics):
+            now = Moment(trial, time, trial.state, (self._past, end), from_left, may_jump)
+            of_nodes: list[PathStatistic] = []
+            for statistic in statistics:
+                if trial.equation.network and self._layout.is_of_each_node(statistic):
+                    of_nodes.append(statistic)
+                else:
+                    extend_statistic(trial, statistic, now(statistic.followed), span, may_jump)
+            for node in now.across_nodes(x.followed for x in of_nodes) if of_nodes else ():
+                for statistic in of_nodes:
+                    value = node(statistic.followed)
+                    extend_statistic(node.trial, statistic, value, span, may_jump)
 
     def arrive(self, start: Point, end: Point) -> None:
         trial = self._trial

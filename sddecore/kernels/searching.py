@@ -56,10 +56,18 @@ def search(kernel: Kernel, name: str, time: Value, is_shared: bool) -> tuple[Val
 
 
 def series_at(
-    kernel: Kernel, name: str, columns: int, column: Index, time: Value, is_shared: bool
+    kernel: Kernel,
+    name: str,
+    columns: int,
+    column: Index,
+    time: Value,
+    is_shared: bool,
+    is_held: bool = False,
 ) -> Value:
-    """Measurements, joined by straight lines."""
+    """Return measurements that are joined by straight lines, or are held until the next."""
     row, start, end = search(kernel, name, time, is_shared)
     values = kernel.table(name, columns)
+    if is_held:
+        return (time >= end).select(values[row + 1, column], values[row, column])
     theta = ((time - start) / (end - start)).at_least(0.0).at_most(1.0)
     return values[row, column] + theta * (values[row + 1, column] - values[row, column])

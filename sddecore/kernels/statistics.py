@@ -1,7 +1,9 @@
 """Path statistics. Between two mesh points, what a statistic follows runs in a straight line."""
 
 import math
+from collections.abc import Iterator, Sequence
 
+from sddecore.expressions.graph import walk
 from sddecore.expressions.leaves import PathStatistic
 from sddecore.jit.emit import SHORT_OPERATIONS
 from sddecore.jit.values import Value
@@ -11,14 +13,27 @@ from sddecore.meshes import mesh
 _EMPTY = {"mean": 0.0, "max": -math.inf, "min": math.inf}
 
 
+def innermost_first(statistics: Sequence[PathStatistic]) -> Iterator[list[PathStatistic]]:
+    """Yield the statistics in groups, each after the dates whose values it holds."""
+    left = dict.fromkeys(statistics)
+    while left:
+        yield (ready := [x for x in left if left.keys().isdisjoint(walk(x.held, inside=True))])
+        left = dict.fromkeys(x for x in left if x not in ready)
+
+
 def clear_statistic(trial: Trial, statistic: PathStatistic) -> None:
-    trial[statistic], trial["followed", statistic] = _EMPTY[statistic.kind], 0.0
+    trial[statistic] = _EMPTY[statistic.kind]
+    trial["dates" if statistic.every else "followed", statistic] = 0.0
 
 
 def extend_statistic(
     trial: Trial, statistic: PathStatistic, value: Value, span: tuple[Value, Value], may_jump: bool
 ) -> None:
     """Add the line that reaches `value` over this span of time, at whose end it `may_jump`."""
+    if statistic.every:
+        if not may_jump:
+            _take_date(trial, statistic, value, span[1])
+        return
     previous = trial["followed", statistic]
     extended = _extended(trial, statistic, (previous, value), span, may_jump)
     if trial.layout.freezes:
@@ -27,8 +42,10 @@ def extend_statistic(
 
 
 def statistic_value(trial: Trial, statistic: PathStatistic) -> Value:
-    """At end_time."""
+    """Return the value at end_time. That of one date is known from its date on."""
     end_time, result = trial.equation.end_time, trial[statistic]
+    if statistic.every:
+        return result / trial["dates", statistic] if statistic.kind == "mean" else result
     if trial.layout.freezes:
         last, span = trial["followed", statistic], (trial["stopped_at"], result.like(end_time))
         result = trial.goes_on.select(
@@ -37,6 +54,19 @@ def statistic_value(trial: Trial, statistic: PathStatistic) -> Value:
     if statistic.kind == "mean":
         return result / (min(statistic.stop, end_time) - statistic.start)
     return result
+
+
+def _take_date(trial: Trial, statistic: PathStatistic, value: Value, time: Value) -> None:
+    """Add the value if the next date has come. Every date is a mesh point."""
+    slack, taken = mesh.slack(trial.equation.end_time), trial["dates", statistic]
+    if statistic.is_one_date:
+        is_due = (taken < 1.0) & (time >= statistic.start - slack)
+    else:
+        date = taken * statistic.every + statistic.start
+        is_due = (time >= date - slack) & (date <= statistic.stop + slack)
+    joined = SHORT_OPERATIONS["+" if statistic.kind == "mean" else statistic.kind]
+    trial[statistic] = is_due.select(joined(trial[statistic], value), trial[statistic])
+    trial["dates", statistic] = is_due.select(taken + 1.0, taken)
 
 
 def _extended(

@@ -124,7 +124,10 @@ class Stepping:
         self._keep(end, before=True, after=True)
         if self._equation.events:
             self._fire_events(start, end)
-        self._recorder.arrive(end if self._equation.events else start, end)
+        elif self._layout.follows_jumps:
+            self._recorder.follow(start, end, may_jump=True)
+        may_jump = self._equation.events or self._layout.follows_jumps
+        self._recorder.arrive(end if may_jump else start, end)
 
     def _at_start(self, node: Trial, start: Point) -> Moment:
         return Moment(node, self._time(start.n), self._passed(node, _START), (self._past, start))

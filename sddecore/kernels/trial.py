@@ -10,17 +10,18 @@ from typing import assert_never
 
 from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.leaves import (
+    TIME,
     Coupled,
     Input,
     Node,
-    NodeSum,
     NodeValue,
     Parameter,
     PathStatistic,
     Random,
     State,
+    StateAt,
     Steady,
-    Time,
+    is_delayed,
 )
 from sddecore.jit.kernel import Index, Kernel, Memory
 from sddecore.jit.values import Value
@@ -71,9 +72,15 @@ class Layout:
         self.equation, self.payoffs = equation, payoffs
         self.statistics = statistics = leaves(payoffs, PathStatistic, inside=True)
         self.can_stop = any(event.stops for event in equation.events)
-        followed = walk((statistic.followed for statistic in statistics), inside=True)
+        followed = list(walk((statistic.followed for statistic in statistics), inside=True))
+        has_couplings = any(isinstance(x, Coupled) for x in followed)
+        # Then what a statistic follows may jump at a mesh point, even with no event there.
+        self.follows_jumps = any(is_delayed(x) or equation.is_held(x) for x in followed) or (
+            has_couplings and bool(equation.held_reads)
+        )
+        follows_time = has_couplings or TIME in followed or any(x.every for x in statistics)
         # Then nothing about a stopped trial changes, and its steps can be left out.
-        self.freezes = self.can_stop and not any(isinstance(x, Time | Coupled) for x in followed)
+        self.freezes = self.can_stop and not (follows_time or self.follows_jumps)
         events = range(len(equation.events))
         of_trial: list[Hashable] = ["failure", "tamed", "stopped_at", "stops"]
         of_node: list[Hashable] = [*range(equation.dimension)]
@@ -81,7 +88,7 @@ class Layout:
         of_node += [("held", e) for e in events if equation.events[e].condition]
         for statistic in statistics:
             columns = of_node if self.is_of_each_node(statistic) else of_trial
-            columns += [statistic, ("followed", statistic)]
+            columns += [statistic, ("dates" if statistic.every else "followed", statistic)]
         self.of_trial = {key: column for column, key in enumerate(of_trial)}
         self.of_node = {key: column for column, key in enumerate(of_node)}
         self.size = len(of_trial) + equation.nodes * len(of_node)
@@ -99,9 +106,9 @@ class Layout:
 
     def is_of_each_node(self, statistic: PathStatistic) -> bool:
         return any(
-            not (x.args or isinstance(x, NodeSum | Time | Parameter))
-            and isinstance(x, State | Steady | Coupled | Input)
-            and not (isinstance(x, Input) and self.equation.inputs[x.index].values.shape[1] == 1)
+            isinstance(x, State | StateAt | Random | Node | NodeValue | Coupled)
+            or (isinstance(x, Input) and self.equation.inputs[x.index].values.shape[1] > 1)
+            or (isinstance(x, PathStatistic) and self.is_of_each_node(x))
             for x in walk([statistic.followed])
         )
 

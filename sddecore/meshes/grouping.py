@@ -56,6 +56,8 @@ def _lanes_suffice(equation: Equation, scheme: Scheme) -> bool:
     """Return whether a look-up in each lane gives what the plain study of that point would."""
     if scheme.is_augmented or scheme.lookup.reads_noise or scheme.drift.solves:
         return False
+    if equation.moves_switches:
+        return False
     if scheme.stepper.has_integrals and leaves(equation.diffusion_entries, StateAt):
         return False
     if equation.network or (equation.events and _events_need_delays(equation)):

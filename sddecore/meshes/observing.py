@@ -9,6 +9,7 @@ from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.meshes import mesh
+from sddecore.meshes.switches import switches_and_dates
 from sddecore.models.equation import Equation
 from sddecore.reading.checks import as_list, as_table
 
@@ -78,7 +79,7 @@ def read_record(value: object, key: str, names: tuple[str, ...]) -> tuple[int, .
 
 
 def special_times(equation: Equation, observe: Floats) -> Floats:
-    """Return the times that every mesh has: the ends, observations and events' given times."""
+    """Return the times that every mesh has: the ends, observations, events, switches and dates."""
     end_time = equation.end_time
     times = np.concatenate(
         [[0.0] * bool(observe[0]), observe, [end_time] * bool(observe[-1] < end_time)]
@@ -88,4 +89,6 @@ def special_times(equation: Equation, observe: Floats) -> Floats:
         for delay in (0.0, *equation.noise_delays):
             further = given[given <= end_time - delay] + delay
             times = np.sort(np.concatenate([times, mesh.absent(times, further)]), kind="stable")
+    for further in switches_and_dates(equation):
+        times = mesh.merged(times, further[(further > 0) & (further < end_time)])
     return times

@@ -94,6 +94,7 @@ def canonical_model(
         "network": equation.network and network_table(equation.network),
         "inputs": {
             spelt_out(x.name): {"time": digest(x.times), "values": digest(x.values)}
+            | ({"hold": True} if x.is_held else {})
             for x in equation.inputs
         },
     }

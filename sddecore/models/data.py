@@ -52,11 +52,16 @@ def read_data(table: dict[str, Any], folder: Path) -> Data:
     elif couplings or for_each_node:
         key = "coupling" if couplings else f"parameters.{next(iter(for_each_node))}.nodes"
         raise needs_nodes(f"model.{key}")
-    inputs, origins = {}, {}
+    inputs, origins = dict[str, dict[str, Any]](), {}
     for name, value in _by_name(_limited(table.get("inputs", {}), "model.inputs", MAX_INPUTS)):
         key = f"model.inputs.{name}"
         times, values = read_input(value, key, name, folder, nodes)
         inputs[name], origins[name] = {"time": times, "values": values}, origin(key, value)
+        is_held = isinstance(value, dict) and value.get("hold", False)
+        if not isinstance(is_held, bool):
+            raise InputError(f"{key}.hold = {shown(is_held)}: write true or false.")
+        if is_held:
+            inputs[name]["hold"] = True
     if inputs:
         table["inputs"] = inputs
     if nodes is not None:

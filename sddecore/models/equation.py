@@ -24,7 +24,15 @@ from sddecore.expressions.derivative import gradient
 from sddecore.expressions.graph import Expr, Fold, Number, evaluator, leaves, number, substituted
 from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import kinds_in
-from sddecore.expressions.leaves import Input, NodeValue, Parameter, Random, State, StateAt
+from sddecore.expressions.leaves import (
+    Input,
+    NodeValue,
+    Parameter,
+    PathStatistic,
+    Random,
+    State,
+    StateAt,
+)
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.printer import Vocabulary
 from sddecore.jit.evaluate import evaluate_exactly
@@ -52,6 +60,8 @@ class Equation:
     bounds: dict[int, tuple[Expr | None, Expr | None]] = field(default_factory=dict)
     events: tuple[Event, ...] = ()  # in order of name
     network: Network | None = None
+    # The leaves of payoffs that need the past or points of the mesh, as written and as run.
+    followed: dict[Expr, Expr] = field(default_factory=dict)
     written_from: Equation | None = None  # the network, if this is one written out
     variations: Variations | None = None  # the tangents that a run must add to it
     extended_from: Equation | None = None  # the equation without them, once they are added
@@ -184,7 +194,29 @@ class Equation:
             *self.diffusion_entries,
             *(x for event in self.events for x in event.expressions),
             *(coupling.term for coupling in self.couplings),
+            *self.followed_reads,
         ]
+
+    @cached_property
+    def followed_reads(self) -> list[Expr]:
+        """The delayed states and held inputs that the payoffs read."""
+        return [x for x in self.followed.values() if not isinstance(x, PathStatistic)]
+
+    def is_held(self, expr: Expr) -> bool:
+        return isinstance(expr, Input) and self.inputs[expr.index].is_held
+
+    @cached_property
+    def held_reads(self) -> list[Input]:
+        return list(filter(self.is_held, leaves(self.dynamics, Input, inside=True)))
+
+    @property
+    def moves_switches(self) -> bool:
+        """Whether a parameter moves a held input or a payoff's delay, and with it the mesh."""
+        return bool(leaves([*self.held_reads, *self.followed_reads], Parameter, inside=True))
+
+    def as_followed(self, root: Expr) -> Expr:
+        """Return a payoff with the delays that `with_fixed_delays` has given its leaves."""
+        return substituted(self.followed)(root) if self.followed else root
 
     @property
     def expressions(self) -> list[Expr]:
@@ -216,7 +248,7 @@ class Equation:
     @cached_property
     def delay_parameters(self) -> list[int]:
         """The swept parameters on which a delay or a time of the mesh depends."""
-        delays = [*self.look_backs, *(coupling.delay for coupling in self.couplings)]
+        delays = [*self.look_backs, *self.held_reads, *(x.delay for x in self.couplings)]
         delays += self.variations.look_backs if self.variations else []
         delays += [x for event in filter(self.is_foreseen, self.events) for x in event.timing]
         return [parameter.index for parameter in leaves(delays, Parameter, inside=True)]
@@ -273,6 +305,8 @@ class Equation:
                 return look_back(
                     self.names[leaf.component], leaf.component, time, known, negligible
                 )
+            if isinstance(leaf, Input) and self.is_held(leaf):
+                return Input(leaf.index, with_values(leaf.time))
             return leaf
 
         fixed = substituted(fixed_leaf)
@@ -287,6 +321,7 @@ class Equation:
             f=self.f.rewritten(fixed),
             g=tuple(g.rewritten(fixed) for g in self.g),
             events=tuple(event.rewritten(fixed) for event in events),
+            followed={written: fixed(x) for written, x in self.followed.items()},
             network=self.network and replace(self.network, couplings=tuple(couplings)),
             variations=self.variations and replace(self.variations, fixed=(point, only_foreseen)),
         )

@@ -95,8 +95,9 @@ class Names:
             name, times = self._claim(written, "model.inputs"), table["time"]
             _refuse_function(name, "model.inputs")
             self.scope.define(name, Input(index, TIME))
-            self.scope.horizon.inputs.append(Span(origins[written], times[0], times[-1]))
-            inputs.append(Series(name, times, table["values"]))
+            inputs.append(series := Series(name, times, table["values"], "hold" in table))
+            last = np.inf if series.is_held else times[-1]
+            self.scope.horizon.inputs.append(Span(origins[written], times[0], last))
         return tuple(inputs)
 
     def _define_network(self, nodes: int) -> None:
@@ -179,7 +180,7 @@ class Names:
         for name, value in self.definitions.items():
             _refuse_function(name, "model.define")
             self.scope.define(name, Definition(name, value))
-        for key in _in_order(uses, written):
+        for key in in_order_of_use(uses, written):
             if key == _END_TIME:
                 self.end_time = self.scope.horizon.end_time = _end_time(end_time, self.scope)
                 for name in aliases:
@@ -287,7 +288,8 @@ def _is_one_name(text: str) -> bool:
         return False
 
 
-def _in_order(uses: dict[str, list[str]], written: dict[str, Any]) -> list[str]:
+def in_order_of_use(uses: dict[str, list[str]], written: dict[str, Any]) -> list[str]:
+    """Return the keys, each after those that it uses, or refuse a cycle with its members."""
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:

@@ -38,13 +38,6 @@ def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
                 f"the coupling {equation.couplings[read.index].name} can stand only inside "
                 "path_mean, path_max or path_min."
             )
-        if isinstance(leaf, PathStatistic) and any(
-            isinstance(x, PathStatistic | EventCount | EventFirst)
-            for x in walk([leaf.followed], inside=True)
-        ):
-            raise InputError(
-                "a path statistic cannot hold another, or count or first. Take it out."
-            )
 
     def visit(expr: Expr, args: list[Expr]) -> Expr:
         if args:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sddecore.arrays import Floats, Indices
+from sddecore.arrays import Array, Floats, Indices
 from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE
 from sddecore.expressions.graph import Expr, Number, leaves, number
@@ -22,11 +22,26 @@ MAX_TIMES = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A measured input, joined by straight lines."""
+    """A series is a measured input. Its values are joined by straight lines, unless held."""
 
     name: str
     times: Floats  # at least two
     values: Floats  # (time, 1 or nodes), C-contiguous
+    is_held: bool = False  # each value holds until the next time, and the last for ever
+
+    @property
+    def starts(self) -> Floats:
+        """The times from which each row counts. A held row begins a few roundings early."""
+        return self.times - abs(self.times) * 2.0**-50 if self.is_held else self.times
+
+    def rows_at(self, times: Floats) -> Array:
+        """Return the last row that has begun at each time, or else the first."""
+        return np.maximum(np.searchsorted(self.starts, times, "right") - 1, 0)
+
+    def at(self, times: Floats, column: int) -> Floats:
+        """Return a column's values at these times, to rounding."""
+        values = self.values[:, column]
+        return values[self.rows_at(times)] if self.is_held else np.interp(times, self.times, values)
 
 
 @dataclass(frozen=True)

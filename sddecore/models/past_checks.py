@@ -1,7 +1,7 @@
 """Checks that the history is there, and finite, as far back as the equation reads it."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
 from sddecore.expressions.delays import LONGEST_DELAY, NEGLIGIBLE, SHORTEST_DELAY, delay_of
 from sddecore.expressions.derivative import JUMPS
-from sddecore.expressions.graph import Expr, Fold, Number, apply, leaves, number, walk
+from sddecore.expressions.graph import Expr, Fold, Number, apply, leaves, number, substituted, walk
 from sddecore.expressions.grid import GridPoints, SweepGrid
 from sddecore.expressions.horizon import FORESEEN, Horizon
 from sddecore.expressions.kinds import kinds_in
-from sddecore.expressions.leaves import TIME, State
+from sddecore.expressions.leaves import TIME, PathStatistic, State, StateAt, is_delayed
 from sddecore.expressions.printer import to_text
 from sddecore.models.equation import Equation
 from sddecore.models.networks import delay_range, sent_components
@@ -45,6 +45,16 @@ def check_past(equation: Equation, horizon: Horizon, table: Mapping[str, Any]) -
             f"{history.times[0]:.10g} to {history.times[-1]:.10g}. They must cover "
             f"{0 - longest:.10g} to 0, where the simulation starts: extend or shift them."
         )
+
+
+def reads_from(roots: Sequence[Expr], start: float = 0.0) -> Iterator[Expr]:
+    """Yield the delayed states in payoffs, as if t stood still until their statistics begin."""
+    waiting = substituted({TIME: apply("max", TIME, start)})
+    for leaf in (x for x in walk(roots) if not x.args):
+        if isinstance(leaf, State | StateAt) and is_delayed(leaf):
+            time = leaf.time if isinstance(leaf, StateAt) else TIME - leaf.delay
+            yield StateAt(leaf.component, waiting(time)) if start else leaf
+        yield from reads_from(leaf.held, leaf.start if isinstance(leaf, PathStatistic) else start)
 
 
 def _check_delays(equation: Equation) -> None:

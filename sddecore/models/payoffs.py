@@ -1,19 +1,18 @@
-"""Payoffs: functions of the state at end_time and of statistics of the path."""
+"""Payoffs: functions of the state at end_time or at dates, and of statistics of the path."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from sddecore.errors import InputError, blame, shown
-from sddecore.expressions.functions import PATH_STATISTICS
-from sddecore.expressions.graph import Expr, Fold, leaves, walk
+from sddecore.expressions.functions import PATH_STATISTICS, at_date
+from sddecore.expressions.graph import Expr, Fold, apply, leaves, operation, walk
 from sddecore.expressions.kinds import CHANGING, Kind
-from sddecore.expressions.leaves import EventCount, State, StateAt
+from sddecore.expressions.leaves import EventCount, NodeSum, PathStatistic, State, is_delayed
 from sddecore.expressions.parser import Call, Integral, Name, spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
-from sddecore.models.naming import _in_order as in_order_of_use
-from sddecore.models.naming import names_in
+from sddecore.models.naming import in_order_of_use, names_in
 from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
@@ -27,20 +26,14 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
     if len(table) > MAX_PAYOFFS:
         raise InputError(f"payoffs: there are more than {MAX_PAYOFFS:,}. Use fewer.")
     payoffs, scope, printer = {}, model.scope, Printer(model.equation.vocabulary)
+    scope.reads_dates = True
     for name, tree in _written_out(table, scope).items():
         key, text = f"payoffs.{name}", table[name]
         with blame(key, text):
-            _refuse_fixed_times(tree, scope)
-            payoff = scope.resolve(tree, _KINDS)
+            payoff = _at_the_end(scope.resolve(tree, _KINDS), model.equation.end_time)
             if model.equation.network:
                 payoff = summed_over_nodes(payoff, model.equation)
             printer(payoff)  # refuses payoffs that are too long once their parameters are put in
-        is_delayed = any(state.delay for state in leaves([payoff], State, inside=True))
-        if is_delayed or leaves([payoff], StateAt, inside=True):
-            raise InputError(
-                f"{key} = {shown(text)}: a payoff cannot hold a delayed state. "
-                "Use the state at end_time, path_mean, path_max or path_min."
-            )
         payoffs[name] = payoff
     return {name: payoffs[name] for name in table}
 
@@ -63,7 +56,9 @@ def _written_out(table: dict[str, Any], scope: Scope) -> dict[str, Expr]:
             return trees[label]
         if isinstance(expr, Call) and expr.name in ("count", "first") and expr.name not in scope:
             return expr
-        return type(expr)(expr.fields[0], tuple(args)) if args else expr
+        if isinstance(expr, Call):
+            return Call(expr.name, tuple(args))
+        return operation(expr.op, *args) if args else expr
 
     ordered = {}
     for key in in_order_of_use(uses, {f"payoffs.{name}": text for name, text in table.items()}):
@@ -91,13 +86,20 @@ def _refuse_misplaced(tree: Expr, payoffs: Mapping[str, Expr], scope: Scope) -> 
                 )
 
 
-def _refuse_fixed_times(tree: Expr, scope: Scope) -> None:
-    """Read as a look-back, x(T) would be refused as being in the future."""
-    for call in (x for x in walk([tree]) if isinstance(x, Call)):
-        is_state = isinstance(scope.known.get(spelt_out(call.name)), State)
-        is_fixed = not any(isinstance(x, Name) and x.name == "t" for x in walk(call.args))
-        if is_state and is_fixed and call.name not in ("count", "first"):
-            raise InputError(
-                f"a payoff cannot read {call.name} at a given time. Write {call.name} alone for "
-                "its value at end_time. To store other times, list them in simulation.observe."
-            )
+def _at_the_end(payoff: Expr, end_time: float) -> Expr:
+    """Return the payoff with dates for its delayed states, and plain states for x(end_time)."""
+
+    def visit(expr: Expr, args: list[Expr]) -> Expr:
+        match expr:
+            case NodeSum(body):
+                return NodeSum(rebuilt(body))
+            case PathStatistic(_, State(_, 0.0) as state, date) if date == end_time:
+                return state
+            case State(component, delay) if 0 < delay <= end_time:
+                return at_date(State(component), end_time - delay, end_time)
+            case _ if is_delayed(expr):
+                return at_date(expr, end_time, end_time)
+        return apply(expr.op, *args) if args else expr
+
+    rebuilt = Fold(visit)
+    return rebuilt(payoff)

@@ -10,10 +10,19 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, blame, shown, suggestion
-from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, number
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, number, walk
 from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import CHANGING, STEADY, Kind, kinds_in
-from sddecore.expressions.leaves import TIME, Coupled, Input, Measured, Parameter
+from sddecore.expressions.leaves import (
+    TIME,
+    Coupled,
+    Input,
+    Measured,
+    Parameter,
+    PathStatistic,
+    StateAt,
+    is_delayed,
+)
 from sddecore.expressions.matrix import Matrix
 from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
@@ -28,7 +37,7 @@ from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
 from sddecore.models.naming import Names, Shift
 from sddecore.models.networks import check_stratonovich, read_network
-from sddecore.models.past_checks import check_past
+from sddecore.models.past_checks import check_past, reads_from
 from sddecore.models.stratonovich import in_ito_form
 from sddecore.reading.checks import as_list, as_table, plain
 
@@ -71,6 +80,26 @@ class ReadModel:
         matrices = sum("A" in x for x in as_list(self.table.get("noise", []), "")) + 1
         numbers = matrices * equation.dimension**2 + (0 if values is None else values.size)
         return self.names.scope.terms + len(self.names.parameters) + numbers // 20
+
+    def following(self, roots: Iterable[Expr]) -> "ReadModel":
+        """Return the model with the past and the mesh points that these payoffs need."""
+        equation, horizon, roots = self.equation, self.names.scope.horizon, list(roots)
+
+        def is_read(x: Expr) -> bool:
+            return is_delayed(x) or equation.is_held(x)
+
+        followed = {x: x for x in walk(roots, inside=True) if is_read(x)}
+        for statistic in leaves(roots, PathStatistic, inside=True):
+            parts = walk([statistic], inside=True)
+            if any(is_read(x) or (isinstance(x, PathStatistic) and x.every) for x in parts):
+                followed[statistic] = statistic
+        if not followed:
+            return self
+        if not all(Fold(kinds_in)(x.time) <= FORESEEN for x in leaves(followed, StateAt)):
+            equation = replace(equation, max_delay=horizon.max_delay)
+        earliest = {x: x for x in reads_from(roots)}
+        check_past(replace(equation, followed=earliest), horizon, self.table)
+        return replace(self, equation=replace(equation, followed=equation.followed | followed))
 
     def swept_in(self, payoffs: Iterable[Expr]) -> set[str]:
         """The swept parameters on which the equation or these payoffs depend."""

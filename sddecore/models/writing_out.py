@@ -16,7 +16,7 @@ from sddecore.expressions.delays import SHORTEST_DELAY, look_back
 from sddecore.expressions.graph import ZERO, Expr, Fold, apply, leaves, number, substituted
 from sddecore.expressions.matrix import Matrix, total
 from sddecore.models.equation import Equation
-from sddecore.models.parts import Coupling, Series
+from sddecore.models.parts import Coupling
 
 MOST_STATES = 40
 MOST_EDGES = 200
@@ -63,7 +63,9 @@ def written_out(equation: Equation) -> Equation:
         initial=repeated(equation.initial),
         random={f"{name}[{node}]": x for name, x in equation.random.items() for node in nodes},
         inputs=tuple(
-            Series(f"{x.name}[{column}]", x.times, np.ascontiguousarray(x.values[:, [column]]))
+            replace(
+                x, name=f"{x.name}[{column}]", values=np.ascontiguousarray(x.values[:, [column]])
+            )
             for x in equation.inputs
             for column in range(x.values.shape[1])
         ),
@@ -73,6 +75,7 @@ def written_out(equation: Equation) -> Equation:
             for component, (low, high) in equation.bounds.items()
         },
         tangents={node * size + i: by for node in nodes for i, by in equation.tangents.items()},
+        followed={x: x for x in repeated(list(equation.followed.values()))},
         network=None,
         written_from=equation,
     )

@@ -54,7 +54,7 @@ def read_input(
     value: Any, key: str, name: str, folder: Path, nodes: NodeOrder | None
 ) -> tuple[Floats, Floats]:
     """The times, and the values as (time, 1) or (time, node)."""
-    file = data_file(value, key, folder) if names_file(value) else None
+    file = data_file(value, key, folder, ["hold"]) if names_file(value) else None
     file = file and replace(file, most_numbers=2 * MAX_INPUT_VALUES, is_series=True)
     if hasattr(value, "iloc"):  # a pandas Series or DataFrame, indexed by time
         value = {"time": value.index, "values": value}
@@ -65,7 +65,7 @@ def read_input(
                 "{ time = [...], values = [...] }. A constant belongs in model.parameters, and "
                 "a formula in t goes straight into the drift or the noise."
             )
-        as_table(value, key, ("time", "values"), required=("time", "values"))
+        as_table(value, key, ("time", "values", "hold"), required=("time", "values"))
     with blaming(origin(key, value)):
         lines, labels = None, None
         if file is None:

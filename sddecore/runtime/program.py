@@ -90,8 +90,9 @@ class Program:
     ) -> None:
         self.meshes, self.equation = meshes, meshes.equation
         self.times, network = times, self.equation.written_from
-        self.payoffs = written_payoffs(payoffs, network) if network else payoffs
         model = network or self.equation
+        payoffs = list(map(model.as_followed, payoffs))
+        self.payoffs = written_payoffs(payoffs, network) if network else payoffs
         components = range(model.dimension) if record is None else record
         self.records = standard_records(model, meshes.settings, times, components, len(payoffs))
         self.records += further
@@ -192,7 +193,7 @@ class Program:
         equation, history = self.equation, self.equation.history
         tables = network_tables(equation) | {"end_time": np.array([equation.end_time])}
         for index, series in enumerate(equation.inputs):
-            tables |= series_tables(f"input{index}", series.times, series.values)
+            tables |= series_tables(f"input{index}", series.starts, series.values)
         if history.times is not None and history.values is not None:
             tables |= series_tables("measured", history.times, history.values)
         for number, record in enumerate(self.records):

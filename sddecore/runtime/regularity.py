@@ -16,6 +16,7 @@ from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, Fold, Number, leaves, number, substituted, walk
 from sddecore.expressions.operations import ON_ARRAYS
 from sddecore.expressions.smoothness import rough_operations
+from sddecore.meshes.switches import switches_and_dates
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
 from sddecore.schemes.lookups import BRIDGE, LINEAR
@@ -41,13 +42,14 @@ class Magnitude(NamedTuple):
 def weak_order(equation: Equation, scheme: Scheme, payoffs: Sequence[Expr]) -> WeakOrder:
     is_smooth = not (equation.events or equation.bounds or rough_operations(equation.dynamics))
     is_regular = is_smooth and not scheme.tamed and not _has_jumps(equation.dynamics)
+    is_regular = is_regular and _steps_are_even(equation)
     orders = []
     for payoff in payoffs:
         statistics = leaves([payoff], leaf.PathStatistic, inside=True)
-        if equation.noises and any(x.kind != "mean" for x in statistics):
+        if equation.noises and any(x.kind != "mean" and not x.every for x in statistics):
             orders.append((0.5, 0.5, is_regular))  # the mesh misses a peak by about sqrt(step)
         else:
-            windowed = any(x.start or math.isfinite(x.stop) for x in statistics)
+            windowed = any(x.start or math.isfinite(x.stop) for x in statistics if not x.every)
             on_any_step = is_regular and not windowed and _delays_are_regular(equation, scheme)
             orders.append((1.0 if is_smooth else 0.5, 1.0, on_any_step))
     return WeakOrder(*(np.tile(x, len(equation.points)) for x in zip(*orders, strict=True)))
@@ -65,6 +67,14 @@ def default_scheme(equation: Equation) -> Scheme:
 def is_continuous(equation: Equation, payoff: Expr) -> bool:
     """Whether a small change in the Wiener path can make only a small one in the payoff."""
     return not (_has_jumps([payoff]) or any(event.condition for event in equation.events))
+
+
+def _steps_are_even(equation: Equation) -> bool:
+    """Return whether every level's grid has the switches and dates, so that none cuts a step."""
+    if equation.moves_switches:
+        return False
+    quarters = np.concatenate([[], *switches_and_dates(equation)]) / equation.end_time * 4
+    return bool((abs(quarters - np.rint(quarters))[abs(quarters - 2) < 2] < 1e-13).all())
 
 
 def _has_jumps(roots: Sequence[Expr]) -> bool:

@@ -60,7 +60,9 @@ def reads_in(roots: list[Expr]) -> list[State | StateAt]:
 
 
 def _is_elaborate(equation: Equation, scheme: Scheme) -> bool:
-    return bool(scheme.drift.reads_ahead or equation.events or equation.network)
+    return bool(
+        scheme.drift.reads_ahead or equation.events or equation.network or equation.followed_reads
+    )
 
 
 def may_fail(equation: Equation, scheme: Scheme) -> bool:

@@ -8,9 +8,10 @@ from sddecore.frontend import read_model, read_payoffs
 
 def program_of(model, schemes, steps, payoffs=None, sweep=None, lanes=8, **simulation):
     read = read_model(model, Path(), sweep)
+    expressions = list(read_payoffs(payoffs or {}, read).values())
+    read = read.following(expressions)
     settings = read_settings({"schemes": schemes, "steps": steps} | simulation, read)
     meshes = Discretisation(read.equation, settings)
-    expressions = list(read_payoffs(payoffs or {}, read).values())
     runs = meshes.runs + meshes.references
     return Program(meshes, runs, settings.observe, expressions, settings.record, lanes)
 

@@ -47,7 +47,10 @@ def model_blocks(
         "Swept parameters": ", ".join(equation.swept),
         "Longest delay": line(equations.sum(model["max_delay"])) if "max_delay" in model else "",
         "Inputs": limited(
-            [line([name(x.name) + words(f": {measurements(x.times)}")]) for x in equation.inputs]
+            [
+                line([name(x.name) + words(f": {measurements(x.times, x.is_held)}")])
+                for x in equation.inputs
+            ]
         ),
         "Reflecting walls": limited(
             [_walls(equations, *item) for item in _by_name(model, "bounds").items()]

@@ -170,8 +170,9 @@ def label(name: str) -> str:
     return element("mtext", name) + '<mo rspace="0.6em">:</mo>'
 
 
-def measurements(times: Floats) -> str:
-    return f"{len(times):,} measurements from t = {times[0]:g} to {times[-1]:g}, joined by lines"
+def measurements(times: Floats, is_held: bool = False) -> str:
+    how = "each held until the next" if is_held else "joined by lines"
+    return f"{len(times):,} measurements from t = {times[0]:g} to {times[-1]:g}, {how}"
 
 
 def limited(lines: list[Markup]) -> Markup:

@@ -39,7 +39,8 @@ def model_lines(equation: Equation) -> Iterator[str]:
             f"{counted(len(coupling.source), 'edge')} with delay {text(coupling.delay)}"
         )
     for series in equation.inputs:
-        yield f"{series.name}: measured at {counted(len(series.times), 'time')}"
+        how = "held from each of" if series.is_held else "measured at"
+        yield f"{series.name}: {how} {counted(len(series.times), 'time')}"
     for event in equation.events[:_MOST_LINES]:
         triggers = [f"at {counted(len(event.times), 'time')}"] if event.times is not None else []
         if event.schedule and leaves(event.timing, Parameter):

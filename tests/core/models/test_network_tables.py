@@ -154,7 +154,7 @@ MEASURED = {"history": {"time": [-1.5, 0], "values": [1, 1]}}
         ({"payoffs": {"p": "path_max(mean(x)*w)"}}, "w differs from node to node"),
         ({"payoffs": {"p": "sum(net)"}}, "only inside path_mean"),
         ({"payoffs": {"p": "path_max(mean(path_min(x)))"}}, "cannot hold another"),
-        ({"payoffs": {"p": "mean(x(t - 1))"}}, "delayed state"),
+        ({"payoffs": {"p": "x(0.5)"}}, "differs from node to node"),
         ({"payoffs": {"p": "u(t + 1)"}}, "it is read at t = 3"),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",

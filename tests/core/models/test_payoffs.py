@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from sddecore import InputError, Model, solve
-from sddecore.frontend import contents, read_payoffs
+from sddecore.expressions.printer import Vocabulary
+from sddecore.frontend import contents, read_payoffs, to_text
 from tests.support import scalar_model
 
 EVENT = {"events": {"hit": {"rate": 3}}}
@@ -51,3 +52,53 @@ def test_the_models_own_names_keep_their_meaning(payoffs, written, more):
 def test_a_bad_payoff_is_refused(payoffs, more, message):
     with pytest.raises(InputError, match=message):
         read(payoffs, **more)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("x(T)", "x"),
+        ("x(t - 0.25)", "x(T - 0.25)"),
+        ("path_max(x, 0.5, 0.5, 3)", "x(0.5)"),
+        ("square(0.5)", "path_mean(x^2, 0.5, 0.5, 1)"),
+        ("path_mean(x, 0, 1, 0.33333333)", "path_mean(x, 0, T, 1/3)"),
+        ("ratio", "x/x(0.5)"),
+    ],
+)
+def test_two_ways_to_write_a_date_are_one(one, other):
+    define = {"square": "x^2", "ratio": "x/x(0.5)"}
+    assert read({"p": one}, define=define)["p"] is read({"p": other}, define=define)["p"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["x(0.5)", "path_min(x/x(0), 0.5, 1, 0.25)", "path_mean(x(t - 1))", "x(t - 2)", "x(t/2)"],
+)
+def test_a_dated_payoff_prints_as_it_reads(text):
+    payoff = read({"p": text})["p"]
+    assert read({"p": to_text(payoff, Vocabulary(["x"]))})["p"] is payoff
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x(1.5)", "date 1.5 is outside the run"),
+        ("x(-0.5)", "date -0.5 is outside the run"),
+        ("x(t + 1)", "advanced"),
+        ("x(x)", "date of x cannot depend on a state"),
+        ("path_mean(x, 0, 2, 0.5)", "0 <= from < to <= end_time"),
+        ("path_mean(x, 0, 1, 0.3)", "include both ends"),
+        ("path_mean(x, 0, 1, 12)", "include both ends"),
+        ("path_mean(x, 0, 1, 0)", "distance above 0"),
+        ("path_mean(x, 0, 1, 1e-7)", "at most 1,000,000 dates"),
+        ("path_max(x/x(0.5))", "date 0.5 is not yet known at t = 0"),
+        ("path_max(x - x(T), 0.5, 1)", "date 1 is not yet known"),
+        ("path_max(path_mean(x, 0, 0.5, 0.25), 0.5, 1)", "cannot be nested"),
+        ("path_mean(x(t - 0.5), 0.25, 1)", "model.history is missing"),
+        ("path_mean(x(t - x^2))", "model.max_delay"),
+    ],
+)
+def test_a_bad_date_is_refused(text, message):
+    model = Model.from_dict({"state": "x", "end_time": 1, "initial": 1})
+    with pytest.raises(InputError, match=message):
+        solve(model, "em-li", 0.5, payoffs={"p": text})

@@ -71,7 +71,8 @@ def test_payoffs_count_events_and_take_windows():
     written = ["count(x)", "first(a)", "count(t)", "path_max(x, k, 5)", "path_mean(x, 0, T)"]
     assert list(read_payoffs({x: x for x in written}, model).values()) == [
         *(EventCount(1), EventFirst(0), State(1)),
-        *(PathStatistic("max", State(0), 1, 5), PathStatistic("mean", State(0))),
+        PathStatistic("max", State(0), 1, 5, 0),
+        PathStatistic("mean", State(0), 0, float("inf"), 0),
     ]
 
 
@@ -81,8 +82,6 @@ def test_payoffs_count_events_and_take_windows():
         ("count(spoke)", "name of an event.*Did you mean 'spike'"),
         ("first(x > 1)", "name of an event"),
         ("path_max(count(spike))", "cannot be nested"),
-        ("x(t/2)", "cannot hold a delayed state"),
-        ("path_mean(x(t - k))", "cannot hold a delayed state"),
         ("path_mean(x, 1)", r"path_mean\(f, from, to\)"),
         ("path_mean(x, 5, 5)", "0 <= from < to <= end_time"),
         ("path_mean(x, 5, 11)", "0 <= from < to <= end_time"),

@@ -1,0 +1,97 @@
+"""Payoffs with dates and delayed states equal numpy's answer on the path, and closed forms."""
+
+import numpy as np
+import pytest
+
+from sddecore import Model, solve
+from tests.support import scalar_model
+
+MONTHS = np.linspace(0, 1, 13)
+STOCK = {"state": "x", "end_time": 1, "initial": 1, "drift": {"f": "0.05*x"}}
+STOCK |= {"noise": {"g": "0.3*x"}}
+DATED = {
+    "x(0.25)": lambda x: x[3],
+    "max(x - x(0.5), 0)": lambda x: np.maximum(x[12] - x[6], 0),
+    "path_mean(x, 1/12, 1, 1/12)": lambda x: x[1:].mean(axis=0),
+    "path_max(x, 0, T, 0.25)": lambda x: x[::3].max(axis=0),
+    "path_min(x*t, 1/6, 2/3, 1/6)": lambda x: (x.T * MONTHS).T[2:9:2].min(axis=0),
+    "path_mean(log(x/x(t - 1/12))^2, 1/12, 1, 1/12)": lambda x: np.mean(
+        np.diff(np.log(x), axis=0) ** 2, axis=0
+    ),
+    "path_max(x/x(0.5), 0.5, 1, 1/12)": lambda x: (x[6:] / x[6]).max(axis=0),
+    "path_mean(x(t/2), 0.5, 1, 0.5)": lambda x: (x[3] + x[6]) / 2,
+}
+JUMP = {"at": 0.5, "set": {"x": "2*x"}}
+VARIANTS = {
+    "plain": {},
+    "jump on a date": {"events": {"split": JUMP}},
+    "stop": {"events": {"out": {"when": "x > 1.1", "stop": True}}},
+    "walls": {"bounds": {"x": [0.9, 1.2]}},
+    "delay": {"history": 1, "drift": {"f": "-x(t - 0.37)"}},
+}
+
+
+def paid(model, scheme, step, payoffs, trials=8, **more):
+    named = {text: text for text in payoffs}
+    return solve(Model.from_dict(model), scheme, step, trials=trials, payoffs=named, **more)
+
+
+@pytest.mark.parametrize(
+    ("variant", "scheme"),
+    [
+        *((name, "em-li") for name in VARIANTS),
+        ("plain", "mem-left"),
+        ("plain", "em-bridge-heun"),
+        ("jump on a date", "em-li-implicit"),
+        ("delay", "em-bridge"),
+    ],
+)
+def test_dates_between_steps_give_numpys_answer(variant, scheme):
+    model = STOCK | VARIANTS[variant]
+    path = paid(model, scheme, 0.07, DATED, observe={"every": "1/12"}).state[..., 0].T
+    for text, values in paid(model, scheme, 0.07, DATED).payoffs.items():
+        np.testing.assert_allclose(values, DATED[text](path), 1e-11, 1e-13, err_msg=text)
+
+
+@pytest.mark.parametrize("scheme", ["em-li", "em-left-heun", "milstein"])
+def test_a_network_has_dates_at_each_node(scheme):
+    net = {"weights": [[0, 1], [2, 0]], "delay": 0.25, "term": "source.x - x"}
+    model = STOCK | {"nodes": 2, "history": 1, "coupling": {"net": net}, "drift": {"f": "net"}}
+    payoffs = {
+        "mean(x(0.25)^2)": lambda x: (x[3] ** 2).mean(axis=-1),
+        "path_max(sum(x/x(0.5)), 0.5, 1, 0.25)": lambda x: (x[6::3] / x[6]).sum(-1).max(0),
+        "sum(path_min(x(t - 1/12), 0.25, 1, 0.25))": lambda x: x[2::3].min(0).sum(-1),
+    }
+    paths = paid(model, scheme, 0.07, payoffs, observe={"every": "1/12"})
+    for text, values in paths.payoffs.items():
+        np.testing.assert_allclose(values, payoffs[text](paths.state[..., 0].swapaxes(0, 1)), 1e-11)
+
+
+@pytest.mark.parametrize("scheme", ["em", "em-li", "milstein-bridge", "em-li-heun"])
+def test_a_statistic_reads_the_history_and_does_not_smear_its_jump(scheme):
+    model = scalar_model(1, history="5 + t", initial=0, end_time=2, max_delay=1)  # x = t
+    expected = {
+        "path_mean(x(t - 0.5))": (4.75 * 0.5 + 1.5**2 / 2) / 2,
+        "path_max(x(t - 0.5))": 5,
+        "path_mean(x(t - 0.5), 0.7, 1.9)": 0.8,
+        "path_mean(x - x(0.3), 0.3, 2)": 0.85,
+        "path_min(x - x(0.3), 0.4, 2)": 0.1,
+        "x(t - 3)": 4,
+    }
+    if "-li" in scheme:
+        expected["path_max(x(t - x/2), 1, 2)"] = 1
+    for text, values in paid(model, scheme, 0.25, expected, trials=1).payoffs.items():
+        assert values[0] == pytest.approx(expected[text], abs=1e-12), text
+
+
+def test_a_delayed_statistic_goes_on_after_a_stop():
+    model = scalar_model(1, history="t", end_time=4, events={"out": {"at": 1, "stop": True}})
+    (values,) = paid(model, "em-li", 0.25, ["path_mean(x(t - 1))"], trials=1).payoffs.values()
+    assert values[0] == pytest.approx((-0.5 + 0.5 + 2) / 4)
+
+
+def test_the_autocovariance_of_an_ornstein_uhlenbeck_process():
+    model = scalar_model("-x", "sqrt(2)", history=0, end_time=2000)
+    payoff = "path_mean(x*x(t - 1), 10, T)"
+    values = paid(model, "em-li-heun", 0.02, [payoff], trials=32).payoffs[payoff]
+    assert abs(values.mean() - np.exp(-1)) < 4 * values.std() / np.sqrt(32) < 0.03
