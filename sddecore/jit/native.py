@@ -22,6 +22,7 @@ Arguments = dict[str, Any]  # of a kernel, by name: arrays and integers
 
 _llvm_lock = threading.Lock()
 _CACHE_LINE = 64
+_HUGE_KERNEL = 5_000_000  # characters, as for about 30 events on a condition
 
 
 class Slot(NamedTuple):
@@ -70,8 +71,19 @@ def _optimised(text: str, machine: Any) -> Any:
     tuning = llvm.create_pipeline_tuning_options(speed_level=1)
     tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
+    manager = passes.getModulePassManager() if len(text) < _HUGE_KERNEL else _linear_passes()
+    manager.run(module, passes)
     return module
+
+
+def _linear_passes() -> Any:
+    """Return passes without those on loops, whose time grows as the square of a kernel's size."""
+    manager = llvm.create_new_module_pass_manager()
+    manager.add_always_inliner_pass()
+    manager.add_sroa_pass()
+    manager.add_simplify_cfg_pass()
+    manager.add_aggressive_dce_pass()
+    return manager
 
 
 @functools.lru_cache(maxsize=256)

@@ -142,17 +142,21 @@ def rough_reads(equation: Equation, condition: Expr) -> list[State | StateAt]:
     return [x for x in delayed_reads(condition) if x.component in rough_components(equation)]
 
 
-def spiking_sources(equation: Equation, condition: Expr) -> dict[Coupled, list[int]]:
-    """Return the components that reach a condition along delayed edges, and reset at a peak."""
-    spiking = {
+@functools.lru_cache(maxsize=64)
+def _spiking_components(equation: Equation) -> set[int]:
+    return {
         i
         for event in equation.events
         for i in present_components(equation, event.conditions) & event.changes.keys()
     }
+
+
+def spiking_sources(equation: Equation, condition: Expr) -> dict[Coupled, list[int]]:
+    """Return the components that reach a condition along delayed edges, and reset at a peak."""
     return {
         x: sorted(sent)
         for x in leaves([condition], Coupled)
-        if (sent := spiking & sent_components(equation, x))
+        if (sent := _spiking_components(equation) & sent_components(equation, x))
         and equation.couplings[x.index].delays().any()
     }
 
