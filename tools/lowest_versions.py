@@ -7,4 +7,4 @@ project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_t
 extras = [entry for extra in project["optional-dependencies"].values() for entry in extra]
 for requirement in sorted({*project["dependencies"], *extras}):
     if ">=" in requirement:
-        print(requirement.replace(">=", "=="))
+        print(requirement.partition(",<")[0].replace(">=", "=="))

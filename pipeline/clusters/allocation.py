@@ -27,8 +27,9 @@ from pipeline.clusters.credentials import (
     make_private,
     read_when_written,
 )
+from pipeline.clusters.local import FixedSupply
 from pipeline.clusters.node import given_cpus, number_in, require
-from pipeline.clusters.supply import FixedSupply, Pool, scheduler_of
+from pipeline.clusters.supply import Pool, scheduler_of
 from pipeline.clusters.worker_group import child_group
 from pipeline.errors import RunError
 from pipeline.progress import Progress

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline.clusters.credentials import JOBS_FILE
-from pipeline.clusters.settings import Settings
+from pipeline.clusters.settings import JobSettings
 from pipeline.clusters.signals import uninterrupted
 from pipeline.clusters.systems import (
     SYSTEMS,
@@ -44,7 +44,7 @@ _SECRET_VALUE = re.compile(
 )
 
 
-def withheld_variables(settings: Settings) -> dict[str, str]:
+def withheld_variables(settings: JobSettings) -> dict[str, str]:
     """Return the secrets in the environment, which qstat might show to everyone if exported."""
     if not SYSTEMS[settings.scheduler].needs_export:
         return {}
@@ -60,7 +60,7 @@ def withheld_variables(settings: Settings) -> dict[str, str]:
 class WorkerJob:
     """A job of the batch system that runs one group of workers."""
 
-    def __init__(self, settings: Settings, name: str, orders: Path) -> None:
+    def __init__(self, settings: JobSettings, name: str, orders: Path) -> None:
         self.name, self.id = name, ""
         self.script, self._on_stdin = _job_script(settings, name, orders)
         self._settings, self._system = settings, SYSTEMS[settings.scheduler]
@@ -121,7 +121,7 @@ def cancel(jobs: Iterable[WorkerJob]) -> None:
         threads.map(WorkerJob.cancel, jobs)
 
 
-def _job_script(settings: Settings, name: str, orders: Path, **more: Any) -> tuple[str, bool]:
+def _job_script(settings: JobSettings, name: str, orders: Path, **more: Any) -> tuple[str, bool]:
     """Return the script, and whether the command that submits it wants it on standard input."""
     system, folder = SYSTEMS[settings.scheduler], shlex.quote(str(orders.parent))
     opening = [
@@ -156,7 +156,7 @@ def _job_class(system: BatchSystem) -> Any:
     return getattr(getattr(dask_jobqueue, module), name)
 
 
-def _own_options(settings: Settings) -> dict[str, Any]:
+def _own_options(settings: JobSettings) -> dict[str, Any]:
     minutes, seconds = divmod(settings.walltime, 60)
     directives = ["-o /dev/null", "-e /dev/null"]
     options: dict[str, Any] = {"walltime": f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"}
@@ -177,7 +177,7 @@ def _own_options(settings: Settings) -> dict[str, Any]:
     return options | {"job_extra_directives": [*directives, *settings.job_extra_directives]}
 
 
-def _pbs_resources(settings: Settings) -> dict[str, Any]:
+def _pbs_resources(settings: JobSettings) -> dict[str, Any]:
     """Ask for what the directives leave open. PBS Pro's select= and Torque's nodes= do not mix."""
     requests = " ".join(x for x in settings.job_extra_directives if x.startswith("-l"))
     asked = set(re.findall(r"(?:-l|[ ,])(\w+)=", requests))
@@ -201,7 +201,7 @@ def _slurm_size(size: int) -> str:
     return f"{_mebibytes(size)}M" if size % 2**30 else f"{size // 2**30}G"
 
 
-def site_clashes(settings: Settings) -> Iterator[str]:
+def site_clashes(settings: JobSettings) -> Iterator[str]:
     """Yield a warning for each way in which jobqueue.yaml disputes a job's cores and memory."""
     import dask
 

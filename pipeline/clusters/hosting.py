@@ -30,7 +30,7 @@ DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.idle-timeout": None,
     "distributed.scheduler.no-workers-timeout": None,  # a queue may take days
-    "distributed.scheduler.worker-ttl": None,  # `watch.py` gives up on silent workers
+    "distributed.scheduler.worker-ttl": None,  # `watchdog.py` gives up on silent workers
 }
 
 

@@ -14,13 +14,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pipeline.clusters.advances import recent_advances
 from pipeline.clusters.batch import WorkerJob, cancel, site_clashes, withheld_variables
 from pipeline.clusters.credentials import JOBS_FILE, JOBS_FOLDER, Credentials, Orders, keep_written
 from pipeline.clusters.node import require
-from pipeline.clusters.settings import Settings
+from pipeline.clusters.settings import JobSettings
 from pipeline.clusters.signals import uninterrupted
-from pipeline.clusters.supply import ConnectedWorker, Pool, failure_of_workers, scheduler_of
+from pipeline.clusters.supply import (
+    ConnectedWorker,
+    Pool,
+    failure_of_workers,
+    recent_advances,
+    scheduler_of,
+)
 from pipeline.clusters.systems import SYSTEMS, JobState
 from pipeline.clusters.worker_group import last_lines
 from pipeline.errors import RunError
@@ -37,7 +42,7 @@ _SUBMITTED_AT_ONCE = 4
 _LONGEST_CONFUSION = 3600  # seconds for which the batch system may give no usable answer
 
 
-def check_this_node(settings: Settings) -> None:
+def check_this_node(settings: JobSettings) -> None:
     """Raise InputError unless this node has all that the settings need."""
     require("--cluster", "jobqueue", "dask_jobqueue")
     if settings.interface:
@@ -50,7 +55,7 @@ def check_this_node(settings: Settings) -> None:
 
 
 @contextmanager
-def jobqueue_pool(settings: Settings, progress: Progress) -> Iterator[Pool]:
+def jobqueue_pool(settings: JobSettings, progress: Progress) -> Iterator[Pool]:
     """Host a scheduler, and give a pool whose workers come from jobs."""
     from pipeline.clusters.hosting import EVERY_INTERFACE, hosted
 
@@ -148,7 +153,7 @@ class JobSupply:
     def __init__(
         self,
         client: Client,
-        settings: Settings,
+        settings: JobSettings,
         new_job: Callable[[], WorkerJob],
         keep_orders: Callable[[], None],
         progress: Progress,

@@ -20,7 +20,7 @@ _LONGEST_MARGIN_SECONDS = 300
 
 
 @dataclass(frozen=True)
-class Settings:
+class JobSettings:
     """The file's keys, which are named as in dask-jobqueue where it has them."""
 
     scheduler: str
@@ -42,7 +42,7 @@ class Settings:
         return self.walltime - min(self.walltime / 4, _LONGEST_MARGIN_SECONDS)
 
 
-def read_settings(name: str) -> Settings:
+def read_settings(name: str) -> JobSettings:
     path = os.path.expanduser(name)  # noqa: PTH111 (it never raises)
     if not os.path.exists(path) or os.path.isdir(path):  # noqa: PTH110, PTH112
         raise InputError(
@@ -51,19 +51,19 @@ def read_settings(name: str) -> Settings:
         )
     table = read_toml(Path(path))
     try:
-        return _checked(as_table(table, "", [x.name for x in fields(Settings)], _REQUIRED))
+        return _checked(as_table(table, "", [x.name for x in fields(JobSettings)], _REQUIRED))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _checked(table: dict[str, Any]) -> Settings:
+def _checked(table: dict[str, Any]) -> JobSettings:
     scheduler, tls = str(table["scheduler"]).lower(), table.get("tls", True)
     if scheduler not in SYSTEMS:
         raise _wrong(table, "scheduler", f"unknown. {suggestion(scheduler, SYSTEMS)}")
     if not isinstance(tls, bool):
         raise _wrong(table, "tls", "write true or false, without quotes.")
     cores = as_whole_number(table["cores"], "cores", 1, 4096)
-    return Settings(
+    return JobSettings(
         scheduler=scheduler,
         cores=cores,
         memory=_memory(table, cores),

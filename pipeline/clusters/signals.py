@@ -78,7 +78,7 @@ def uninterrupted() -> Iterator[None]:
                     if callable(signal.getsignal(number)):
                         handler = signal.signal(number, lambda caught, _: held.append(caught))
                         stack.callback(signal.signal, number, handler)
-            if HAS_POSIX_SIGNALS:
+            if HAS_POSIX_SIGNALS and sys.platform != "win32":  # the second is for mypy
                 mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)
                 stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
             yield
@@ -91,5 +91,5 @@ def leave_ctrl_c_to_the_driver() -> None:
     """Make a process that was started inside `uninterrupted` ignore Ctrl-C and heed the rest."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    if HAS_POSIX_SIGNALS:
+    if HAS_POSIX_SIGNALS and sys.platform != "win32":
         signal.pthread_sigmask(signal.SIG_SETMASK, ())

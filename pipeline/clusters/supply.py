@@ -1,20 +1,19 @@
-"""A run's workers, and how the dispatcher looks after their source where the run owns it."""
+"""The pool of a run's workers: what is known of them, and what replaces those that are lost."""
 
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
-from pipeline.clusters.worker_group import OUTAGE_SECONDS, ChildGroup
 from pipeline.errors import OutOfMemory, RunError
 
 if TYPE_CHECKING:
     from distributed import Client
 
+_ADVANCES = "sdde-advance"  # the topic of dask's events
 _SHORTAGE = re.compile(r"out.of.memory|MemoryError|allocate memory|oom.kill|MEMLIMIT", re.I)
 
 
@@ -75,42 +74,20 @@ class Pool:
 Connect = Callable[[], AbstractContextManager[Pool]]
 
 
-@dataclass
-class FixedSupply:
-    """Workers that were started with the run, and so have no queue to wait in."""
-
-    capacity: int
-    group: ChildGroup | None  # those on this node
-    other_groups: int = 0
-    other_failures: Callable[[], list[str]] = list
-    _any_joined: bool = False
-    _missing_since: float | None = None
-
-    def tend(self, workers: list[ConnectedWorker], unfinished: int, finished: int) -> str | None:
-        if self.group:
-            self.group.restart_if_killed()
-        if workers or finished:
-            self._any_joined, self._missing_since = True, None
-            return None
-        failures = self.other_failures()
-        if self.group and (failure := self.group.failure()):
-            failures.append(failure)
-        if len(failures) >= self.other_groups + bool(self.group):
-            raise failure_of_workers("the worker processes cannot start. They said:" + failures[-1])
-        is_cut_off = self._any_joined and self.other_groups
-        self._missing_since = self._missing_since or time.monotonic()
-        if time.monotonic() - self._missing_since > OUTAGE_SECONDS:
-            advice = (
-                "The network or their nodes may be down. Finished trials are safe."
-                if is_cut_off
-                else "Mend any error shown above, or try fewer workers."
-            )
-            raise RunError(f"no worker has joined for {OUTAGE_SECONDS // 60} minutes. {advice}")
-        if self.group and self.group.restarts:
-            return "they were killed, and are starting again"
-        return "they were lost, and come back if the network does" if is_cut_off else None
-
-
 def failure_of_workers(message: str) -> RunError:
     """Return the error that fits the words of the workers or the batch system in the message."""
     return (OutOfMemory if _SHORTAGE.search(message) else RunError)(message)
+
+
+def note_advance() -> None:
+    """Tell the run that this task has saved progress. Outside a dask worker it does nothing."""
+    from distributed import get_worker
+
+    with suppress(ValueError):
+        worker = get_worker()
+        worker.log_event(_ADVANCES, worker.get_current_task())
+
+
+def recent_advances(client: Client) -> tuple[tuple[float, Any], ...]:
+    """Return the time and the task's key for each saving of progress, oldest first."""
+    return client.get_events(_ADVANCES)

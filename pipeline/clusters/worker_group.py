@@ -223,7 +223,7 @@ def _import_libraries() -> None:
     gc.enable()
 
 
-class _Slot:
+class _WorkerSlot:
     """The place of one worker, and of those that replace it."""
 
     def __init__(self) -> None:
@@ -259,7 +259,7 @@ class _Supervisor:
 
     def __init__(self, launch: _Launch) -> None:
         self._launch, self._serial = launch, itertools.count()
-        self._slots = [_Slot() for _ in range(launch.orders.processes)]
+        self._slots = [_WorkerSlot() for _ in range(launch.orders.processes)]
         self._has_failed = self._has_joined = False
         self._cut_off: float | None = None  # since when, during an outage
 
@@ -306,7 +306,7 @@ class _Supervisor:
         """Tell whether a failure to join counts as an outage. A job is replaced instead."""
         return self._has_joined and not self._launch.in_job
 
-    def _plan_next(self, slot: _Slot, status: int) -> None:
+    def _plan_next(self, slot: _WorkerSlot, status: int) -> None:
         """Set the start of the slot's next worker, or give the slot up."""
         now, scheduler = time.monotonic(), self._launch.orders.scheduler
         if slot.stage.value:
@@ -343,10 +343,14 @@ def _end_of_input() -> Any:
     if _FORKS:  # which do not mix with threads
         return sys.stdin.fileno()
     reading, writing = multiprocessing.Pipe(duplex=False)  # Windows cannot wait for other pipes
+    # On Windows, a new Python can hang while another process is reading its standard input.
+    original = os.dup(sys.stdin.fileno())
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
 
     def relay() -> None:
         with writing, suppress(OSError):
-            os.read(sys.stdin.fileno(), 1)
+            os.read(original, 1)
 
     threading.Thread(target=relay, daemon=True).start()
     return reading

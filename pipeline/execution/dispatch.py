@@ -13,10 +13,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pipeline.clusters.advances import recent_advances
 from pipeline.clusters.fitness import Needs, check_workers, gate
-from pipeline.clusters.supply import Pool
-from pipeline.clusters.watch import Watch
+from pipeline.clusters.supply import Pool, recent_advances
+from pipeline.clusters.watchdog import Watchdog
 from pipeline.errors import OutOfMemory, RunError
 from pipeline.progress import Progress
 from sddecore.errors import InputError
@@ -35,7 +34,7 @@ _RESUME = "Finished trials are safe: run the same command again."
 
 
 @dataclass(eq=False)
-class _Call:
+class _TaskCall:
     """One call of the task, through all the tries that it takes."""
 
     position: int
@@ -60,14 +59,14 @@ def results(
     """
     from distributed import KilledWorker
 
-    client, waiting = pool.client, (_Call(*call) for call in enumerate(calls))
-    running: dict[_Call, Future[Any]] = {}
+    client, waiting = pool.client, (_TaskCall(*call) for call in enumerate(calls))
+    running: dict[_TaskCall, Future[Any]] = {}
     keys: set[str] = set()
     early: dict[int, tuple[tuple[Any, ...], T]] = {}
-    finished: queue.SimpleQueue[tuple[_Call, Any]] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[_TaskCall, Any]] = queue.SimpleQueue()
     needs, run_if_fit, delivered = Needs(store), gate(), 0
 
-    def submit(call: _Call) -> None:
+    def submit(call: _TaskCall) -> None:
         key = f"{getattr(task, '__name__', 'task')}-{uuid.uuid4().hex}"
         sealed = needs.seal(task, *call.arguments)
         with _scheduler_answering(client):
@@ -79,19 +78,19 @@ def results(
     progress = progress or Progress(shown=False)
     vet_workers(pool, progress, needs)
     with progress.waiting(None) as wait, _releasing(running):
-        watch = Watch(pool, progress, wait)
+        watchdog = Watchdog(pool, progress, wait)
         while True:
-            window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * watch.threads)
+            window = max(_SMALLEST_WINDOW, _TASKS_PER_THREAD * watchdog.threads)
             while len(running) + len(early) < window and (call := next(waiting, None)):
                 submit(call)
             if not running:
                 return
             with _scheduler_answering(client):
-                watch.look(keys, delivered)
+                watchdog.look(keys, delivered)
             try:
-                call, outcome = finished.get(timeout=watch.pause)
+                call, outcome = finished.get(timeout=watchdog.pause)
             except queue.Empty:
-                _count_uncollected(running, watch.pause)
+                _count_uncollected(running, watchdog.pause)
                 continue
             keys.remove(str(running[call].key))
             running.pop(call).release()
@@ -108,7 +107,7 @@ def results(
 
 
 @contextmanager
-def _releasing(running: Mapping[_Call, Future[Any]]) -> Iterator[None]:
+def _releasing(running: Mapping[_TaskCall, Future[Any]]) -> Iterator[None]:
     try:
         yield
     finally:
@@ -135,17 +134,17 @@ def vet_workers(pool: Pool, progress: Progress | None = None, needs: Needs | Non
         progress.waiting("the workers to show their versions") as wait,
         _scheduler_answering(pool.client),
     ):
-        watch = Watch(pool, progress, wait)
-        while not watch.silent_workers():
+        watchdog = Watchdog(pool, progress, wait)
+        while not watchdog.silent_workers():
             with suppress(queue.Empty):
-                if error := verdicts.get(timeout=watch.pause):
+                if error := verdicts.get(timeout=watchdog.pause):
                     raise error
                 return
-            watch.listen()
+            watchdog.count_silences()
 
 
 async def _collect(
-    future: Future[Any], call: _Call, finished: queue.SimpleQueue[tuple[_Call, Any]]
+    future: Future[Any], call: _TaskCall, finished: queue.SimpleQueue[tuple[_TaskCall, Any]]
 ) -> None:
     try:
         finished.put((call, await future))
@@ -171,7 +170,9 @@ def _value(outcome: Any) -> Any:
     return value
 
 
-def _count_deaths(client: Client, call: _Call, killed: KilledWorker, progress: Progress) -> None:
+def _count_deaths(
+    client: Client, call: _TaskCall, killed: KilledWorker, progress: Progress
+) -> None:
     with _scheduler_answering(client):
         advanced = any(key == killed.task for _, key in recent_advances(client))
     call.deaths = 0 if advanced else call.deaths + killed.allowed_failures + 1
@@ -182,7 +183,7 @@ def _count_deaths(client: Client, call: _Call, killed: KilledWorker, progress: P
     progress.note("Several workers have died on the same task. Trying it again.")
 
 
-def _count_uncollected(running: Mapping[_Call, Future[Any]], seconds: float) -> None:
+def _count_uncollected(running: Mapping[_TaskCall, Future[Any]], seconds: float) -> None:
     """End the run if a result stays away, since dask would ask for it for ever in silence."""
     for call, future in running.items():
         call.uncollected += seconds * (future.status == "finished")

@@ -7,7 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
-from pipeline.clusters.advances import note_advance
+from pipeline.clusters.supply import note_advance
 from pipeline.errors import DamagedData, RunError
 from pipeline.execution.engine import Engine, LongRun, Piece
 from pipeline.execution.headway import is_cancelled, report_headway

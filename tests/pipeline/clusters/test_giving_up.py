@@ -12,10 +12,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pipeline
-from pipeline.clusters.advances import note_advance
 from pipeline.clusters.local import local_pool
 from pipeline.clusters.node import given_memory
-from pipeline.clusters.supply import Pool
+from pipeline.clusters.supply import Pool, note_advance
 from pipeline.errors import OutOfMemory
 from pipeline.execution import running
 from pipeline.execution.dispatch import results

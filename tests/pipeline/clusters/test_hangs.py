@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import pipeline
-from pipeline.clusters import watch
+from pipeline.clusters import watchdog
 from pipeline.clusters.local import local_pool
 from pipeline.clusters.supply import Pool
 from pipeline.execution.dispatch import results
@@ -23,8 +23,8 @@ from tests.support import SDDE, scalar_model, write_study
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(watch, "_SUSPECT_SECONDS", 1.5)
-    monkeypatch.setattr(watch, "_HUNG_SECONDS", 2)
+    monkeypatch.setattr(watchdog, "_SUSPECT_SECONDS", 1.5)
+    monkeypatch.setattr(watchdog, "_HUNG_SECONDS", 2)
     monkeypatch.setattr("pipeline.progress._FIRST_REMINDER", 0.5)
 
 

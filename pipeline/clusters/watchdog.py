@@ -21,7 +21,7 @@ _LOOK_SECONDS = 0.5
 _WORKERS_A_SECOND = 200  # whose heartbeats a scheduler takes; it slows them to keep to this
 
 
-class Watch:
+class Watchdog:
     """Looks at a pool's workers a few times a second, and keeps the subject of a wait true."""
 
     def __init__(self, pool: Pool, progress: Progress, wait: Wait) -> None:
@@ -44,7 +44,7 @@ class Watch:
     def _silence(self, worker: ConnectedWorker) -> float:
         return self._pool.silences[worker.address][1]
 
-    def listen(self) -> None:
+    def count_silences(self) -> None:
         """Find out which workers there are, and for how long each has been silent."""
         self._workers = connected_workers(self._pool.client)
         now, silences = time.monotonic(), self._pool.silences
@@ -68,7 +68,7 @@ class Watch:
         wait, supply = self._wait, self._pool.supply
         if time.monotonic() - self._looked >= self.pause:
             with self._progress.waiting("the dask scheduler to answer"):
-                self.listen()
+                self.count_silences()
                 self._drop_hung_workers(keys)
             self.threads = max(self.threads, sum(x.threads for x in self._workers))
             self._reason = "none has joined the scheduler"
