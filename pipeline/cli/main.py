@@ -10,17 +10,9 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pipeline.cli import (
-    cluster_files,
-    documents,
-    plan,
-    replay,
-    report,
-    run,
-    status,
-    studies,
-    verify,
-)
+from pipeline.cli import documents, run
+from pipeline.cli.store_commands import replay, report, status, verify
+from pipeline.cli.study_commands import cluster_files, mesh, new, plan, studies
 from pipeline.clusters.node import ONE_THREAD
 from pipeline.clusters.signals import stopping_on_signals
 
@@ -31,11 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    *(run.run, plan.plan, plan.mesh, studies.studies, studies.new),
-    *(status.status, verify.verify, replay.replay, report.report),
-    cluster_files.cluster_files,
-):
+for command in (run.run, plan, mesh, studies, new, status, verify, replay, report, cluster_files):
     app.command(short_help=(command.__doc__ or "").partition(".")[0])(command)
 
 
