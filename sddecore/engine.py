@@ -6,6 +6,7 @@ from sddecore.kernels.normals import MAX_SEED, MAX_TRIALS, STREAM
 from sddecore.kernels.record import BY_RUN, Block, Labelled, Record, Variable
 from sddecore.kernels.skeleton import Skeleton
 from sddecore.kernels.sobol import MOST_SOBOL_TRIALS, SCRAMBLES
+from sddecore.kernels.symptoms import Symptom
 from sddecore.kernels.trial import FAILURES, Failure, causes_of_failure
 from sddecore.meshes import mesh
 from sddecore.meshes.cautions import cautions
@@ -13,10 +14,12 @@ from sddecore.meshes.continuing import why_not_continued
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.grouping import PointGroup, point_groups
+from sddecore.meshes.refinement import Refinement, may_hide_a_switch, refinement_of
 from sddecore.meshes.settings import SIMULATION_KEYS, Settings, can_fail, read_settings
 from sddecore.records.advice import (
     divergence_advice,
     failure_advice,
+    symptom_warnings,
     taming_advice,
 )
 from sddecore.records.moments import Moments, sample_sizes
@@ -33,6 +36,16 @@ from sddecore.runtime.regularity import (
     is_continuous,
     magnitudes,
     weak_order,
+    with_straight_lookup,
+)
+from sddecore.runtime.resolution import (
+    FAULT_WORDS,
+    PROBE_TRIALS,
+    Fault,
+    Probe,
+    Verdict,
+    events_behind,
+    symptoms_by_point,
 )
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.formula import formula

@@ -7,6 +7,7 @@ from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.data import is_for_each_node, read_data
 from sddecore.models.equation import Equation
+from sddecore.models.integrals import quadrature_cautions, with_more_nodes
 from sddecore.models.model import contents, folder_path
 from sddecore.models.nudging import nudged
 from sddecore.models.payoffs import read_payoffs

@@ -15,6 +15,8 @@ _CREDIT = np.array([[0.3], [1], [1], [1]])
 _DISCOUNT = np.array([[2], [1], [1], [2.5]])  # standard errors
 _MARGIN = 1.4  # where two sources of bias cancel, the corrections fall late and fool the forecast
 
+RESOLVED_LEVELS = 3  # the finest levels of an estimate, which must all resolve the model
+
 _SIGNIFICANT = 3.5  # standard errors
 _RATE_LEVELS = 5
 _MISFIT = 0.05  # the variance of log2 |correction| about a straight line, even without noise
@@ -32,6 +34,15 @@ class Bias:
 
 
 @dataclass(frozen=True)
+class Safeguards:
+    """What the checks beside the levels have shown, for each target."""
+
+    resolved: Array  # the first level from which all resolve the model, or 0 if none failed to
+    shared_bias: Floats  # that no level reveals
+    may_hide_a_switch: bool
+
+
+@dataclass(frozen=True)
 class Corrections:
     """What each level adds to the estimate, as (level, target), and how fast that should fall."""
 
@@ -40,6 +51,7 @@ class Corrections:
     rounding: Floats  # a mean below this says nothing
     usual_rate: Floats  # (target,): halving the step divides the mean by 2^rate
     fastest_rate: Floats
+    safeguards: Safeguards
 
     def bias_after(self, finest: int) -> Bias:
         """If the level with this index is the finest one used.
@@ -51,15 +63,29 @@ class Corrections:
         ratio = 2.0 ** -np.maximum(rate, _SLOWEST_RATE)
         last, finer = slice(finest - 3, finest + 1), slice(finest + 1, None)
         forecast = _CREDIT * ratio ** np.array([[4], [3], [2], [1]]) / (1 - ratio)
-        size, stderr = abs(self.mean[last]), np.sqrt(self.variance[last])
+        size, stderr = self._size[last], np.sqrt(self.variance[last])
         least = (forecast * (size - 2 * stderr) * self._is_significant[last]).max(axis=0)
         likely = (forecast * np.sqrt(np.maximum(size**2 - (_DISCOUNT * stderr) ** 2, 0))).max(0)
         shown = abs(self.mean[finer].cumsum(0)) - 4 * np.sqrt(self.variance[finer].cumsum(0))
         floor = np.maximum(shown.max(axis=0, initial=0), np.where(rate < _SLOWEST_RATE, np.inf, 0))
+        floor[finest + 1 < self.safeguards.resolved + RESOLVED_LEVELS - 1] = np.inf
+        if self.safeguards.may_hide_a_switch:
+            floor = np.maximum(floor, self._after_a_stall(finest))
         weights = np.zeros_like(self.mean)
         weights[finest - 2 : finest] = forecast[1:3]
-        likely, least = (np.maximum(_MARGIN * x, floor) for x in (likely, least))
+        shared = self.safeguards.shared_bias
+        likely, least = (np.maximum(_MARGIN * x, floor) + shared for x in (likely, least))
         return Bias(likely, least, weights)
+
+    def _after_a_stall(self, finest: int) -> Floats:
+        """Return the bias that an earlier correction allows, if it was that of a switch.
+
+        Several levels in a row can first see a switch at the same time, and then agree. Each is
+        still wrong by up to its step times the jump, which the last change of that time has shown.
+        """
+        level = np.arange(finest + 1)[:, None]
+        size = np.where(self._is_significant, self._size, 0.0)[: finest + 1]
+        return np.asarray((size * 2.0 ** (level - finest)).max(axis=0))
 
     def rate_at(self, finest: int) -> Floats:
         """If noise hides the levels near `finest`, the last clear ones speak for them."""
@@ -72,8 +98,14 @@ class Corrections:
         return np.minimum(self._slope(near, expected), self.fastest_rate)
 
     @cached_property
+    def _size(self) -> Floats:
+        """A level that does not resolve the model says nothing about those that do."""
+        level = np.arange(1, len(self.mean) + 1)[:, None]
+        return np.where(level < self.safeguards.resolved, 0.0, abs(self.mean))
+
+    @cached_property
     def _is_significant(self) -> Array:
-        return abs(self.mean) > np.maximum(_SIGNIFICANT * np.sqrt(self.variance), self.rounding)
+        return self._size > np.maximum(_SIGNIFICANT * np.sqrt(self.variance), self.rounding)
 
     @cached_property
     def _known_size(self) -> Floats:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pipeline.estimate.bias import Corrections
+from pipeline.estimate.bias import Corrections, Safeguards
 from pipeline.estimate.sums import DIFFERENCE, FINE, Evidence
 from sddecore.arrays import Array, Floats
 from sddecore.engine import WeakOrder
@@ -15,7 +15,7 @@ from sddecore.engine import WeakOrder
 LEAST_FINEST = 5  # a bias is judged from four corrections, and extrapolation takes one more
 
 _NEARLY = 0.8  # of the order in theory, which the levels must show before it is extrapolated
-_EXTRAPOLATED_RATES = 1.5, 1.8  # usual and fastest, in orders; theory gives 2
+_EXTRAPOLATED_USUAL, _EXTRAPOLATED_FASTEST = 1.5, 1.8  # rates, in orders; theory gives 2
 _SAFETY = 1.4  # variances are themselves estimates, and a run stops when they happen to be low
 _UNSEEN_SHARE = 1 / 16  # of the squared tolerance
 
@@ -45,9 +45,11 @@ class Design:
         return Design(*(np.where(better, *pair) for pair in pairs))
 
 
-def best_design(evidence: Evidence, order: WeakOrder, seconds: Floats, tolerance: float) -> Design:
+def best_design(
+    evidence: Evidence, order: WeakOrder, safeguards: Safeguards, seconds: Floats, tolerance: float
+) -> Design:
     """`seconds` is the counted cost of a trial, as (level, 1)."""
-    designs = _designs(evidence, order, seconds, tolerance)
+    designs = _designs(evidence, order, safeguards, seconds, tolerance)
     best = next(designs)
     for design in designs:
         best = best.or_better(design)
@@ -55,19 +57,21 @@ def best_design(evidence: Evidence, order: WeakOrder, seconds: Floats, tolerance
 
 
 def _designs(
-    evidence: Evidence, order: WeakOrder, seconds: Floats, tolerance: float
+    evidence: Evidence, order: WeakOrder, safeguards: Safeguards, seconds: Floats, tolerance: float
 ) -> Iterator[Design]:
     mean = evidence.mean[..., DIFFERENCE]
     variance = evidence.covariance[..., DIFFERENCE, DIFFERENCE] + evidence.unseen_variance
     rounding = np.maximum(evidence.rounding, 1e-9 * tolerance)
-    plain = Corrections(mean, variance, rounding, order.usual, order.fastest)
+    plain = Corrections(mean, variance, rounding, order.usual, order.fastest, safeguards)
     # Richardson's extrapolation adds `extra` times the last difference, for all the later ones.
     extra = 1 / (2**order.usual - 1)
     extrapolated = Corrections(
         (1 + extra) * mean - extra * _shifted(mean),
         (1 + extra) ** 2 * variance + extra**2 * _shifted(variance),
         rounding,
-        *(order.usual * x for x in _EXTRAPOLATED_RATES),
+        order.usual * _EXTRAPOLATED_USUAL,
+        order.usual * _EXTRAPOLATED_FASTEST,
+        replace(safeguards, resolved=safeguards.resolved + 1),  # each reads the level before too
     )
     for finest in range(LEAST_FINEST - 1, len(mean)):
         yield _best_up_to(finest, 0 * extra, plain, evidence, seconds, tolerance)

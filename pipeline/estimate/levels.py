@@ -7,9 +7,11 @@ from dataclasses import replace
 from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.planning.sizing import Cost, choose_sharding, power_of_two_below
-from pipeline.study.checking import Case, CheckedStudy, level_study, naming_case
+from pipeline.study.checking import Case, CheckedStudy, check_study, level_study, naming_case
 from pipeline.study.estimates import MOST_LEVELS
+from sddecore.engine import Refinement, may_hide_a_switch, refinement_of, with_straight_lookup
 from sddecore.errors import InputError
+from sddecore.frontend import with_more_nodes
 
 _FEWEST_TRIALS, _MOST_FIRST_TRIALS = 256, 8192
 _FIRST_SECONDS = 0.004  # for a level's first trials, where that is more than the fewest
@@ -22,16 +24,64 @@ _SHORT_SHARD_SECONDS, _SHORT_SHARDS = 0.15, 16
 
 
 class Ladder:
-    def __init__(self, case: Case) -> None:
-        self.case, self.scheme = case, case.settings.schemes[0]
+    """The levels of one case.
+
+    They refine their meshes where the model changes quickly, and give each integral the nodes that
+    its kernel needs. Without `refines` they do neither, as in a store of an earlier release.
+    """
+
+    def __init__(self, case: Case, refines: bool = True) -> None:
+        self.case, self.refines = case, refines
+        self._needed = refinement_of(case.model.equation, [*case.payoffs.values()])
+        self._refinement = self._needed if refines else Refinement()
+        self._simulated = _with_nodes(case, 1) if refines else case
+        self.scheme = self._simulated.settings.schemes[0]
         self._points = len(case.model.equation.points)
         self._costs = functools.cache(self._count)
 
     def study(self, level: int, trials: int = 1) -> CheckedStudy:
-        return level_study(self.case, level, trials)
+        return level_study(self._simulated, level, trials, self._refinement)
 
     def plan(self, level: int) -> Plan:
         return Plan(self.study(level).cases[""])
+
+    @property
+    def forcing_level(self) -> int:
+        """The first level whose difference from the one before shows all that time alone does."""
+        level, times = self._needed
+        if times and not self.refines:  # then the step itself must be as short as each feature
+            return max(level, self._needed.even_level(self.step(0)))
+        return level + (len(self._needed.times_at(level + 1, self.step(0))) > len(times))
+
+    def compared(self, level: int) -> tuple[Plan, Plan]:
+        """Return the plans of a level and of its control, which differs in what all levels share.
+
+        No level reveals the error of a quadrature rule, nor that of a mesh which is not refined.
+        Straight look-ups keep both plans on one Wiener path, whatever their delays.
+        """
+        scheme = with_straight_lookup(self.scheme)
+
+        def plan(case: Case, refinement: Refinement) -> Plan:
+            case = replace(case, settings=replace(case.settings, schemes=(scheme,)))
+            return Plan(level_study(case, level, 1, refinement).cases[""])
+
+        return plan(self._simulated, self._refinement), plan(self._control, self._needed)
+
+    @property
+    def has_control(self) -> bool:
+        return self._control is not self.case or self._refinement.times != self._needed.times
+
+    @functools.cached_property
+    def _control(self) -> Case:
+        try:
+            return _with_nodes(self.case, 2)
+        except InputError:  # the model cannot hold that many terms
+            return _with_nodes(self.case, 1 / 2)
+
+    @functools.cached_property
+    def may_hide_a_switch(self) -> bool:
+        equation, payoffs = self.case.model.equation, [*self.case.payoffs.values()]
+        return self._refinement.times != self._needed.times or may_hide_a_switch(equation, payoffs)
 
     def step(self, level: int) -> float:
         return self.case.model.equation.end_time / 2**level
@@ -58,7 +108,8 @@ class Ladder:
     @property
     def first_levels(self) -> range:
         top, shortest = _FEWEST_FIRST_LEVELS, min(self.case.model.equation.delays, default=math.inf)
-        while top < _FIRST_LEVELS or (top < _MOST_FIRST_LEVELS and self.step(top) > shortest / 2):
+        wanted = max(_FIRST_LEVELS, self.forcing_level)
+        while top < wanted or (top < _MOST_FIRST_LEVELS and self.step(top) > shortest / 2):
             if not self.allows(top + 1, _LOOKING_SECONDS):
                 break
             top += 1
@@ -78,3 +129,15 @@ class Ladder:
         with naming_case(self.case.name):
             plan = self.plan(level)
             return plan.cost, plan.survey.memory_bytes
+
+
+def _with_nodes(case: Case, factor: float) -> Case:
+    """Return the case with `factor` times the nodes that the kernels of its integrals need."""
+    changes = with_more_nodes(case.model, case.table["payoffs"], factor)
+    try:
+        return check_study(case.table | changes).cases[""] if changes else case
+    except InputError as error:
+        raise InputError(
+            "model: an estimate needs more nodes to resolve the kernels of the integrals, and "
+            f"with those, {error} Narrower limits need fewer nodes."
+        ) from None

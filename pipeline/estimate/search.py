@@ -7,20 +7,35 @@ So a run that starts again makes the same decisions, whatever else its store hol
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from enum import IntEnum
 from itertools import takewhile
 
 import numpy as np
 
+from pipeline.estimate.bias import RESOLVED_LEVELS, Safeguards
+from pipeline.estimate.checks import PROBED, Comparison
 from pipeline.estimate.designs import Design, best_design
 from pipeline.estimate.levels import Ladder
 from pipeline.estimate.sums import DIFFERENCE, FINE, Evidence, LevelSums
 from pipeline.planning.sizing import power_of_two_below
-from sddecore.arrays import Array
-from sddecore.engine import magnitudes, weak_order
+from sddecore.arrays import Array, Floats
+from sddecore.engine import (
+    PROBE_TRIALS,
+    Fault,
+    Symptom,
+    Verdict,
+    events_behind,
+    magnitudes,
+    symptom_warnings,
+    weak_order,
+)
 
 _GROWTH = 16  # at most, in a round
 _SHARE_FOR_A_CHECK = 1 / 8  # of the expected work
+_FEWEST_COMPARED = 256
+_MOST_SHARED_BIAS = 0.8  # of the tolerance; beyond it, no number of trials would be worth running
+_LEVELS_TO_CONVERGE = 8  # after the first that resolves the model
 _SETTLED_LEVELS, _SETTLED_RATIO = 5, 100
 
 
@@ -33,14 +48,29 @@ class Outcome(IntEnum):
     TOO_BIASED = 3
     NEVER_VARIED = 4
     TOO_MUCH_WORK = 5
+    UNRESOLVED = 6
+    SHARED_BIAS = 7
+    CHATTER = 8
 
 
 class Search:
+    """The decisions of one case.
+
+    Before each, give it the `lacking` trials, a verdict on each `unprobed` level, and the result of
+    any `comparison`.
+    """
+
     def __init__(self, ladder: Ladder, tolerance: float) -> None:
         self.ladder, self.tolerance = ladder, tolerance
         self._equation, self._payoffs = ladder.case.model.equation, [*ladder.case.payoffs.values()]
         self.order = weak_order(self._equation, ladder.scheme, self._payoffs)
+        self._events_behind = np.transpose(
+            [events_behind(self._equation, x) for x in self._payoffs]
+        )
         self.sums: dict[int, LevelSums] = {}
+        self.verdicts: dict[int, Verdict] = {}
+        self.shared_bias: Floats | None = None  # once a comparison has measured it
+        self.comparison: Comparison | None = None
         self.wanted = {level: ladder.first_trials(level) for level in ladder.first_levels}
         self.expected: dict[int, float] = dict(self.wanted)  # the trials of each level in the end
         self.expects_more = False  # on levels that it has yet to try
@@ -55,6 +85,60 @@ class Search:
         return {level: trials for level, trials in ranges.items() if trials}
 
     @property
+    def unprobed(self) -> list[int]:
+        return [x for x in self.wanted if x in PROBED and x not in self.verdicts]
+
+    @property
+    def is_over(self) -> bool:
+        return not (self.lacking or self.comparison)
+
+    @property
+    def resolution(self) -> tuple[Array, Array]:
+        """For each target, the first level from which all resolve the model, and the last Fault."""
+        first = np.full(len(self._equation.points), PROBED.start)
+        fault = np.zeros_like(first, np.uint8)
+        for level, verdict in sorted(self.verdicts.items()):
+            is_crowded = self._is_touched(level, Symptom.CROWDED).any(axis=1)
+            faults = np.where(is_crowded, Fault.EVENTS, verdict.fault)
+            first[faults > 0], fault[faults > 0] = level + 1, faults[faults > 0]
+        is_forced = first < self.ladder.forcing_level
+        first[is_forced], fault[is_forced] = self.ladder.forcing_level, Fault.FORCING
+        return first.repeat(len(self._payoffs)), fault.repeat(len(self._payoffs))
+
+    def _symptoms(self, level: int) -> tuple[Array, int]:
+        """Return the counts as (point, event, symptom), and the trials that they are from."""
+        sums = self.sums[level]
+        if sums.symptoms.size or level not in self.verdicts:
+            return sums.symptoms, sums.trials
+        return self.verdicts[level].symptoms, PROBE_TRIALS  # a level of format 2 records none
+
+    def _is_touched(self, level: int, symptom: Symptom) -> Array:
+        """Return whether an event behind a payoff has shown this, as (point, payoff)."""
+        shown = self._symptoms(level)[0][..., symptom] > 0
+        return np.asarray(shown @ self._events_behind[: shown.shape[1]])
+
+    @property
+    def _chatters(self) -> Array:
+        """For each target. A level that does not resolve the model can seem to chatter."""
+        resolved = self.resolution[0]
+        found = [self._is_touched(x, Symptom.CHATTER).ravel() & (x >= resolved) for x in self.sums]
+        return np.asarray(np.any(found, axis=0))
+
+    @property
+    def event_warnings(self) -> list[str]:
+        """What went wrong on the finest level in use and beyond, or wherever an event chattered."""
+        first = self.resolution[0] if self._chatters.any() else self.design.finest
+        first = np.where(self.outcome == Outcome.UNRESOLVED, len(self.sums), first)
+        first = first.reshape(-1, len(self._payoffs)).max(axis=1).clip(max=len(self.sums))
+        counts, trials = np.zeros((len(self._equation.events), len(Symptom)), int), 0
+        for level in self.sums:
+            found, each = self._symptoms(level)
+            if found.size:
+                counts += found[first <= level].sum(axis=0)
+                trials += each * int((first <= level).sum())
+        return symptom_warnings(self._equation, counts, trials)
+
+    @property
     def expected_seconds(self) -> float:
         """Of all the work, done or not."""
         return sum(trials * self.ladder.seconds(level) for level, trials in self.expected.items())
@@ -63,26 +147,46 @@ class Search:
         """A level's trials must come in order."""
         self.sums[level] = self.sums[level] + sums if level in self.sums else sums
 
+    def add_shared_bias(self, bias: Floats) -> None:
+        self.shared_bias, self.comparison = bias, None
+
+    @property
+    def _has_too_much_shared_bias(self) -> Array:
+        shared = np.zeros(len(self.order.usual)) if self.shared_bias is None else self.shared_bias
+        return shared > _MOST_SHARED_BIAS * self.tolerance
+
     @np.errstate(all="ignore")
     def decide(self) -> None:
         levels = [self.sums[level] for level in self.wanted]
         sizes = [magnitudes(self._equation, self._payoffs, x.state) for x in levels]
         self.evidence = Evidence(levels, sizes, self.tolerance)
         seconds = np.array([[self.ladder.seconds(level)] for level in self.wanted])
-        self.design = design = best_design(self.evidence, self.order, seconds, self.tolerance)
+        resolved, is_hopeless = self.resolution[0], self._has_too_much_shared_bias
+        shared = np.zeros(len(resolved)) if self.shared_bias is None else self.shared_bias
+        safeguards = Safeguards(
+            resolved * (resolved > PROBED.start),
+            shared * ~is_hopeless,
+            self.ladder.may_hide_a_switch,
+        )
+        design = best_design(self.evidence, self.order, safeguards, seconds, self.tolerance)
+        self.design = replace(design, bias=design.bias + shared * is_hopeless)
 
         top, is_stuck, is_settled = len(levels), np.isinf(design.work), self._is_settled(levels)
-        self._expect(~is_stuck)
+        is_sought = ~self._chatters  # no step gives the others a value
+        is_stuck, is_going = is_stuck & is_sought, ~is_stuck & is_sought
+        self._expect(is_going)
         finer: list[int] = []
         if is_stuck.any():
-            finer += takewhile(self.ladder.allows, (top + 1, top + 2))
-        elif top in design.finest or not is_settled:
+            lacks_one = (resolved[is_stuck] + RESOLVED_LEVELS - 1 == top + 1).all()
+            stop = min(top + 3 - (lacks_one or top >= PROBED[-1]), self._last_level(is_stuck) + 1)
+            finer += takewhile(self.ladder.allows, range(top + 1, stop))
+        elif top < PROBED[-1] and (top in design.finest[is_going] or not is_settled):
             # A level beyond the finest one used checks the bias, and may turn out to be cheaper.
             seconds_for_it = _SHARE_FOR_A_CHECK * self.expected_seconds
             finer += [top + 1] * self.ladder.allows(top + 1, seconds_for_it)
         self.expects_more = bool(finer) and bool(is_stuck.any() or not is_settled)
         if self.expects_more:
-            self._expect(is_settled & np.isfinite(design.bias))
+            self._expect(is_settled & is_sought & np.isfinite(design.bias))
 
         if (doubtful := self._doubtful()) or finer:
             self.wanted |= {level: 4 * self.wanted[level] for level in doubtful}
@@ -90,6 +194,20 @@ class Search:
         else:
             self.wanted = {k: _next(n, self.expected[k]) for k, n in self.wanted.items()}
         self.expected = {k: max(n, self.expected.get(k, 0)) for k, n in self.wanted.items()}
+        if not self.lacking and self.shared_bias is None and is_going.any():
+            self._plan_comparison(int(design.finest[is_going].min()))
+
+    def _last_level(self, targets: Array) -> int:
+        """Only a model that is resolved late gains from the costly levels past the probes."""
+        resolved = self.resolution[0][targets]
+        late = resolved[resolved <= PROBED[-1]].max(initial=0) + _LEVELS_TO_CONVERGE
+        return max(PROBED[-1], int(late) if self.ladder.refines else 0)
+
+    def _plan_comparison(self, level: int) -> None:
+        if self.ladder.has_control:
+            seconds = sum(plan.trial_seconds for plan in self.ladder.compared(level))
+            affordable = power_of_two_below(_SHARE_FOR_A_CHECK * self.expected_seconds / seconds)
+            self.comparison = Comparison(level, range(max(affordable, _FEWEST_COMPARED)))
 
     def _expect(self, targets: Array) -> None:
         needed = np.fmax.reduce(self.design.trials[:, targets], axis=1, initial=0)
@@ -98,7 +216,7 @@ class Search:
     @staticmethod
     def _is_settled(levels: list[LevelSums]) -> bool:
         """An unstable step can blow the state up without overflow, and so any forecast too."""
-        sizes = np.array([x.state for x in levels[-_SETTLED_LEVELS:]])
+        sizes = np.nan_to_num([abs(x.state).max(axis=-1) for x in levels[-_SETTLED_LEVELS:]])
         smallest = sizes.min(axis=0, where=sizes > 0, initial=np.inf)
         return bool((sizes <= _SETTLED_RATIO * smallest).all())
 
@@ -117,15 +235,24 @@ class Search:
         ]
 
     @property
+    def _is_uncompared(self) -> bool:
+        return self.shared_bias is None and self.ladder.has_control
+
+    @property
     def outcome(self) -> Array:
         """For each target, if the search stops here."""
         design, evidence = self.design, self.evidence
+        is_unresolved = len(self.sums) < self.resolution[0] + RESOLVED_LEVELS - 1
+        is_cut_short = np.full(len(design.work), not self.is_over)
         reasons = {
+            Outcome.CHATTER: self._chatters,
+            Outcome.SHARED_BIAS: self._has_too_much_shared_bias & np.isfinite(design.bias),
             Outcome.NEVER_VARIED: (design.work == 0) & evidence.has_no_size,
-            Outcome.MET: design.work == 0,
+            Outcome.MET: (design.work == 0) & ~(is_cut_short & self._is_uncompared),
             Outcome.TRIALS_FAILED: np.isnan(evidence.mean[-1, :, FINE] + design.bias),
+            Outcome.UNRESOLVED: is_unresolved,
             Outcome.NOT_CONVERGING: np.isinf(design.bias),
-            Outcome.TOO_MUCH_WORK: np.full(len(design.work), bool(self.lacking)),
+            Outcome.TOO_MUCH_WORK: is_cut_short,
         }
         return np.select(list(reasons.values()), list(reasons), Outcome.TOO_BIASED).astype(np.uint8)
 

@@ -13,6 +13,7 @@ from pipeline.store.layout import SUMMARY, Labelled, Nodes
 from sddecore.arrays import Array, Floats
 from sddecore.engine import read_settings
 
+_WITHOUT_VALUE = Outcome.TRIALS_FAILED, Outcome.NOT_CONVERGING, Outcome.UNRESOLVED, Outcome.CHATTER
 _COUNTED_LEVEL = 8  # from which the cost of a plain trial is scaled
 # Counted from the finest level that was used. Plain sampling takes the best of them.
 _FINER_LEVELS = np.arange(-4, 40)[:, None]
@@ -35,7 +36,8 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
         return Labelled(("level",), np.array(values), long_name)
 
     outcome = search.outcome
-    has_value = ~np.isin(outcome, [Outcome.TRIALS_FAILED, Outcome.NOT_CONVERGING])
+    has_value = ~np.isin(outcome, _WITHOUT_VALUE)
+    resolved, fault = search.resolution
     has_error = has_value & (outcome != Outcome.NEVER_VARIED)
     stderr = np.sqrt(np.diagonal(evidence.covariance, axis1=-2, axis2=-1))
     trials = [search.sums[level].trials for level in levels]
@@ -48,6 +50,8 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
             np.where(has_error, design.bias, np.nan), "estimated size of the bias of the step"
         ),
         "outcome": by_target(outcome, "0 if the tolerance was met, or else why it was not"),
+        "resolved_level": by_target(resolved, "first level from which all resolve the model"),
+        "unresolved": by_target(fault, "why the level before that one does not, or 0"),
         "coarsest_level": by_target(design.coarsest, "coarsest level in the estimate"),
         "finest_level": by_target(design.finest, "finest level in the estimate"),
         "extrapolated": by_target(design.extrapolated, "the estimate is extrapolated to step 0"),
@@ -81,10 +85,14 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
         "tolerance": search.tolerance,
         "scheme": str(ladder.scheme),
         "trials": sum(trials),
+        "refines": ladder.refines,
     }
-    nodes.add_group(group, attributes | ({"failure": failure} if failure else {}))
+    notes = {"failure": failure, "event_warnings": search.event_warnings}
+    nodes.add_group(group, attributes | {name: note for name, note in notes.items() if note})
+    taken = {name.casefold() for name in swept}  # an older study may sweep a newer name
     for name, variable in variables.items():
-        nodes.add_whole(join(group, name), variable)
+        if name not in taken:
+            nodes.add_whole(join(group, name), variable)
     nodes.add_coordinates(group, {*dimensions, "level"}, labels)
 
 

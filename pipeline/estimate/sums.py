@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline.reduce.moments import Moments
 from sddecore.arrays import Array, Floats
-from sddecore.engine import SCRAMBLES, Magnitude
+from sddecore.engine import SCRAMBLES, Magnitude, symptoms_by_point
 
 # Along the last axis: the payoff at the level's step, and that less the payoff at twice the step.
 FINE, DIFFERENCE = 0, 1
@@ -24,24 +24,33 @@ class LevelSums:
     moments: Moments  # (scramble, target, FINE or DIFFERENCE)
     lowest: Floats  # (target,), of the fine payoff
     highest: Floats
-    state: Floats  # (point, component): the largest finite size at end_time
+    state: Floats  # (point, component, 2): the lowest and the highest finite value at end_time
+    symptoms: Array  # (point, event, symptom): counts of trials; no events if none are recorded
 
     @classmethod
-    def of(cls, payoff: Floats, state: Floats) -> LevelSums:
-        """From (trial, point, option, step) and (trial, point, any, component), in whole points."""
+    def of(cls, payoff: Floats, state: Floats, symptoms: Array) -> LevelSums:
+        """Sum up trials, in whole Sobol points.
+
+        The arrays are (trial, point, option, step), and then, at the level's own step,
+        (trial, point, node, component) and (trial, point, node, event).
+        """
         fine, coarse = payoff.reshape(len(payoff), -1, 2).transpose(2, 0, 1)
         with np.errstate(all="ignore"):
             samples = np.stack([fine, fine - coarse], axis=-1)
         moments = Moments.of(samples.reshape(-1, SCRAMBLES, *samples.shape[1:]))
-        size = np.abs(state).max(axis=(0, 2), where=np.isfinite(state), initial=0)
-        return cls(moments, fine.min(axis=0), fine.max(axis=0), size)
+        finite = np.where(np.isfinite(state), state, np.nan)
+        ends = np.stack([x.reduce(finite, axis=(0, 2)) for x in (np.fmin, np.fmax)], axis=-1)
+        return cls(moments, fine.min(axis=0), fine.max(axis=0), ends, symptoms_by_point(symptoms))
 
     def __add__(self, later: LevelSums) -> LevelSums:
         return LevelSums(
             self.moments + later.moments,
             np.minimum(self.lowest, later.lowest),
             np.maximum(self.highest, later.highest),
-            np.maximum(self.state, later.state),
+            np.where(
+                [True, False], np.fmin(self.state, later.state), np.fmax(self.state, later.state)
+            ),
+            self.symptoms + later.symptoms,
         )
 
     @classmethod
@@ -57,6 +66,7 @@ class LevelSums:
             np.concatenate([x.lowest for x in parts])[targets],
             np.concatenate([x.highest for x in parts])[targets],
             np.concatenate([x.state for x in parts])[order],
+            np.concatenate([x.symptoms for x in parts])[order],
         )
 
     @property

@@ -26,6 +26,7 @@ from pipeline.wording import duration_text, size_text
 from sddecore.engine import MOST_SOBOL_TRIALS
 from sddecore.errors import InputError
 
+_FIRST_FORMAT_THAT_REFINES = 3
 _MOST_TRIALS_FORECAST = 1e18  # beyond it, the days and the bytes would be rows of digits
 
 
@@ -44,7 +45,8 @@ def estimate(
     if existing:
         study = estimates.with_tolerance_of(existing, study)
     assert study.tolerance is not None
-    ladders = {name: Ladder(case) for name, case in study.cases.items()}
+    refines = not existing or existing.version >= _FIRST_FORMAT_THAT_REFINES
+    ladders = {name: Ladder(case, refines) for name, case in study.cases.items()}
     need = max(_first_need(ladder, shard_size) for ladder in ladders.values())
     if note:
         progress.note(note)
@@ -86,9 +88,9 @@ def _play(
 ) -> None:
     hours = core_hours(study.table)
     announced, is_first = 0.0, True
-    while any(search.lacking for search in searches.values()):
+    while not all(search.is_over for search in searches.values()):
         rounds.play(searches)
-        if not is_first and not any(search.lacking for search in searches.values()):
+        if not is_first and all(search.is_over for search in searches.values()):
             return
         seconds = sum(search.expected_seconds for search in searches.values())
         trials = max(max(search.expected.values()) for search in searches.values())

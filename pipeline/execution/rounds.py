@@ -1,13 +1,17 @@
 """One round of an estimate: store the trials that its levels lack, and add them to the sums."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import reduce
 from itertools import groupby
-from typing import NamedTuple
+from operator import add
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData
+from pipeline.estimate import checks
+from pipeline.estimate.levels import Ladder
 from pipeline.estimate.search import Outcome, Search
 from pipeline.estimate.sums import LevelSums
 from pipeline.execution.dispatch import results
@@ -17,15 +21,20 @@ from pipeline.execution.reducing import read_trials
 from pipeline.execution.shards import run_shard
 from pipeline.planning.sizing import power_of_two_below
 from pipeline.progress import Progress
+from pipeline.reduce.moments import Moments
 from pipeline.store import estimates
 from pipeline.store.destination import check_destination
 from pipeline.store.estimates import Level, level_files
+from pipeline.store.files import files_at
 from pipeline.store.inspection import layout_problems
 from pipeline.store.layout import SECONDS
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
-from sddecore.engine import FAILURES, SCRAMBLES, divergence_advice, failure_advice
+from sddecore.arrays import Array
+from sddecore.engine import FAILURES, SCRAMBLES, Verdict, divergence_advice, failure_advice
+
+T = TypeVar("T")
 
 _BLOCK_BYTES = 2**23
 _SECONDS_WORTH_SHOWING = 5
@@ -35,6 +44,7 @@ class _Block(NamedTuple):
     level: Level
     job: Job
     trials: range
+    names: list[str]  # of the variables that are summed up
 
 
 class Rounds:
@@ -50,6 +60,7 @@ class Rounds:
         self._count, self._has_computed = 0, False
 
     def play(self, searches: Mapping[str, Search]) -> None:
+        searches = {case: search for case, search in searches.items() if not search.is_over}
         lacking = {
             (case, level): trials
             for case, search in searches.items()
@@ -65,7 +76,10 @@ class Rounds:
             if shards:
                 self._simulate(searches, shards)
             self._add_up(searches, lacking)
-        for search in (searches[case] for case in dict(lacking.keys())):
+            self._probe(searches)
+            for case, search in searches.items():
+                self._compare(case, search)
+        for search in searches.values():
             search.decide()
 
     def _missing(self, search: Search, key: Level, trials: int) -> list[int]:
@@ -108,9 +122,7 @@ class Rounds:
             for block in self._blocks(searches[key[0]], key, trials)
             for box in range(block.job.sharding.boxes)
         )
-        summed = results(
-            self._pool, _sum, calls, in_order=True, store=self._location, progress=self._progress
-        )
+        summed = self._in_order(_sum, calls)
         for block, boxes in groupby(summed, key=lambda result: result[0][0]):
             parts, points = [], []
             for (_, box), (sums, mended) in boxes:
@@ -122,13 +134,39 @@ class Rounds:
             case, level = block.level
             searches[case].add(level, LevelSums.joined(parts, np.concatenate(points)))
 
+    def _probe(self, searches: Mapping[str, Search]) -> None:
+        calls = [
+            ((case, level), self._jobs[case, level], box)
+            for case, search in searches.items()
+            for level in reversed(search.unprobed)
+            for box in range(self._jobs[case, level].sharding.boxes)
+        ]
+        found = self._in_order(_probe, calls)
+        for (case, level), boxes in groupby(found, key=lambda result: result[0][0]):
+            points, parts = zip(*(result for _, result in boxes), strict=True)
+            searches[case].verdicts[level] = checks.joined(parts, np.concatenate(points))
+
+    def _compare(self, case: str, search: Search) -> None:
+        if search.comparison:
+            blocks = search.comparison.blocks(search.ladder)
+            calls = ((self._location, case, search.ladder.refines, block) for block in blocks)
+            changes = reduce(add, (moments for _, moments in self._in_order(_compare, calls)))
+            search.add_shared_bias(checks.shared_bias(changes))
+
+    def _in_order(
+        self, task: Callable[..., T], calls: Iterable[tuple[Any, ...]]
+    ) -> Iterator[tuple[tuple[Any, ...], T]]:
+        return results(self._pool, task, calls, True, store=self._location, progress=self._progress)
+
     def _blocks(self, search: Search, key: Level, trials: range) -> Iterator[_Block]:
         """They follow from the study alone, so the estimate's bits do not depend on the shards."""
-        job = self._jobs[key]
+        job, stored = self._jobs[key], self._stores[key].trial_arrays("")
+        names = [x for x in ("payoff", "state", "event_symptom") if x in stored]
         trial_bytes = search.ladder.stored_bytes(key[1]) / job.sharding.boxes
         size = max(power_of_two_below(_BLOCK_BYTES / trial_bytes), SCRAMBLES)
         for start in range(trials.start - trials.start % size, trials.stop, size):
-            yield _Block(key, job, range(max(start, trials.start), min(start + size, trials.stop)))
+            own = range(max(start, trials.start), min(start + size, trials.stop))
+            yield _Block(key, job, own, names)
 
     def measured_seconds(self, key: Level) -> float:
         store = self._stores[key]
@@ -159,8 +197,23 @@ class Rounds:
 
 def _sum(block: _Block, box: int) -> tuple[LevelSums, list[str]]:
     mended: list[str] = []
-    values = read_trials(block.job, ["payoff", "state"], block.trials, box, 0, mended.append)
+    values = read_trials(block.job, block.names, block.trials, box, 0, mended.append)
     shape = len(block.trials), block.job.sharding.points_of(box).size
-    # The first step is the level's own. Between the steps and the components are any nodes.
-    state = values["state"].reshape(*shape, 2, -1, values["state"].shape[-1])[:, :, 0]
-    return LevelSums.of(values["payoff"].reshape(*shape, -1, 2), state), mended
+
+    def at_own_step(x: Array) -> Array:
+        """The first step is the level's own. Between the steps and the last axis are any nodes."""
+        return x.reshape(*shape, 2, -1, x.shape[-1])[:, :, 0]
+
+    symptoms = values.get("event_symptom")
+    symptoms = np.empty((*shape, 1, 0)) if symptoms is None else at_own_step(symptoms)
+    payoff = values["payoff"].reshape(*shape, -1, 2)
+    return LevelSums.of(payoff, at_own_step(values["state"]), symptoms), mended
+
+
+def _probe(_: Level, job: Job, box: int) -> tuple[Array, Verdict]:
+    points = job.sharding.points_of(box).ravel()
+    return points, checks.probe(job.snapshot().plan(""), points)
+
+
+def _compare(location: str, case: str, refines: bool, block: checks.Comparison) -> Moments:
+    return block.changes(Ladder(Snapshot.of(files_at(location)).study.cases[case], refines))

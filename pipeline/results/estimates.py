@@ -10,6 +10,7 @@ from pipeline.estimate.search import Outcome
 from pipeline.results import sweeps
 from pipeline.results.tables import MOST_POINTS_LISTED, Table
 from pipeline.wording import with_stderr
+from sddecore.engine import FAULT_WORDS
 from sddecore.wording import step_text
 
 _LOOSEN = "Use a larger tolerance"
@@ -24,7 +25,17 @@ _REASONS = {
     Outcome.TOO_MUCH_WORK: "it would take more than the limit of work. "
     + _LOOSEN
     + ", or raise estimate.max_core_hours.",
+    Outcome.UNRESOLVED: "too few levels resolve the model, down to {finest}.{unresolved} Such "
+    "levels can agree and all be wrong. Shorten end_time, or slow the model's fastest motion.",
+    Outcome.SHARED_BIAS: "all levels share an error that no shorter step removes. {shared}",
+    Outcome.CHATTER: "it depends on an event that chatters, so it has no limit as the step "
+    "shrinks. {event_warnings}",
 }
+_MORE_NODES = "It is that of a quadrature rule, so give each integral(...) more nodes."
+_NEW_STORE = (
+    "An earlier release began this store, and its levels neither refine their meshes nor add nodes "
+    "to integrals. Use another --out, or --overwrite."
+)
 
 
 def is_estimate(summary: xr.Dataset) -> bool:
@@ -126,14 +137,33 @@ def unmet_notes(summary: xr.Dataset) -> Iterator[str]:
         "finest": f"the finest step within reach ({step_text(summary['level_step'].values[-1])})",
         "trials": summary.attrs["trials"],
         "failure": summary.attrs.get("failure"),
+        "shared": _MORE_NODES if summary.attrs.get("refines") else _NEW_STORE,
+        "event_warnings": " ".join(summary.attrs.get("event_warnings", ())),
     }
     for index, option in enumerate(summary["option"].values):
         for outcome, reason in _REASONS.items():
             if (points := summary["outcome"].isel(option=index) == outcome).any():
+                facts["unresolved"] = _why_unresolved(summary.isel(option=index), points)
                 yield (
                     f"The tolerance was not met for {option}: {reason.format(**facts)}"
                     + sweeps.affected_points(summary, points)
                 )
+
+
+def _why_unresolved(at: xr.Dataset, points: xr.DataArray) -> str:
+    if not {"unresolved", "resolved_level"} <= at.data_vars.keys():
+        return ""
+    fault, resolved = (at[x].values[points.values][0] for x in ("unresolved", "resolved_level"))
+    step = at["level_step"].values[0] / 2.0 ** (resolved - 2)
+    return f" At the step {step_text(step)}, {FAULT_WORDS[fault]}." if fault else ""
+
+
+def unchecked_notes(summary: xr.Dataset) -> Iterator[str]:
+    if "refines" not in summary.attrs:
+        yield (
+            "An earlier release made this estimate, and did not check that its levels resolve the "
+            "model. To check it, run the same command again."
+        )
 
 
 def rare_notes(summary: xr.Dataset) -> Iterator[str]:

@@ -20,7 +20,9 @@ _SURE, _ROUNDING = 0.9995, 1e-9
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
     yield from summary.attrs.get("event_warnings", ())
     if estimates.is_estimate(summary):
-        yield from (*estimates.unmet_notes(summary), *estimates.rare_notes(summary))
+        yield from estimates.unmet_notes(summary)
+        yield from estimates.rare_notes(summary)
+        yield from estimates.unchecked_notes(summary)
         return
     yield from _divergence_notes(summary)
     yield from _taming_notes(summary)

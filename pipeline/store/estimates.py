@@ -205,8 +205,13 @@ def _study_attributes(study: CheckedStudy) -> dict[str, object]:
 
 
 def meets_tolerance(root: Snapshot, tolerance: float) -> bool:
-    """Return whether the store has a sound summary that is within this tolerance."""
+    """Return whether the store has a sound summary that is within this tolerance.
+
+    An earlier release did not check that the levels resolve the model, so its word is not taken.
+    """
     if not root.has_summary or (root.study.tolerance or 0) > tolerance:
+        return False
+    if "refines" not in root.metadata.get(join(root.cases[0], SUMMARY), {}).get("attributes", {}):
         return False
     return not any(lost_parts(root)) and not missed_values(root)
 

@@ -18,6 +18,7 @@ from pipeline.study.estimates import (
     level_table,
     read_estimate,
     set_aside,
+    with_refinement,
 )
 from pipeline.study.file import find_study, read_toml
 from pipeline.study.keys import (
@@ -31,7 +32,7 @@ from pipeline.study.keys import (
 from pipeline.study.overrides import apply_setting
 from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep
 from sddecore import Model
-from sddecore.engine import MAX_SEED, MAX_TRIALS, Settings, read_settings
+from sddecore.engine import MAX_SEED, MAX_TRIALS, Refinement, Settings, read_settings
 from sddecore.errors import InputError, blame, shown
 from sddecore.frontend import (
     Expr,
@@ -237,7 +238,7 @@ def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
     model = model.following(payoffs.values())
     is_estimate = "estimate" in table
     simulation = level_settings(table, model.equation) if is_estimate else table["simulation"]
-    settings = read_settings(simulation, model)
+    settings = with_refinement(read_settings(simulation, model), table, model.equation)
     canonical = {
         "seed": table["seed"],
         **canonical_sweep(model.equation),
@@ -248,15 +249,16 @@ def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
         },
     }
     if is_estimate:
-        canonical["estimate"] = {"level": table["estimate"].get("level")}
+        canonical["estimate"] = table["estimate"] if is_level(table) else {"level": None}
     if is_estimate and "level" not in table["estimate"]:
         canonical["simulation"] = {"schemes": simulation["schemes"]}
     return Case(name, model, settings, payoffs, table | {"model": model.table}, canonical)
 
 
-def level_study(case: Case, level: int, trials: int) -> CheckedStudy:
+def level_study(case: Case, level: int, trials: int, refinement: Refinement) -> CheckedStudy:
     """One level of an estimate's case, as a study of its own."""
-    own = _case("", level_table(case.table, case.settings.schemes[0], level, trials), case.model)
+    table = level_table(case.table, case.settings.schemes[0], level, trials, refinement)
+    own = _case("", table, case.model)
     return CheckedStudy(own.table, {"": own})
 
 

@@ -1,7 +1,7 @@
 """Reads `[estimate]`, and chooses the settings of a study that asks for a tolerance.
 
-Each level of an estimate is a study of its own, in which `[estimate]` holds only `level`. That key
-is for stores alone, and a user's study is refused if it has it.
+Each level of an estimate is a study of its own, in which `[estimate]` holds `level` and any
+refinement of its mesh. These keys are for stores alone: a user's study is refused if it has them.
 """
 
 import hashlib
@@ -10,13 +10,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sddecore.engine import MAX_SEED, SIMULATION_KEYS, Scheme, default_scheme, read_scheme
+from sddecore.engine import (
+    MAX_SEED,
+    SIMULATION_KEYS,
+    Refinement,
+    Scheme,
+    Settings,
+    default_scheme,
+    read_scheme,
+)
 from sddecore.errors import InputError, shown
 from sddecore.frontend import Equation, Scope, as_list, as_table, as_whole_number
 
 ESTIMATE_KEYS = ("tolerance", "max_core_hours")
 _CORE_HOURS = 100.0
-MOST_LEVELS = 20
+MOST_LEVELS = 23
 MOST_TARGETS, MOST_CASES = 20_000, 100
 _LARGEST_TOLERANCE = 1e120
 _SUMMARY_NAME = re.compile(
@@ -26,9 +34,10 @@ _SUMMARY_NAME = re.compile(
 )
 
 
-def read_estimate(source: object) -> dict[str, float]:
-    if isinstance(source, dict) and list(source) == ["level"]:
-        return {"level": as_whole_number(source["level"], "estimate.level", 1, MOST_LEVELS)}
+def read_estimate(source: object) -> dict[str, Any]:
+    if isinstance(source, dict) and source.keys() - {"refinement"} == {"level"}:
+        level = as_whole_number(source["level"], "estimate.level", 1, MOST_LEVELS)
+        return source | {"level": level}
     table = as_table(source, "estimate", ESTIMATE_KEYS, required=("tolerance",))
     numbers = {key: Scope().positive(value, f"estimate.{key}") for key, value in table.items()}
     if not 1 / _LARGEST_TOLERANCE <= numbers["tolerance"] <= _LARGEST_TOLERANCE:
@@ -96,9 +105,23 @@ def level_seed(seed: int, level: int) -> int:
     return int.from_bytes(digest, "little") & MAX_SEED
 
 
-def level_table(case: Mapping[str, Any], scheme: Scheme, level: int, trials: int) -> dict[str, Any]:
+def level_table(
+    case: Mapping[str, Any], scheme: Scheme, level: int, trials: int, refinement: Refinement
+) -> dict[str, Any]:
+    estimate: dict[str, Any] = {"level": level}
+    if refinement.times:
+        estimate["refinement"] = {"level": refinement.level, "times": list(refinement.times)}
     own = {"seed": level_seed(case["seed"], level), "trials": trials}
-    return {**case, **own, "simulation": {"schemes": [str(scheme)]}, "estimate": {"level": level}}
+    return {**case, **own, "simulation": {"schemes": [str(scheme)]}, "estimate": estimate}
+
+
+def with_refinement(settings: Settings, study: Mapping[str, Any], equation: Equation) -> Settings:
+    """Return the settings with the further mesh points that a level's two steps have."""
+    if not (table := study.get("estimate", {}).get("refinement")):
+        return settings
+    refinement, level = Refinement(table["level"], table["times"]), study["estimate"]["level"]
+    times = {2**back: refinement.times_at(level - back, equation.end_time) for back in (0, 1)}
+    return replace(settings, extra_times=times)
 
 
 def set_aside(study: Mapping[str, Any], schemes: set[Scheme]) -> str | None:

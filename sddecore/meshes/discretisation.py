@@ -110,9 +110,12 @@ class Discretisation:
 
     def _new_mesh(self, substeps: int, delays: list[float]) -> Mesh:
         end_time, refined_step = self.equation.end_time, self.settings.refined_step
+        special = self._special
+        if substeps in self.settings.extra_times:
+            special = np.union1d(special, mesh.absent(special, self.settings.extra_times[substeps]))
         if not self.is_augmented:
-            return Grid(end_time, refined_step, substeps, self._special)
-        times = mesh.augmented(delays, end_time, substeps * refined_step, self._special)
+            return Grid(end_time, refined_step, substeps, special)
+        times = mesh.augmented(delays, end_time, substeps * refined_step, special)
         if self._meshes:  # the refined mesh is there, and decides how each time is rounded
             nodes = mesh.locate(self.refined.times, times)
             times = self.refined.times[nodes[np.diff(nodes, prepend=-1) > 0]]

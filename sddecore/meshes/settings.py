@@ -51,6 +51,8 @@ class Settings:
     save_wiener: bool = False
     wanted_step: float | None = None  # what order 1 needs, where the default refined_step is capped
     spelling: dict[str, Any] = field(default_factory=dict)  # canonical, where it is not a list
+    # Further points of the meshes, by the number of refined steps in their step.
+    extra_times: dict[int, Floats] = field(default_factory=dict)
 
     @property
     def all_schemes(self) -> tuple[Scheme, ...]:

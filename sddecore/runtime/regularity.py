@@ -6,6 +6,7 @@ Arrays run over the payoffs at each point of the sweep in turn.
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,11 @@ def default_scheme(equation: Equation) -> Scheme:
     return bridge if weak_order(equation, bridge, [leaf.State(0)]).is_regular[0] else linear
 
 
+def with_straight_lookup(scheme: Scheme) -> Scheme:
+    """Return the scheme with -li in place of -bridge."""
+    return replace(scheme, lookup=LINEAR) if scheme.lookup.reads_noise else scheme
+
+
 def is_continuous(equation: Equation, payoff: Expr) -> bool:
     """Whether a small change in the Wiener path can make only a small one in the payoff."""
     return not (_has_jumps([payoff]) or any(event.condition for event in equation.events))
@@ -107,14 +113,18 @@ def _is_constant_delay(time: Expr) -> bool:
 
 
 class _Term(NamedTuple):
-    value: Any  # where each state is at its largest
+    value: Any  # where each leaf is at one end of its range
     size: Any
     jump: Any = 0.0
 
 
 @np.errstate(all="ignore")
 def magnitudes(equation: Equation, payoffs: Sequence[Expr], state: Floats) -> Magnitude:
-    """Rough, and in each payoff's own units. `state` is a size for each (point, component)."""
+    """Return rough sizes, in each payoff's own units.
+
+    `state` holds the lowest and the highest value that was seen, as (point, component, 2).
+    """
+    state = np.nan_to_num(state).swapaxes(0, 2)
     chance = [event for event in equation.events if event.times is None or event.random]
     kicks: dict[int, Any] = {}
     for event in chance:
@@ -124,8 +134,8 @@ def magnitudes(equation: Equation, payoffs: Sequence[Expr], state: Floats) -> Ma
     terms = list(map(_terms(equation, state, kicks, {}), payoffs))
 
     def flat(values: list[Any]) -> Floats:
-        by_point = np.column_stack([np.broadcast_to(x, len(state)) for x in values])
-        return np.where(np.isfinite(by_point), by_point, 0.0).ravel()
+        at_ends = np.stack([np.broadcast_to(x, state[:, 0].shape) for x in values], axis=-1)
+        return np.asarray(np.where(np.isfinite(at_ends), at_ends, 0.0).max(axis=0).ravel())
 
     is_random = bool(equation.diffusion_entries or equation.random)
     is_random |= any(event.rate or event.random for event in equation.events)
@@ -136,6 +146,11 @@ def magnitudes(equation: Equation, payoffs: Sequence[Expr], state: Floats) -> Ma
 def _terms(
     equation: Equation, state: Floats, kicks: dict[int, Any], sizes: dict[str, Distribution]
 ) -> Fold[_Term]:
+    """Return a function that gives an expression's term, as (end of the range, point)."""
+
+    def ends(values: Floats) -> Floats:
+        return np.array([[values.min()], [values.max()]])
+
     def of_leaf(expr: Expr) -> _Term:
         value: Any = 0.0
         jump: Any = 0.0
@@ -148,16 +163,16 @@ def _terms(
                 value = equation.points[:, expr.index]
             case leaf.State() | leaf.StateAt():
                 value, jump = state[:, expr.component], kicks.get(expr.component, 0.0)
-            case leaf.Random():
-                return fold(equation.random[expr.name].of(_FAR))
-            case leaf.Size():
-                return fold(sizes[expr.name].of(_FAR))
+            case leaf.Random() | leaf.Size():
+                law = (equation.random if isinstance(expr, leaf.Random) else sizes)[expr.name]
+                low, high = (fold(law.of(x)).value for x in (-_FAR, _FAR))
+                value = np.where([[True], [False]], low, high)
             case leaf.Input():
-                value = abs(equation.inputs[expr.index].values).max()
+                value = ends(equation.inputs[expr.index].values)
             case leaf.Node():
                 value = equation.nodes
             case leaf.NodeValue() if equation.network:
-                value = abs(equation.network.values[:, expr.column]).max()
+                value = ends(equation.network.values[:, expr.column])
             case leaf.PathStatistic():
                 return fold(expr.followed)
             case leaf.NodeSum():
