@@ -114,7 +114,14 @@ class Corrections:
         bound = abs(self.mean) + 2 * np.sqrt(self.variance)
         has_fallen = ~self._is_significant[1:] & (bound[1:] < size[:-1] / 2**self.usual_rate)
         size[1:] = np.where(has_fallen, bound[1:], size[1:])
-        return size
+        return np.where(self._is_before_a_turn, 0.0, size)
+
+    @property
+    def _is_before_a_turn(self) -> Array:
+        """Corrections that fall towards a change of sign say nothing of the rate after it."""
+        signs = np.where(self._is_significant, np.sign(self.mean), 0.0)[::-1]
+        last = signs[(signs != 0).argmax(axis=0), np.arange(signs.shape[1])]
+        return np.logical_or.accumulate(signs * last < 0)[::-1]
 
     def _slope(self, counts: Array, expected: Floats) -> Floats:
         """The least-squares fall of log2 |mean| over these levels, drawn towards `expected`."""

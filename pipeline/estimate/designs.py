@@ -17,6 +17,7 @@ LEAST_FINEST = 5  # a bias is judged from four corrections, and extrapolation ta
 _NEARLY = 0.8  # of the order in theory, which the levels must show before it is extrapolated
 _EXTRAPOLATED_USUAL, _EXTRAPOLATED_FASTEST = 1.5, 1.8  # rates, in orders; theory gives 2
 _SAFETY = 1.4  # variances are themselves estimates, and a run stops when they happen to be low
+_LOST = 1e-3  # of the tolerance
 _UNSEEN_SHARE = 1 / 16  # of the squared tolerance
 
 
@@ -104,7 +105,11 @@ def _best_up_to(
     a = 1.0 * (level == coarsest)  # the weights of each level's fine payoff and of its difference
     b = ((coarsest < level) & (level <= finest)) + extra * (level == finest)
     mean, covariance, have = evidence.mean, evidence.covariance, evidence.trials
-    value = (_times(a, mean[..., FINE]) + _times(b, mean[..., DIFFERENCE])).sum(axis=1)
+    terms = _times(a, mean[..., FINE]) + _times(b, mean[..., DIFFERENCE])
+    value, largest = terms.sum(axis=1), abs(terms).max(axis=1)
+    # An unstable level can be so large that the others are lost in its rounding.
+    is_lost = (np.spacing(largest) > _LOST * tolerance) & (largest > 4 * abs(terms[-1].sum(axis=0)))
+    value[is_lost] = np.nan
     of_difference = covariance[..., DIFFERENCE, DIFFERENCE]
     sampling = _times(a, covariance[..., FINE, FINE]) + _times(b**2, of_difference)
     sampling = np.maximum(sampling + _times(2 * a * b, covariance[..., FINE, DIFFERENCE]), 0)

@@ -123,6 +123,10 @@ def may_hide_a_switch(equation: Equation, payoffs: Sequence[Expr]) -> bool:
     is_given = _is_given(leaf.Random)
     if any(x.op in JUMPS and not is_given(x) for x in walk([*equation.dynamics, *followed])):
         return True
+    read = leaves([*equation.dynamics, *followed], leaf.State, inside=True)
+    unforeseen = {i for event in equation.events if event.times is None for i in event.changes}
+    if any(x.component in unforeseen for x in read):
+        return True
     has_other_delays = equation.look_backs or any(x.delay is not ZERO for x in equation.couplings)
     return bool(has_other_delays and _jumping_times(equation)) or any(
         len(x.times) > _FEW_MEASUREMENTS for x in equation.inputs

@@ -51,7 +51,13 @@ def test_a_run_gives_the_stored_numbers_of_each_case_and_point(ask):
             values = tree[f"{row['case']}/summary/{stored}"].sel(row["point"])
             assert row["value"] == values.sel({x: row[x] for x in values.dims}).item()
     fields = ["case", "point", "option", "scheme", "step", "value", "stderr", "tamed"]
-    assert list(document["payoffs"][0]) == fields
+    assert list(document["payoffs"][0]) == [*fields, "change", "change_stderr"]
+    longest = max(row["step"] for row in document["payoffs"])
+    for row in document["payoffs"]:
+        at = tree[f"{row['case']}/summary"].sel(row["point"] | {x: row[x] for x in fields[2:5]})
+        for key in ("change", "change_stderr"):
+            stored = at[f"option_{key}"].item()
+            assert row[key] == (None if row["step"] == longest else stored)
     assert ask("run", study, "--trials", 4)["trials"] == 8
 
 

@@ -85,6 +85,33 @@ def test_statistics_are_those_of_the_stored_trials(store):
     np.testing.assert_array_equal(trials["payoff"].sel(option="digital"), digital)
 
 
+def test_the_change_is_from_the_next_longer_step_and_a_large_one_is_warned_of(run):
+    model, simulation = scalar_model("x", 0.01), {"schemes": "em", "steps": [0.5, 0.125, 1]}
+    payoffs = {"grown": "x", "positive": "x > 0"}
+    with pytest.warns(sddecore.AccuracyWarning, match="step biases the payoff") as caught:
+        trials, summary = run(model, simulation, shard_size=7, payoffs=payoffs)
+    assert ["payoff grown" in str(x.message) for x in caught] == [True]
+    longer = trials["payoff"].sel(step=[1, 0.5, 1]).values * [1, 1, np.nan]
+    changes = trials["payoff"].values - longer
+    np.testing.assert_allclose(summary["option_change"], changes.mean(0), rtol=1e-12)
+    np.testing.assert_allclose(summary["option_change_stderr"], changes.std(0, ddof=1) / 8)
+    assert summary["option_change"][0, 0, 1] == pytest.approx(1.125**8 - 1.5**2, abs=0.01)
+
+
+def test_a_change_within_the_sampling_error_or_the_rounding_is_not_warned_of(run):
+    simulation = {"schemes": "em", "steps": [0.1, 0.05]}
+    with warnings.catch_warnings(action="error"):
+        for model in (scalar_model("-x", 1), scalar_model(0.7)):
+            assert run(model, simulation, payoffs={"end": "x"})[1]["option_change"].any()
+
+
+def test_a_swept_parameter_keeps_the_name_option_change(run):
+    model = scalar_model("option_change", parameters={"option_change": 0})
+    more = {"payoffs": {"end": "x"}, "sweep": {"option_change": [1, 2]}}
+    summary = run(model, {"schemes": "em", "steps": [1, 0.5]}, **more)[1]
+    assert summary["option_value"].sel(option_change=2, step=1).item() == 3
+
+
 def test_stored_trials_are_those_of_solve(store):
     trials, summary = groups(store)
     model = sddecore.Model.from_dict(paper_model())
