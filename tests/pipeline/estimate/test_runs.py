@@ -10,8 +10,11 @@ import pytest
 import xarray as xr
 
 import pipeline
+import sddecore
+from benchmarks.honesty import DECEPTIVE
 from pipeline.clusters.supply import Pool
 from pipeline.estimate import levels
+from pipeline.execution import estimating
 from pipeline.execution.engine import Engine
 from pipeline.results.estimates import estimate_table
 from pipeline.store.disk import DiskFiles
@@ -252,6 +255,52 @@ def test_a_network_from_files(run, cli, tmp_path):
     (tmp_path / "weights.npy").unlink()
     assert cli("report", tmp_path / "out", "--out", tmp_path / "report").status == 0
     assert cli("verify", tmp_path / "out").status == 0
+
+
+SWITCHED = {
+    "model": scalar_model("t > on", 0.01, history=0, end_time=100, parameters={"on": 0}),
+    "sweep": {"on": [49.9, 14.0005]},
+    "payoffs": {"x": "x"},
+}
+
+
+def test_refined_levels_are_stored_replayed_and_verified(run, cli, tmp_path):
+    tree = run(tmp_path / "out", 5e-3, SWITCHED)
+    np.testing.assert_allclose(tree["summary/estimate"][:, 0], [50.1, 85.9995], atol=0.01)
+    path = pipeline.replay(tmp_path / "out", 5, point={"on": 49.9}, step=100 / 16)
+    assert path["state"].values[-1, 0] == tree["level-04/state"].values[5, 0, 0, 0, 0, 0]
+    assert cli("verify", tmp_path / "out", "--sample", 1).status == 0
+
+
+@pytest.mark.slow
+def test_a_distributed_delay_gets_its_nodes_but_not_in_a_released_store(run, tmp_path, monkeypatch):
+    problem = DECEPTIVE["distributed delay"]
+    study = {"model": problem.model, "payoffs": {"x": "x"}}
+    monkeypatch.setattr(levels, "MOST_LEVELS", 10)
+    value = run(tmp_path / "new", 2e-3, study)["summary/estimate"].item()
+    assert value == pytest.approx(problem.value, abs=4e-3)
+    with monkeypatch.context() as patch:
+        patch.setattr(estimating, "Ladder", lambda case, _: levels.Ladder(case, refines=False))
+        with pytest.raises(pipeline.RunError, match=r"all levels share an error.*--overwrite"):
+            run(tmp_path / "old", 2e-3, study)
+
+
+def test_the_warnings_of_events_are_stored_and_chatter_is_not_met(cli, tmp_path):
+    model = scalar_model("-x", 1, history=0, events={"up": {"when": "x >= 0.5"}})
+    study = {"model": model, "payoffs": {"often": "count(up) > 3"}}
+    path = write_study(tmp_path / "study.toml", study)
+    done = cli("run", path, "--out", tmp_path / "out", "--tolerance", 0.05)
+    assert (done.status, "NOT MET" in done.out, "chatters" in done.err) == (1, True, True)
+    summary = pipeline.open(tmp_path / "out")["summary"]
+    assert np.isnan(summary["estimate"].item())
+    assert 'rearm = "x < 0.25"' in summary.attrs["event_warnings"][0]
+
+
+def test_an_event_that_sticks_is_warned_of(run, tmp_path):
+    events = {"dose": {"when": "x < 2", "set": {"x": "x + 5"}}}
+    study = {"model": scalar_model("-x", events=events), "payoffs": {"x": "x"}}
+    with pytest.warns(sddecore.AccuracyWarning, match="did not fire at time 0"):
+        run(tmp_path / "out", 0.05, study)
 
 
 def test_a_level_is_not_taken_for_a_whole_store(run, cli, store, tmp_path):
