@@ -10,9 +10,8 @@ import numpy as np
 
 from pipeline.estimate.levels import Ladder
 from pipeline.planning.plan import Plan
-from pipeline.reduce.moments import Moments
 from sddecore.arrays import Array, Floats
-from sddecore.engine import LANES, Probe, Simulator, Verdict, lanes_for
+from sddecore.engine import LANES, Moments, Probe, Simulator, Verdict, lanes_for
 
 PROBED = range(3, 21)  # an estimate always goes past the first; a later level takes much memory
 _SIGNIFICANT = 3.5  # standard errors

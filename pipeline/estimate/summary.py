@@ -9,9 +9,9 @@ from pipeline.estimate.sums import DIFFERENCE, FINE
 from pipeline.planning.coordinates import coordinates_of
 from pipeline.planning.plan import Plan
 from pipeline.store.documents import join
-from pipeline.store.layout import SUMMARY, Labelled, Nodes
+from pipeline.store.layout import SUMMARY, Nodes
 from sddecore.arrays import Array, Floats
-from sddecore.engine import read_settings
+from sddecore.engine import Labelled, read_settings
 
 _WITHOUT_VALUE = Outcome.TRIALS_FAILED, Outcome.NOT_CONVERGING, Outcome.UNRESOLVED, Outcome.CHATTER
 _COUNTED_LEVEL = 8  # from which the cost of a plain trial is scaled

@@ -1,6 +1,6 @@
 """One round of an estimate: store the trials that its levels lack, and add them to the sums."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import groupby
 from operator import add
@@ -21,7 +21,6 @@ from pipeline.execution.reducing import read_trials
 from pipeline.execution.shards import run_shard
 from pipeline.planning.sizing import power_of_two_below
 from pipeline.progress import Progress
-from pipeline.reduce.moments import Moments
 from pipeline.store import estimates
 from pipeline.store.destination import check_destination
 from pipeline.store.estimates import Level, level_files
@@ -32,7 +31,7 @@ from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
 from sddecore.arrays import Array
-from sddecore.engine import FAILURES, SCRAMBLES, Verdict, divergence_advice, failure_advice
+from sddecore.engine import FAILURES, SCRAMBLES, Moments, Verdict, divergence_advice, failure_advice
 
 T = TypeVar("T")
 
@@ -44,7 +43,7 @@ class _Block(NamedTuple):
     level: Level
     job: Job
     trials: range
-    names: list[str]  # of the variables that are summed up
+    names: Sequence[str]  # of the variables that are summed up
 
 
 class Rounds:
@@ -197,7 +196,7 @@ class Rounds:
 
 def _sum(block: _Block, box: int) -> tuple[LevelSums, list[str]]:
     mended: list[str] = []
-    values = read_trials(block.job, block.names, block.trials, box, 0, mended.append)
+    values = read_trials(block.job, [*block.names], block.trials, box, 0, mended.append)
     shape = len(block.trials), block.job.sharding.points_of(box).size
 
     def at_own_step(x: Array) -> Array:

@@ -101,7 +101,7 @@ def _bias_notes(summary: xr.Dataset) -> Iterator[str]:
     for index, option in enumerate(at["option"].values):
         flags = is_biased.isel(option=index)
         for point, scheme in np.argwhere(by_point := sweeps.by_point(at, flags))[:1]:
-            one = at.isel(option=index, scheme=scheme, **sweeps.point_at(at, point))
+            one = at.isel(option=index, scheme=scheme).isel(sweeps.point_at(at, point))
             change = with_stderr(one["option_change"].item(), one["option_change_stderr"].item())
             others = at["scheme"].values[by_point.any(axis=0) & (at["scheme"] != one["scheme"])]
             yield (

@@ -31,6 +31,7 @@ from sddecore.expressions.leaves import TIME
 from sddecore.meshes import mesh
 from sddecore.meshes.observing import special_times
 from sddecore.models.equation import Equation
+from sddecore.models.parts import Series
 
 _DEEPEST = 40  # halvings of end_time, after which a change counts as a jump
 _JUMP_WIDTH = 1.5 * 2.0**-_DEEPEST
@@ -146,7 +147,7 @@ def _all_features(
     equation: Equation, payoffs: Sequence[Expr]
 ) -> tuple[list[_Features], list[_Features]]:
     """Return the features that a mesh can list, and those that only a short step can follow."""
-    listed, unlisted = [_scheduled(equation, payoffs)], []
+    listed, unlisted = [_scheduled(equation, payoffs)], list[_Features]()
     functions = _functions_of_time(equation, payoffs)
     common = [x for x in functions if not _steady_leaves(equation, [x])]
     others = [x for x in functions if x not in common]
@@ -230,7 +231,7 @@ def _clocks(equation: Equation) -> dict[Expr, Expr]:
 
 def _steady_leaves(equation: Equation, roots: Sequence[Expr]) -> list[Expr]:
     """Return the leaves that differ between trials, points of a sweep or nodes."""
-    found = [x for x in walk(roots, inside=True) if isinstance(x, leaf.Steady)]
+    found: list[Expr] = [x for x in walk(roots, inside=True) if isinstance(x, leaf.Steady)]
     inputs = [equation.inputs[x.index] for x in leaves(roots, leaf.Input, inside=True)]
     return found + [leaf.Node()] * any(x.values.shape[1] > 1 for x in inputs)
 
@@ -270,22 +271,22 @@ class _Function:
 
         def of_leaf(x: Expr) -> Any:
             if isinstance(x, leaf.Input | leaf.Measured):
-                time, measured = self._measurements(x)
-                return np.interp(value(time), *measured)
+                time, series, column = self._measurements(x)
+                return series.at(value(time), column)
             return now if x is TIME else self._values[x]
 
         value: Callable[[Expr], Any] = evaluator(of_leaf)
         return np.broadcast_to(value(expr), times.shape)
 
-    def _measurements(self, x: leaf.Input | leaf.Measured) -> tuple[Expr, tuple[Floats, Floats]]:
-        """Return the time at which a series is read, and its times and values."""
+    def _measurements(self, x: leaf.Input | leaf.Measured) -> tuple[Expr, Series, int]:
+        """Return the time at which a series is read, the series, and its column."""
         if isinstance(x, leaf.Measured):
             history = self._equation.history
             assert history.times is not None and history.values is not None
-            return TIME, (history.times, history.values[:, x.column])
+            return TIME, Series("history", history.times, history.values), x.column
         series = self._equation.inputs[x.index]
         column = int(self._values.get(leaf.Node(), 0)) % series.values.shape[1]
-        return x.time, (series.times, series.values[:, column])
+        return x.time, series, column
 
     def features(self) -> _Features:
         """Halve every stretch of time over which the function is not nearly straight."""
@@ -329,7 +330,8 @@ class _Function:
         times, knots = (counts + counts * _GOLDEN % 1) / _SAMPLES, np.empty(0)
         for expr in walk([self._root]):
             if isinstance(expr, leaf.Input | leaf.Measured):
-                time, (measured, _) = self._measurements(expr)
+                time, series, _ = self._measurements(expr)
+                measured = series.times
                 read = self._at(time, ends := np.append(times, 1.0))
                 order = np.argsort(read, kind="stable")
                 found = np.interp(measured, read[order], ends[order], np.nan, np.nan)

@@ -77,7 +77,8 @@ def with_more_nodes(model: ReadModel, payoffs: Mapping[str, Any], factor: float)
         if isinstance(expr, Integral):
             *others, count = map(rewritten, expr.arguments)
             return Integral((*others, nodes.get(expr, count)))
-        return type(expr)(expr.fields[0], tuple(args)) if args else expr
+        kind: Any = type(expr)  # an operation or a call
+        return kind(expr.fields[0], tuple(args)) if args else expr
 
     def edited(value: Any) -> Any:
         if isinstance(value, dict):

@@ -26,7 +26,7 @@ from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation
 from sddecore.meshes.grids import ListedMesh
 from sddecore.models.equation import Equation
-from sddecore.runtime.advice import symptom_counts
+from sddecore.records.advice import symptom_counts
 from sddecore.runtime.cost import trial_seconds
 from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.simulator import Simulator
@@ -355,8 +355,7 @@ class _Sample:
             case leaf.Random():
                 return self._random[..., list(equation.random).index(x.name)]
             case leaf.Input():
-                series = equation.inputs[x.index]
-                return np.interp(self(x.time), series.times, series.values[:, 0])
+                return equation.inputs[x.index].at(self(x.time), 0)
             case leaf.Node():
                 return self._nodes
             case leaf.NodeValue() if equation.network:
