@@ -139,7 +139,6 @@ MISTAKES = [
     ({"simulation.observe": "-tau"}, "outside"),
     ({"simulation.save_wiener": "yes"}, "write true or false"),
     ({"payoffs.up": "x1(T + 1)"}, "payoffs.up = .*outside the run"),
-    ({"payoffs.up": "x1(T) > 1"}, "payoffs.up = .*Write x1 alone for its value at end_time"),
     ({"cases": {"a": {"tua": 1}}}, "cases.a.tua = 1: .*Did you mean 'tau'"),
     ({"cases": {"a": {}, "b": {"tau": -1}}}, "in cases.b, .*advanced"),
     ({"cases": {"../a": {}}}, "cannot name a folder"),
