@@ -18,9 +18,8 @@ from sddecore.meshes.grids import Mesh
 from sddecore.meshes.reaching import is_rising, looked_at
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
-from sddecore.schemes.formula import Formula, reads_in
+from sddecore.schemes.formula import Formula, own_components, reads_in, with_states
 from sddecore.schemes.lags import Lag, is_shared, lag_of
-from sddecore.schemes.reuse import own_components, with_states
 
 
 class Look(NamedTuple):

@@ -1,18 +1,25 @@
-"""One step of one scheme for one equation, and what it needs from the Wiener path and the past."""
+"""Writes one step of a scheme for an equation, with what it needs from W and the past.
+
+A costly function of the state is computed once, and read back at each delay.
+Where a delayed state is the state at an earlier mesh point, exp(x(t - tau)) is the exp(x) of an
+earlier step. So exp(x) is kept as one more component of the state, after the model's own.
+"""
 
 from __future__ import annotations
 
 import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from sddecore.expressions.graph import Expr, leaves
-from sddecore.expressions.leaves import PastDiffusion, State, StateAt, Trapezoid
+from sddecore.expressions.graph import Expr, Fold, Number, is_short, leaves, substituted, walk
+from sddecore.expressions.leaves import PastDiffusion, State, StateAt, Steady, Trapezoid
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
 from sddecore.schemes.integrals import Refined, Simple
 from sddecore.schemes.lags import Lag, in_order, lag_of
 from sddecore.schemes.names import Scheme
-from sddecore.schemes.reuse import reusing
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +29,7 @@ class Formula:
     vector: list[Expr]
     exponent: Matrix
     b: dict[tuple[int, int], Expr]  # by noise and component
-    reused: tuple[Expr, ...]  # further components of the state; see `reuse`
+    reused: tuple[Expr, ...]  # further components of the state; see `reusing`
     is_tamed: Expr | None  # 1 in a step that taming changes
 
     @functools.cached_property
@@ -84,3 +91,44 @@ def formula(equation: Equation, scheme: Scheme) -> Formula:
         vector, b = list(map(rewritten, vector)), {at: rewritten(x) for at, x in b.items()}
         is_tamed = is_tamed and rewritten(is_tamed)
     return Formula(equation, scheme, vector, step.exponent, b, reused, is_tamed)
+
+
+def with_states(replace: Callable[[int], Expr]) -> Fold[Expr]:
+    """A function that puts `replace(component)` in the place of each state in an expression."""
+    return substituted(lambda leaf: replace(leaf.component) if isinstance(leaf, State) else leaf)
+
+
+def _only_delay(expr: Expr, args: list[float | None]) -> float | None:
+    """The delay of all its states: None if it has none, NaN if it also varies in other ways."""
+    if isinstance(expr, State):
+        return expr.delay
+    if not args:
+        return None if isinstance(expr, Number | Steady) else math.nan
+    delays = {delay for delay in args if delay is not None}
+    return math.nan if len(delays) > 1 else next(iter(delays), None)
+
+
+def reusing(roots: Sequence[Expr], dimension: int) -> tuple[tuple[Expr, ...], Fold[Expr]]:
+    """The expressions to keep, and a function that makes a root read them."""
+    delay_of, undelayed = Fold(_only_delay), with_states(State)
+    uses: dict[Expr, dict[Expr, float]] = defaultdict(dict)
+    for expr in walk(roots):
+        delay = None if is_short(expr) else delay_of(expr)
+        if delay is not None and not math.isnan(delay):
+            uses[undelayed(expr)][expr] = delay
+    delayed = {
+        x: delay for same in uses.values() if len(same) > 1 for x, delay in same.items() if delay
+    }
+    reached = [*roots, *(arg for expr in walk(roots, skip=delayed) for arg in expr.args)]
+    outermost = [expr for expr in reached if expr in delayed]
+    kept = {x: i for i, x in enumerate(dict.fromkeys(map(undelayed, outermost)), dimension)}
+    reads: dict[Expr, Expr] = {
+        expr: State(kept[undelayed(expr)], delayed[expr]) for expr in outermost
+    }
+    return tuple(kept), substituted(reads)
+
+
+def own_components(components: Sequence[int], kept: Sequence[Expr], dimension: int) -> list[int]:
+    """The model's components that these are, or are computed from."""
+    values = [State(i) if i < dimension else kept[i - dimension] for i in components]
+    return [state.component for state in leaves(values, State)]

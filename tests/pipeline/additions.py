@@ -8,8 +8,8 @@ from sddecore.kernels.record import BY_RUN, Labelled, Record, Variable
 from sddecore.records import standard
 from sddecore.records.moments import Moments
 from sddecore.schemes import lookups, steppers
+from sddecore.schemes.formula import with_states
 from sddecore.schemes.integrals import dW, h
-from sddecore.schemes.reuse import with_states
 
 
 def wong_zakai(eq, I, a):
