@@ -1,4 +1,4 @@
-"""From a file or a table to a checked study."""
+"""Turns a file or a table into a checked study."""
 
 import importlib
 from typing import Any

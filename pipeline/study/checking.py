@@ -1,4 +1,4 @@
-"""A checked study: its model, schemes, payoffs and cases."""
+"""Reads a study, and checks its model, schemes, payoffs and cases."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ MAX_TERMS_OF_ALL_CASES = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """One model with its settings. A study without `[cases]` has a single case, named ''."""
+    """A case is one model with its settings. A study without `[cases]` has one, named ''."""
 
     name: str
     model: ReadModel
@@ -65,7 +65,7 @@ class Case:
 
     @property
     def is_level(self) -> bool:
-        """Whether it is one level of an estimate, and so runs on Sobol points."""
+        """Return whether it is one level of an estimate, and so runs on Sobol points."""
         return is_level(self.table)
 
 
@@ -84,12 +84,12 @@ class CheckedStudy:
 
     @property
     def tolerance(self) -> float | None:
-        """Only an estimate has one, and it has no `trials` of its own."""
+        """Return the tolerance of an estimate, which has no `trials` of its own."""
         return self.table.get("estimate", {}).get("tolerance")
 
     @property
     def set_aside(self) -> str | None:
-        """For an estimate, a note on the settings that it does not use."""
+        """Return a note on the settings that an estimate does not use."""
         return set_aside(self.table, {case.settings.schemes[0] for case in self.cases.values()})
 
     @property
@@ -98,12 +98,12 @@ class CheckedStudy:
 
     @property
     def varied(self) -> list[str]:
-        """The parameters that any case overrides."""
+        """Return the parameters that any case overrides."""
         return list({name: 0 for case in self.table.get("cases", {}).values() for name in case})
 
     @property
     def heading(self) -> dict[str, Any]:
-        """What a JSON document says about the study as a whole."""
+        """Return what a JSON document says about the study as a whole."""
         size = {"trials": None if self.tolerance else self.trials, "tolerance": self.tolerance}
         return {"title": self.title, **size, "seed": self.seed}
 
@@ -121,7 +121,7 @@ def load_study(
     seed: object = None,
     tolerance: object = None,
 ) -> CheckedStudy:
-    """A file, a bundled name or a table, with what the caller overrides."""
+    """Read a file, a bundled name or a table, with what the caller overrides."""
     folder = Path()
     if isinstance(study, str | os.PathLike):
         path = find_study(study)
@@ -175,7 +175,7 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
 
 
 def written_study(source: object, folder: Path) -> CheckedStudy:
-    """A whole study must use all that it sweeps. One case of it, read from a store, need not."""
+    """Check a whole study, which must use all that it sweeps. A stored case of it need not."""
     check_whole(as_table(source, "study"))
     study = check_study(source, folder)
     first = next(iter(study.cases.values()))
@@ -256,7 +256,7 @@ def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
 
 
 def level_study(case: Case, level: int, trials: int, refinement: Refinement) -> CheckedStudy:
-    """One level of an estimate's case, as a study of its own."""
+    """Return one level of an estimate's case, as a study of its own."""
     table = level_table(case.table, case.settings.schemes[0], level, trials, refinement)
     own = _case("", table, case.model)
     return CheckedStudy(own.table, {"": own})

@@ -34,7 +34,7 @@ _TOML_MENDS = {
 
 
 def find_study(name: str | os.PathLike[str]) -> Path:
-    """A file, or else the bundled study of that name."""
+    """Return the path of a file, or else of the bundled study of that name."""
     # Unlike those of Path, these functions never raise.
     path, bundled = os.path.expanduser(name), bundled_studies()  # noqa: PTH111
     if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112

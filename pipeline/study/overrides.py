@@ -50,7 +50,7 @@ def apply_setting(table: dict[str, Any], setting: str) -> list[str]:
 
 
 def _setting_value(text: str) -> Any:
-    """TOML if it can be, and otherwise text: a shell takes the quotes out of ["em", "mm"]."""
+    """Read TOML if it can be, and else text: a shell takes the quotes out of ["em", "mm"]."""
     try:
         return parse_toml(f"value = {text}")["value"]
     except (ValueError, RecursionError):

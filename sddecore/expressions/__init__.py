@@ -1,1 +1,1 @@
-"""Expressions: parsed from text, resolved against a model's names, differentiated, evaluated."""
+"""Parses expressions, resolves them against a model's names, and differentiates them."""

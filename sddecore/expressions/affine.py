@@ -16,7 +16,7 @@ class Affine(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def as_affine(term: Expr) -> Affine | None:
-    """None unless the constant and the slopes are the same for all the edges into a node."""
+    """Return the term's parts, or None unless they are the same for all edges into a node."""
     return Fold(_affine)(term)
 
 

@@ -1,4 +1,4 @@
-"""From the argument of `x(...)` to the leaf that reads it."""
+"""Turns the argument of `x(...)` into the leaf that reads it."""
 
 import bisect
 import math
@@ -17,7 +17,10 @@ _SAME_DELAY = 2.0**-48  # relative: two spellings of a delay differ by a few rou
 def look_back(
     name: str, component: int, time: Expr, known: list[float], negligible: float = 0.0
 ) -> State | StateAt:
-    """The leaf of `name(time)`. A constant delay that is new joins the sorted list `known`."""
+    """Return the leaf of `name(time)`.
+
+    A constant delay that is new joins the sorted list `known`.
+    """
     slope, offset, magnitude = Fold(_line)(time)
     if slope == 1:
         if not math.isfinite(magnitude):
@@ -28,7 +31,7 @@ def look_back(
 
 
 def delay_of(time: Expr) -> Expr:
-    """How long before t a look-back's time is."""
+    """Return how long before t a look-back's time is."""
     return time.args[1] if time.op == "-" and time.args[0] is TIME else TIME - time
 
 
@@ -61,7 +64,7 @@ def _delay_error(name: str, fault: str) -> InputError:
 
 
 def _line(expr: Expr, args: list[tuple[float, float, float]]) -> tuple[float, float, float]:
-    """Slope and offset in t (NaN if it is no line), and the size of the offset's terms."""
+    """Return the slope and offset in t (NaN if it is no line), and the size of its terms."""
     if isinstance(expr, Number):
         return 0.0, expr.value, abs(expr.value)
     if not args:
@@ -82,7 +85,7 @@ def _line(expr: Expr, args: list[tuple[float, float, float]]) -> tuple[float, fl
 
 
 def _swept_line(expr: Expr, args: list[tuple[float, Expr] | None]) -> tuple[float, Expr] | None:
-    """As slope*t - lag, with a slope of NaN if it is no such line. None if it is constant."""
+    """Return it as slope*t - lag, with a slope of NaN for no line, or None if it is constant."""
     if isinstance(expr, Number | Parameter) or (args and not any(args)):
         return None
     if expr is TIME:

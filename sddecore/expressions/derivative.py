@@ -19,7 +19,10 @@ def _slope_factors(expr: Expr, position: int) -> tuple[Expr | float, ...]:
 
 
 def gradient(root: Expr) -> dict[Read, Expr]:
-    """The derivatives that are not zero, by each state. The time of a look-back counts as given."""
+    """Return the derivatives that are not zero, by each state.
+
+    The time of a look-back counts as given.
+    """
     return {x: d for x, d in partials(root, depends_on_state()).items() if isinstance(x, Read)}
 
 
@@ -52,7 +55,7 @@ def _by_leaves(
 
 
 def rounding_size(root: Expr) -> Expr:
-    """The error that rounding the states and each operation can cause, in units of one rounding."""
+    """Return the error that rounding the states and each operation can cause, in roundings."""
     varies = depends_on_state()
 
     def visit(expr: Expr, sizes: list[Expr]) -> Expr:

@@ -40,7 +40,10 @@ class _Interned(type):
 
 @dataclass_transform(eq_default=False)
 class Expr(metaclass=_Interned):
-    """A node. Each subclass is a dataclass, whose instances are shared and must never change."""
+    """An expression is a node.
+
+    Each subclass is a dataclass, whose shared instances never change.
+    """
 
     op: str = ""  # only an Operation has one
     args: tuple[Expr, ...] = ()
@@ -54,7 +57,7 @@ class Expr(metaclass=_Interned):
 
     @property
     def held(self) -> tuple[Expr, ...]:
-        """The expressions inside a leaf, such as the time of a look-back."""
+        """Return the expressions inside a leaf, such as the time of a look-back."""
         return tuple(x for x in self.fields if isinstance(x, Expr))
 
     @property
@@ -121,7 +124,7 @@ class Operation(Expr):
 
 
 def operation(op: str, *args: Expr) -> Expr:
-    """An operation, with nothing folded."""
+    """Return an operation, with nothing folded."""
     return Operation(op, args)
 
 
@@ -135,7 +138,7 @@ _HALF = number(0.5)
 
 
 def apply(op: str, *operands: Expr | float) -> Expr:
-    """An operation, with constants, zeros and ones folded."""
+    """Return an operation, with constants, zeros and ones folded."""
     args = [x if isinstance(x, Expr) else number(x) for x in operands]
     if len(args) != len(OPERATIONS[op].slopes):
         raise TypeError(f"{op} has no rule for {len(args)} arguments")
@@ -167,7 +170,7 @@ def apply(op: str, *operands: Expr | float) -> Expr:
 def walk(
     roots: Iterable[Expr], skip: Container[Expr] = (), *, inside: bool = False
 ) -> Iterator[Expr]:
-    """Each node once, after its arguments. With `inside`, also the nodes that leaves hold."""
+    """Yield each node once, after its arguments, and with `inside` also those that leaves hold."""
     # Not recursive, because long sums are deep.
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(list(roots))]
@@ -183,7 +186,7 @@ def walk(
 
 
 class Fold(Generic[T]):
-    """Computes `visit(node, results for its arguments)` bottom up, once for each node."""
+    """A fold computes `visit(node, results for its arguments)` bottom up, once for each node."""
 
     def __init__(
         self, visit: Callable[[Expr, list[T]], T], known: Mapping[Expr, T] | None = None
@@ -198,20 +201,20 @@ class Fold(Generic[T]):
 
 
 def leaves(roots: Iterable[Expr], kind: type[Leaf], *, inside: bool = False) -> list[Leaf]:
-    """The leaves of one kind: sorted by their fields, then any that hold expressions, as met."""
+    """Return the leaves of a kind, sorted by their fields, and then any that hold expressions."""
     found = (expr for expr in walk(roots, inside=inside) if isinstance(expr, kind))
     return sorted(found, key=lambda leaf: (1, ()) if leaf.held else (0, leaf.fields))
 
 
 def largest_parts(roots: Sequence[Expr], without: Callable[[Expr], bool]) -> list[Expr]:
-    """The largest subexpressions, other than numbers, that hold none of some leaves."""
+    """Return the largest subexpressions, other than numbers, that hold none of some leaves."""
     holds: Fold[bool] = Fold(lambda expr, args: any(args) if args else without(expr))
     candidates = [*roots, *(arg for expr in walk(roots) if holds(expr) for arg in expr.args)]
     return [x for x in dict.fromkeys(candidates) if not (holds(x) or isinstance(x, Number))]
 
 
 def substituted(replacement: Mapping[Expr, Expr] | Callable[[Expr], Expr]) -> Fold[Expr]:
-    """A function that rebuilds expressions with leaves replaced, inside other leaves too.
+    """Return a function that rebuilds expressions with leaves replaced, inside other leaves too.
 
     A callable gets every leaf but the numbers, after what the leaf holds has been rebuilt.
     """
@@ -229,7 +232,7 @@ def substituted(replacement: Mapping[Expr, Expr] | Callable[[Expr], Expr]) -> Fo
 
 
 def evaluator(leaf: Callable[[Expr], Any]) -> Fold[Any]:
-    """A function that gives values with numpy, from those of the leaves that are not numbers."""
+    """Return a function that gives values with numpy, from those of the leaves but numbers."""
 
     def visit(expr: Expr, args: list[Any]) -> Any:
         if not args:
@@ -245,7 +248,7 @@ def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
 
 
 def is_short(expr: Expr) -> bool:
-    """Whether the node takes an instruction or a few, and not a polynomial."""
+    """Return whether the node takes an instruction or a few, and not a polynomial."""
     if expr.op == "^":
         return expr.args[1].constant in _MULTIPLIED_POWERS
     return expr.op not in APPROXIMATED

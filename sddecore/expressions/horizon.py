@@ -25,14 +25,14 @@ _ZOOMS, _ZOOM = 8, np.linspace(0, 1, 17)
 
 
 class Least(NamedTuple):
-    """For each row of a batch, a function's least value, or -inf if it is not always finite."""
+    """This is a function's least value in each row of a batch, or -inf if it is not finite."""
 
     value: Floats
     time: Floats
 
 
 class Span(NamedTuple):
-    """The times that an input covers."""
+    """A span is the stretch of time over which an input has values."""
 
     origin: str  # its key and file
     first: float
@@ -50,7 +50,7 @@ class Horizon:
     def least(
         self, *roots: Expr, beside: Collection[Expr] = (), width: int = 1
     ) -> Iterator[tuple[GridPoints, Least]]:
-        """The least of the roots over the run, at each point that they or `beside` tell apart.
+        """Yield the roots' least over the run, at each point that they or `beside` tell apart.
 
         A batch leaves room to evaluate `beside` at `width` times.
         """
@@ -74,7 +74,7 @@ class Horizon:
             yield batch, best
 
     def _samples(self, points: int) -> Floats:
-        """Uneven, so that no period hides between them, and closer near 0."""
+        """Return uneven times, so that no period hides between them. They are closer near 0."""
         count = int(np.clip(_SAMPLES_IN_ALL // points, *_SAMPLES))
         spread = (np.arange(count) + np.arange(count) * _GOLDEN % 1) / count
         return np.sort([*spread, *np.geomspace(1e-10, 1, count // 4)]) * self.end_time
@@ -98,7 +98,7 @@ class Horizon:
             )
 
     def covered(self, leaf: Input) -> Input:
-        """The leaf, once it is known to read its input only where there are measurements."""
+        """Return the leaf, once it is known to read its input only where there are measurements."""
         if leaf in self._covered:
             return leaf
         origin, first, last = self.inputs[leaf.index]
@@ -115,7 +115,7 @@ class Horizon:
         return leaf
 
     def check_look_back(self, name: str, time: Expr, kinds: frozenset[Kind]) -> None:
-        """Of `name(time)`, whose delay is not one number."""
+        """Refuse a wrong `name(time)` whose delay is not one number."""
         if unforeseen := sorted(kinds - FORESEEN):
             if self.max_delay is None:
                 raise InputError(

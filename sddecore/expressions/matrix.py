@@ -1,4 +1,4 @@
-"""Sparse matrices of expressions. A vector is a matrix with one column."""
+"""Holds sparse matrices of expressions. A vector is a matrix with one column."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MAX_PRODUCTS = 2_000_000
 
 
 class Matrix:
-    """Holds only the entries that are not zero, so work follows the terms that a model has."""
+    """A matrix holds only its nonzero entries, so work follows the terms that a model has."""
 
     def __init__(self, entries: Mapping[tuple[int, int], Expr] | None = None) -> None:
         self.entries = {at: x for at, x in sorted((entries or {}).items()) if x is not ZERO}

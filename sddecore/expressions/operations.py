@@ -39,8 +39,8 @@ class Spelling(NamedTuple):
     sign: str = ""  # of a comparison that is typeset
 
 
-class Span(NamedTuple):
-    """A span holds the values that an argument may take, and says whether a state moves it."""
+class ArgumentRange(NamedTuple):
+    """This holds the values that an argument may take, and says whether a state moves it."""
 
     low: float
     high: float
@@ -58,7 +58,7 @@ class Rule(NamedTuple):
     # Each gives the derivative by one argument, from the result and the arguments. A tuple holds
     # factors to apply one at a time, because their product could overflow.
     slopes: tuple[Formula, ...]
-    # From the arguments' spans, this tells if a corner, a jump or an infinite slope is in reach.
+    # From the arguments' ranges, this tells if a corner, a jump or an infinite slope is in reach.
     is_rough: Callable[..., bool]
     bounds: Bounds | None = None  # of the result, whatever the arguments are
 
@@ -72,19 +72,19 @@ def _infix(printed: str, precedence: int) -> Spelling:
     return Spelling(printed, (), precedence, (precedence, precedence + 1))
 
 
-def _smooth(*_: Span) -> bool:
+def _smooth(*_: ArgumentRange) -> bool:
     return False
 
 
-def _rough(*_: Span) -> bool:
+def _rough(*_: ArgumentRange) -> bool:
     return True
 
 
-def _rough_at(*points: float) -> Callable[[Span], bool]:
+def _rough_at(*points: float) -> Callable[[ArgumentRange], bool]:
     return lambda x: any(x.low <= point <= x.high for point in points)
 
 
-def _is_rough_power(base: Span, power: Span) -> bool:
+def _is_rough_power(base: ArgumentRange, power: ArgumentRange) -> bool:
     is_smooth = power.low == power.high and (power.low.is_integer() or power.low >= 2)
     return base.varies and base.low <= 0 <= base.high and not is_smooth
 
@@ -349,7 +349,7 @@ _mpmath_lock = threading.Lock()  # it changes its precision and its caches as it
 
 
 def correctly_rounded(operation: str, *values: float) -> float:
-    """For finite arguments that are not 0, and at which the function is real and finite."""
+    """Return a real, finite value of a function, for finite arguments that are not 0."""
     if operation == "^" and values[1].is_integer():
         base, exponent = Fraction(values[0]), int(values[1])
         bits = max(base.numerator.bit_length(), base.denominator.bit_length())

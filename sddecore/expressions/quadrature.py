@@ -9,7 +9,7 @@ import numpy as np
 
 @functools.cache
 def gauss_legendre(count: int) -> list[tuple[float, float]]:
-    """Nodes and weights on [-1, 1], correctly rounded."""
+    """Return the Gauss-Legendre nodes and weights on [-1, 1], correctly rounded."""
     # The nodes become delays, which must be the same on every machine. LAPACK's are only a guess.
     guesses = np.polynomial.legendre.leggauss(count)[0][count // 2 :]
     half = []

@@ -49,7 +49,7 @@ _OF_EVENTS = {"count": EventCount, "first": EventFirst}
 
 
 class Definition(Expr):
-    """An entry of `[model.define]`. Each use resolves its text, as if it were written there."""
+    """A definition is an entry of `[model.define]`. Each use resolves its text in place."""
 
     name: str
     written: str | float
@@ -65,7 +65,7 @@ def of_source(value: Expr) -> Expr:
 
 
 class Scope:
-    """The names of one model, and the delays and terms that its expressions have used so far."""
+    """A scope holds a model's names, and the delays and terms that its expressions have used."""
 
     def __init__(self, states: Sequence[str] = ()) -> None:
         self._names: dict[str, Expr] = {"t": TIME}  # by their spelt-out form
@@ -86,7 +86,7 @@ class Scope:
             self.define(name, State(component))
 
     def branch(self) -> Scope:
-        """A scope with these names, whose use leaves this one as it is."""
+        """Return a scope with these names, whose use leaves this one as it is."""
         other = copy.copy(self)
         other._delays, other._leaf_kinds = list(self._delays), Fold(kinds_in)
         other._look_backs, other._expansions = set(self._look_backs), {}
@@ -94,7 +94,7 @@ class Scope:
         return other
 
     def including(self, names: Mapping[str, Expr]) -> Scope:
-        """A scope with further names. It shares its delays with this one."""
+        """Return a scope with further names. It shares its delays with this one."""
         other = copy.copy(self)
         other._names = self._names | {spelt_out(name): value for name, value in names.items()}
         other._expansions = {}
@@ -162,7 +162,10 @@ class Scope:
             )
 
     def _resolve(self, tree: Expr, bound: Mapping[str, Expr]) -> Expr:
-        """`bound` holds the variables of integrals, and t within a definition at another time."""
+        """Resolve a tree.
+
+        `bound` holds the variables of integrals, and t in a delayed definition.
+        """
         now = bound.get("t", TIME)
 
         def visit(expr: Expr, args: list[Expr]) -> Expr:
@@ -232,7 +235,10 @@ class Scope:
             )
 
     def _of_events(self, tree: Expr) -> Iterator[tuple[Expr, Expr]]:
-        """The calls of count and first. Events have names apart, so one may share a state's."""
+        """Yield the calls of count and first.
+
+        Events have names apart, so one may share a state's.
+        """
         for expr in walk([tree]):
             if isinstance(expr, Call) and expr.name in _OF_EVENTS:
                 name = spelt_out(to_text(expr.args[0])) if len(expr.args) == 1 else ""

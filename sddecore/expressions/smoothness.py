@@ -10,8 +10,8 @@ from sddecore.expressions.operations import (
     COMPARISONS,
     OPERATIONS,
     UNBOUNDED,
+    ArgumentRange,
     Bounds,
-    Span,
 )
 
 
@@ -22,14 +22,14 @@ def rough_operations(roots: Iterable[Expr]) -> list[str]:
     found = set()
     for expr in walk(roots):
         if expr.args and varies(expr):
-            spans = (Span(*bounds(x), varies(x)) for x in expr.args)
-            if OPERATIONS[expr.op].is_rough(*spans):
+            ranges = (ArgumentRange(*bounds(x), varies(x)) for x in expr.args)
+            if OPERATIONS[expr.op].is_rough(*ranges):
                 found.add(words.get(expr.op, expr.op))
     return sorted(found)
 
 
 def _bounds(expr: Expr, args: list[Bounds]) -> Bounds:
-    """Interval arithmetic, enough to tell that 1 + x^2 or 2 + sin(x) stays away from 0."""
+    """Return bounds that are tight enough to tell that 1 + x^2 or 2 + sin(x) stays away from 0."""
     if not args:
         return (expr.value, expr.value) if isinstance(expr, Number) else UNBOUNDED
     low, high = OPERATIONS[expr.op].bounds or _combined(expr, args[0], args[-1])

@@ -83,7 +83,7 @@ def is_sympy(value: object) -> bool:
 
 
 def sympy_name(symbol: Any) -> str:
-    r"""The name of a Symbol or Function, without the LaTeX of a name such as \tau_{1}."""
+    r"""Return the name of a Symbol or Function, without the LaTeX of a name such as \tau_{1}."""
     name = normal_name(re.sub(r"[\\{}]", "", str(getattr(symbol, "name", ""))))
     if not re.fullmatch(r"[^\W\d]\w*", name) or type(symbol).__name__ == "Dummy":
         raise InputError(
@@ -156,7 +156,7 @@ def _plus(total: Expr, term: Expr) -> Expr:
 
 
 def _product(factors: Any, convert: Callable[[Any], Expr]) -> Expr:
-    """sympy holds -x/(3*y) as (-1/3)*x*y^-1. This gives the quotient back."""
+    """Return the quotient -x/(3*y), which sympy holds as (-1/3)*x*y^-1."""
     above, below, is_negative = ONE, ONE, False
     for factor in factors:
         if factor.is_Rational and max(abs(factor.p), factor.q) < 2**53:

@@ -1,4 +1,4 @@
-"""Machine code on disk, keyed by content. A cache that fails only costs a compilation."""
+"""Keeps machine code on disk, keyed by content. A cache that fails only costs a compilation."""
 
 import contextlib
 import hashlib
@@ -11,7 +11,7 @@ _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 def _folder() -> Path:
-    """A folder on this node that nobody else can write to, because its files get executed."""
+    """Return a folder on this node that nobody else can write to, since its files get executed."""
     chosen = os.environ.get("SDDE_CACHE_DIR")
     if not hasattr(os, "getuid"):
         return _folder_in_profile(chosen)

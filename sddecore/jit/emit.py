@@ -29,7 +29,7 @@ def short_power(base: Operand, exponent: float) -> Operand:
 def emitter(
     kernel: Kernel, leaf: Callable[[Expr], Value], known: Mapping[Expr, Value] | None = None
 ) -> Fold[Value]:
-    """A function from expressions to values that emits each subexpression once.
+    """Return a function from expressions to values that emits each subexpression once.
 
     It remembers its results, so one that is used inside a branch must not be used outside it.
     """

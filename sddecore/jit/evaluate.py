@@ -1,4 +1,4 @@
-"""Expressions on arrays, with the bits that a kernel would give, on every processor.
+"""Evaluates expressions on arrays, with the bits that a kernel would give, on every processor.
 
 numpy's own functions differ from one processor to the next, so it does only the operations that
 IEEE 754 fixes exactly. Each of the others has one small kernel, whatever the expression.
@@ -20,7 +20,10 @@ from sddecore.jit.values import LANES
 
 
 def evaluate_exactly(roots: Sequence[Expr], leaves: Mapping[Expr, Floats | float]) -> list[Floats]:
-    """Each root's value, broadcast from the leaves in it. It may be the very array of a leaf."""
+    """Return each root's value, broadcast from the leaves in it.
+
+    It may be the very array of a leaf.
+    """
 
     def visit(expr: Expr, args: list[Floats]) -> Floats:
         if not args:
@@ -49,7 +52,7 @@ def _by_kernel(operation: str, arguments: list[Floats]) -> Floats:
 
 @functools.cache
 def _kernel(operation: str, arity: int) -> Compiled:
-    """It writes the result over the first argument."""
+    """Return a kernel that writes an operation's result over its first argument."""
     kernel = Kernel()
     arguments = [kernel.lanes(f"argument{i}") for i in range(arity)]
     arguments[0][0] = VECTORISED[operation](*(x[0] for x in arguments))
@@ -57,7 +60,7 @@ def _kernel(operation: str, arity: int) -> Compiled:
 
 
 def interpolate_exactly(at: Floats, times: Floats, values: Floats) -> Floats:
-    """As np.interp, whose C code fuses the product and the sum on some processors."""
+    """Interpolate as np.interp does, but never fuse the product and the sum, as its C code may."""
     at = np.clip(at, times[0], times[-1])
     before = np.searchsorted(times, at, side="right") - 1
     after = np.minimum(before + 1, len(times) - 1)

@@ -22,7 +22,7 @@ _LONGEST_BLOCK = 600  # instructions with no branch; LLVM's time grows with thei
 
 
 def _end_block(builder: Any) -> None:
-    """A branch that is never taken, which empty assembly hides from the optimiser."""
+    """Emit a branch that is never taken, which empty assembly hides from the optimiser."""
     zero = constant(INDEX, 0)
     hidden = builder.asm(ir.FunctionType(INDEX, [INDEX]), "", "=r,0", [zero], side_effect=True)
     with builder.if_then(builder.icmp_signed("!=", hidden, zero), likely=False):
@@ -30,7 +30,7 @@ def _end_block(builder: Any) -> None:
 
 
 class Memory:
-    """A flat or two-dimensional array: `memory[row]` or `memory[row, column]`.
+    """A memory is a flat or two-dimensional array: `memory[row]` or `memory[row, column]`.
 
     A vector of indices gives each lane its own entry.
     """
@@ -52,7 +52,7 @@ class Memory:
         return Value(builder, builder.sext(loaded, INDEX) if is_index else loaded)
 
     def part(self, row: Index, columns: int = 1) -> Memory:
-        """The memory from this row on, with its own number of columns."""
+        """Return the memory from this row on, with its own number of columns."""
         return Memory(self._builder, self._pointer(self._offset(row)), self._element, columns)
 
     def __getitem__(self, at: Index | tuple[Index, Index]) -> Value:
@@ -97,7 +97,7 @@ class Memory:
 
 
 class Register:
-    """One value, of any type, that a loop or a branch may change."""
+    """A register holds one value, of any type, that a loop or a branch may change."""
 
     def __init__(self, address: Any, initial: Value) -> None:
         self._address, self._like = address, initial
@@ -119,7 +119,7 @@ UNROLLED_UP_TO = 4
 
 class Kernel:
     def __init__(self, width: int = LANES) -> None:
-        """`width` is the number of lanes, and so of the trials in a block."""
+        """Begin a kernel. `width` is the number of lanes, and so of the trials in a block."""
         self._module = ir.Module()
         self._module.lanes = self.width = width
         self._floats = ir.VectorType(DOUBLE, width)
@@ -151,21 +151,21 @@ class Kernel:
         return Value(self.builder, self._parameter(name, "integer"))
 
     def indices(self, name: str, columns: int = 1) -> Memory:
-        """An int32 table that all trials share."""
+        """Return an int32 table that all trials share."""
         return Memory(self.builder, self._parameter(name, "int32"), INT32, columns)
 
     def table(self, name: str, columns: int = 1) -> Memory:
-        """A float64 table that all trials share."""
+        """Return a float64 table that all trials share."""
         return Memory(self.builder, self._parameter(name, "float64"), DOUBLE, columns)
 
     def lanes(self, name: str, columns: int = 1) -> Memory:
-        """This block's part of a float64 array of shape (block, ..., lane)."""
+        """Return this block's part of a float64 array of shape (block, ..., lane)."""
         offset = self.builder.mul(self.block.raw, self._parameter(name, "stride"))
         address = self.builder.gep(self._parameter(name, "float64"), [offset], source_etype=DOUBLE)
         return Memory(self.builder, address, self._floats, columns)
 
     def local(self, rows: int, columns: int = 1) -> Memory:
-        """A few floats that keep their values across loops and branches."""
+        """Return a few floats that keep their values across loops and branches."""
         address = self._entry.alloca(ir.ArrayType(self._floats, rows * columns))
         address.type = POINTER
         return Memory(self.builder, address, self._floats, columns)
@@ -175,7 +175,7 @@ class Kernel:
         return Register(self._entry.alloca(value.raw.type), value)
 
     def counting(self, numbers: Sequence[int]) -> Value:
-        """A vector of these integers."""
+        """Return a vector of these integers."""
         return Value(self.builder, ir.Constant(ir.VectorType(INDEX, len(numbers)), list(numbers)))
 
     def index(self, value: Index) -> Value:
@@ -191,7 +191,7 @@ class Kernel:
     def loop(
         self, start: Index, stop: Index, only_while: Callable[[], Value] | None = None
     ) -> Iterator[Value]:
-        """`for i in kernel.loop(a, b)` emits a loop. Its Python body runs once.
+        """Emit a loop, as in `for i in kernel.loop(a, b)`. Its Python body runs once.
 
         It ends early when the mask `only_while` holds in no lane.
         """
@@ -211,12 +211,12 @@ class Kernel:
         builder.position_at_end(after)
 
     def each(self, count: int) -> Iterator[Index]:
-        """A loop over a known count, written out where that is small."""
+        """Emit a loop over a known count, written out where that is small."""
         yield from range(count) if count <= UNROLLED_UP_TO else self.loop(0, count)
 
     @contextmanager
     def when(self, condition: Value) -> Iterator[None]:
-        """A branch that runs if the condition holds in any lane."""
+        """Emit a branch that runs if the condition holds in any lane."""
         with self.builder.if_then(condition.any().raw):
             yield
 
@@ -226,7 +226,10 @@ class Kernel:
         if_true: Callable[[], Sequence[Value | float]],
         if_false: Callable[[], Sequence[Value | float]],
     ) -> list[Value]:
-        """The floats of one of two branches. The first runs if the condition holds in any lane."""
+        """Return the floats of one of two branches.
+
+        The first runs if the condition holds in any lane.
+        """
         builder = self.builder
         outcomes = []
         with builder.if_else(condition.any().raw) as branches:

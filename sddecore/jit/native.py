@@ -31,7 +31,7 @@ class Slot(NamedTuple):
 
 
 def lane_array(blocks: int, *shape: int, lanes: int = LANES) -> Floats:
-    """Zeros of shape (blocks, *shape, lanes), with no vector split across two cache lines."""
+    """Return zeros of shape (blocks, *shape, lanes), with no vector split across cache lines."""
     size = blocks * math.prod(shape) * lanes
     spare = np.full(size + _CACHE_LINE // 8, 0.0)  # touched now, and not inside a timed pass
     start = -spare.ctypes.data % _CACHE_LINE // 8
@@ -50,12 +50,12 @@ def _host() -> tuple[str, str, str]:
 
 
 def processor() -> str:
-    """LLVM's name for the processor that kernels are compiled for."""
+    """Return LLVM's name for the processor that kernels are compiled for."""
     return _host()[1]
 
 
 def has_wide_vectors() -> bool:
-    """AVX-512 has twice the registers of AVX2, and each is twice as long."""
+    """Return whether there is AVX-512, with twice the registers of AVX2, each twice as long."""
     return "+avx512f" in _host()[2].split(",")
 
 
@@ -88,7 +88,7 @@ def _linear_passes() -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _load(text: str) -> tuple[Any, Any]:
-    """The kernel as a C function, and the engine that owns its memory."""
+    """Return the kernel as a C function, and the engine that owns its memory."""
     key = hashlib.sha256(repr((text, _host(), llvmlite.__version__)).encode()).hexdigest()
     with _llvm_lock:
         machine = _machine()
@@ -118,7 +118,7 @@ class Compiled:
 
 
 class Bound:
-    """A kernel with its arguments. Call it with `blocks` and any other integers that it lacks.
+    """This is a kernel with its arguments. Call it with `blocks` and any integers that it lacks.
 
     It frees the GIL.
     """

@@ -1,4 +1,4 @@
-"""Values inside a kernel. Arithmetic on them emits LLVM instructions.
+"""Holds the values inside a kernel. Arithmetic on them emits LLVM instructions.
 
 A float is always a vector with one trial in each lane. An integer is a scalar index, or a vector
 of bits or indices. No fast-math flag is ever set, so every operation rounds as IEEE 754 says.
@@ -44,11 +44,11 @@ class Value:
         return Value(self.builder, raw)
 
     def like(self, other: Value | float) -> Value:
-        """A Python number as a value of this one's type."""
+        """Return a Python number as a value of this one's type."""
         return other if isinstance(other, Value) else self.wrap(constant(self.raw.type, other))
 
     def paired(self, other: Value | float) -> tuple[Any, Any]:
-        """Two operands of one type: a scalar beside a vector goes into every lane."""
+        """Return two operands of one type: a scalar beside a vector goes into every lane."""
         other = self.like(other)
         if self.is_vector == other.is_vector:
             return self.raw, other.raw
@@ -64,7 +64,7 @@ class Value:
 
     @property
     def lanes(self) -> int:
-        """Its own, or for a scalar those of the kernel."""
+        """Return its own lanes, or for a scalar those of the kernel."""
         return int(self.raw.type.count if self.is_vector else self.builder.module.lanes)
 
     __add__, __radd__ = _arithmetic("fadd", "add"), _arithmetic("fadd", "add", reflected=True)
@@ -88,7 +88,7 @@ class Value:
         raise TypeError("a kernel's value is not known while it is built; use select or when")
 
     def compare(self, symbol: str, other: Value | float) -> Value:
-        """A mask. Any comparison with NaN is false."""
+        """Return a mask. Any comparison with NaN is false."""
         emit = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
         return self.wrap(emit(symbol, *self.paired(other)))
 
@@ -99,15 +99,15 @@ class Value:
         return abs(self) < float("inf")
 
     def at_least(self, least: Value | float) -> Value:
-        """NaN gives `least`."""
+        """Return the larger of the two. NaN gives `least`."""
         return (self > least).select(self, least)
 
     def at_most(self, most: Value | float) -> Value:
-        """NaN gives `most`."""
+        """Return the smaller of the two. NaN gives `most`."""
         return (self < most).select(self, most)
 
     def any(self) -> Value:
-        """Whether a mask holds in some lane."""
+        """Return whether a mask holds in some lane."""
         if not self.is_vector:
             return self
         return self.wrap(self.builder.bitcast(self.raw, ir.IntType(self.lanes))).compare("!=", 0)
@@ -116,7 +116,7 @@ class Value:
         return self.wrap(self.builder.extract_element(self.raw, constant(INDEX, index)))
 
     def largest(self) -> Value:
-        """The largest of the lanes' integers, as an index."""
+        """Return the largest of the lanes' integers, as an index."""
         result = self.lane(0)
         for index in range(1, self.lanes):
             result = self.lane(index).at_least(result)
@@ -139,14 +139,14 @@ class Value:
         return self.wrap(self.builder.bitcast(self.raw, self._vector(DOUBLE)))
 
     def to_index(self) -> Value:
-        """The whole part of each lane, which must be finite."""
+        """Return the whole part of each lane, which must be finite."""
         return self.wrap(self.builder.fptosi(self.raw, self._vector(INDEX)))
 
     def to_float(self) -> Value:
         return self.wrap(self.builder.sitofp(self.broadcast().raw, self._vector(DOUBLE)))
 
     def broadcast(self, lanes: int | None = None) -> Value:
-        """A scalar in every lane. A vector stays as it is."""
+        """Return a scalar in every lane. A vector stays as it is."""
         if self.is_vector:
             return self
         empty = ir.Constant(ir.VectorType(self.raw.type, 1), ir.Undefined)
@@ -154,24 +154,24 @@ class Value:
         return single.shuffled([0] * (lanes or self.lanes))
 
     def shuffled(self, order: Sequence[int]) -> Value:
-        """A vector of these lanes."""
+        """Return a vector of these lanes."""
         mask = ir.Constant(ir.VectorType(INT32, len(order)), list(order))
         return self.wrap(self.builder.shuffle_vector(self.raw, self.raw, mask))
 
     def intrinsic(self, name: str, *others: Value | float) -> Value:
-        """One of LLVM's floating-point operations, such as sqrt."""
+        """Apply one of LLVM's floating-point operations, such as sqrt."""
         operands = [self.raw, *(self.like(other).raw for other in others)]
         full_name = f"llvm.{name}.v{self.lanes}f64"
         function = declared(self.builder.module, full_name, self.raw.type, len(operands))
         return self.wrap(self.builder.call(function, operands))
 
     def fma(self, factor: Value | float, addend: Value | float) -> Value:
-        """self * factor + addend, rounded once."""
+        """Return self * factor + addend, rounded once."""
         return self.intrinsic("fma", factor, addend)
 
 
 def declared(module: Any, name: str, kind: Any, arity: int) -> Any:
-    """The module's function of this name, whose arguments and result are all of one type."""
+    """Return the module's function of this name, whose arguments and result are all of one type."""
     if name not in module.globals:
         ir.Function(module, ir.FunctionType(kind, [kind] * arity), name)
     return module.globals[name]

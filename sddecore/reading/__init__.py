@@ -1,1 +1,1 @@
-"""Checks on what users hand in: tables, text files and CSV."""
+"""Checks what users hand in: tables, text files and files of data."""

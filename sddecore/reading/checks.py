@@ -1,4 +1,4 @@
-"""Checks on the shape of input that came from TOML or from a Python dict."""
+"""Checks the shape of input that came from TOML or from a Python dict."""
 
 import numbers
 import os
@@ -30,7 +30,7 @@ _DATA_KEY = re.compile(
 def as_table(
     value: object, key: str, allowed: Collection[str] | None = None, required: Collection[str] = ()
 ) -> dict[str, Any]:
-    """A table with known keys. An entry that is None counts as left out."""
+    """Return a table with known keys. An entry that is None counts as left out."""
     if not isinstance(value, Mapping):
         keys = f" Its keys may be {', '.join(allowed)}." if allowed else ""
         raise InputError(f"{key} = {shown(value)}: expected a table of keys and values.{keys}")
@@ -50,7 +50,7 @@ def as_table(
 
 
 def as_list(value: object, key: str, length: int | None = None) -> list[Any]:
-    """A list, where a bare value stands for a list of one. `length` counts states."""
+    """Return a list, where a bare value stands for a list of one. `length` counts states."""
     items = _items(value, key)
     if items is None:
         items = [value]
@@ -63,7 +63,7 @@ def as_list(value: object, key: str, length: int | None = None) -> list[Any]:
 
 
 def _items(value: Any, key: str) -> list[Any] | None:
-    """The entries of a list, an array, a matrix or the like. None if it is a single value."""
+    """Return the entries of a list, an array, a matrix or the like, or None for a single value."""
     if isinstance(value, str | bytes | Mapping | np.generic) or getattr(value, "shape", 1) == ():
         return None
     if isinstance(value, set | frozenset):
@@ -83,7 +83,7 @@ def _items(value: Any, key: str) -> list[Any] | None:
 
 
 def as_whole_number(value: object, key: str, least: int, most: int) -> int:
-    """An integer in a range. 1e6 counts as one."""
+    """Return an integer in a range. 1e6 counts as one."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
@@ -94,7 +94,7 @@ def as_whole_number(value: object, key: str, least: int, most: int) -> int:
 
 
 def plain(value: Any, key: str = "") -> Any:
-    """The value in the types that JSON has, sharing nothing with the original.
+    """Return the value in the types that JSON has, sharing nothing with the original.
 
     Whatever has no such form stays as it is, for the reader of that key to refuse. So do the
     arrays and long lists of networks and inputs, which their readers take whole.

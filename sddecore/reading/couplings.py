@@ -1,4 +1,4 @@
-"""The edges of one `[model.coupling.NAME]` table, in one form however they were given."""
+"""Gives the edges of a `[model.coupling.NAME]` table one form, however they were written."""
 
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from sddecore.reading.stored_arrays import frozen
 
 
 def edge_table(table: dict[str, Any], key: str, folder: Path, nodes: NodeOrder) -> dict[str, Any]:
-    """A value for the key `edges`: no weight is zero, and the order is target, source, length."""
+    """Return a value for the key `edges`: nonzero weights, in order of target, source, length."""
     if ("edges" in table) == ("weights" in table) or {"edges", "lengths"} <= table.keys():
         raise InputError(
             f"{key}: give either weights, a matrix, with lengths if you have them, or edges, a "
@@ -77,7 +77,7 @@ def _keys(rows: Indices, columns: Indices, size: int) -> Array:
 
 
 def _order(edges: Edges, count: int) -> Array | None:
-    """The edges to keep, in order, or None if that is how they stand."""
+    """Return the edges to keep, in order, or None if that is how they stand."""
     keys = _keys(edges.target, edges.source, count)
     length = np.broadcast_to(0.0, keys.shape) if edges.length is None else edges.length
     rises = (keys[1:] > keys[:-1]) | ((keys[1:] == keys[:-1]) & (length[1:] > length[:-1]))

@@ -52,12 +52,12 @@ def is_number(cell: str) -> bool:
 
 
 def stands_for_number(cell: str) -> bool:
-    """A number, or what programs write where one is missing. Neither is a word of a header."""
+    """Return whether a cell is a number, or what programs write where one is missing."""
     return is_number(cell) or bool(_NOT_FINITE.fullmatch(cell))
 
 
 def read_numbers(cells: Sequence[Cell], decimal: DecimalMark) -> list[float]:
-    """The values of cells that all have one decimal mark. 1,234 is never guessed."""
+    """Return the values of cells that all have one decimal mark. 1,234 is never guessed."""
     mark, reason, has_groups = decimal
     other, is_plain, values = _OTHER[mark], _PLAIN[mark].fullmatch, []
     for cell in cells:
@@ -92,7 +92,7 @@ def not_a_number(cell: Cell) -> InputError:
 
 
 def decimal_mark(blocks: Iterable[Sequence[Cell]], point_is_usual: bool) -> DecimalMark:
-    """The mark of the first cell that can be read in only one way."""
+    """Return the mark of the first cell that can be read in only one way."""
     doubtful = None
     for cells in blocks:
         for cell in cells:
@@ -154,7 +154,7 @@ def split_row(number: int, line: str, separator: str) -> Row:
 
 
 def separator_of_numbers(lines: Sequence[str]) -> str:
-    """The one that gives the most lines with several numbers, and the fewest other cells."""
+    """Return the one that gives the most lines with several numbers, and the fewest other cells."""
 
     def score(separator: str) -> tuple[int, int]:
         rows = [split_row(0, line[:_LONGEST_SAMPLE], separator).cells for line in lines]
@@ -167,7 +167,7 @@ def separator_of_numbers(lines: Sequence[str]) -> str:
 
 
 def separator_of_labels(lines: Sequence[str]) -> str:
-    """For lines that may hold no number, or only one: the first that splits most of them."""
+    """Return the first that splits most lines, for lines that may hold one number or none."""
     lines = [line[:_LONGEST_SAMPLE] for line in lines if not line.lstrip().startswith("#")]
     lines = [line for line in lines if line.strip(",; \t")]
     rows = {x: [split_row(0, line, x).cells for line in lines] for x in _SEPARATORS}
@@ -195,7 +195,7 @@ _UNIT = re.compile(r"[(\[][^(\[]*[)\]]$")
 
 
 class DataRange(NamedTuple):
-    """Where the data lies. Columns count from 0."""
+    """A data range says where the data lies. Columns count from 0."""
 
     first_line: int
     width: int  # no row may be wider
@@ -204,13 +204,13 @@ class DataRange(NamedTuple):
 
 
 def named_columns(header: Row | None, data: list[Row], states: Sequence[str]) -> DataRange:
-    """The time, and then each state."""
+    """Return the columns of the time, and then of each state."""
     columns, width = _by_name(header, data, states) if header else _by_position(data, states)
     return DataRange(data[0].line, width, columns)
 
 
 def header_and_data(rows: list[Row], states: Sequence[str]) -> tuple[Row | None, list[Row]]:
-    """Above the numbers may stand titles, comments, a header and a row of units."""
+    """Return the header and the numbers, above which may stand titles, comments and units."""
     is_data = [not row.is_comment and any(map(is_number, row.cells)) for row in rows]
     if not any(is_data):
         raise InputError("there are no numbers. Give a row for each time: t, then its values.")
@@ -234,7 +234,7 @@ def header_and_data(rows: list[Row], states: Sequence[str]) -> tuple[Row | None,
 
 
 def exact_name(cell: str) -> str:
-    """The name in a header's cell, which may go on as in x(t) or x [mV]."""
+    """Return the name in a header's cell, which may go on as in x(t) or x [mV]."""
     return spelt_out(normal_name(_UNIT.sub("", cell[:200]).strip()))
 
 
@@ -243,7 +243,7 @@ def loose_name(cell: str) -> str:
 
 
 def _by_name(header: Row, data: list[Row], states: Sequence[str]) -> tuple[list[int], int]:
-    """The columns of the time and of each state, and how many columns there may be."""
+    """Return the columns of the time and of each state, and how many columns there may be."""
     found: dict[str, int] = {}
     # Exact names first, so that S and s, or T and t, keep their own columns.
     spellings: tuple[Callable[[str], str], ...] = (exact_name, loose_name)

@@ -76,7 +76,7 @@ def chosen_array(names: Collection[str], asked: str | None) -> str:
 
 
 def origin(key: str, value: object) -> str:
-    """How a message names some data: by its key and, if it has one, its file."""
+    """Return how a message names some data: by its key and, if it has one, its file."""
     return f"{key} = {shown(value, 300)}" if names_file(value) else key
 
 
@@ -89,7 +89,7 @@ def blaming(origin: str) -> Iterator[None]:
 
 
 def finite_numbers(value: Any) -> Floats:
-    """An array, or nested lists, as floats. It is not copied unless it must be."""
+    """Return an array, or nested lists, as floats. It is not copied unless it must be."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:

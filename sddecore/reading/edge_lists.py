@@ -50,7 +50,7 @@ class Edges(NamedTuple):
 
 
 def read_edges(value: Any, key: str, folder: Path, nodes: NodeOrder) -> Edges:
-    """The edges as they are listed, between nodes that count from 0."""
+    """Return the edges as they are listed, between nodes that count from 0."""
     file = data_file(value, key, folder, ["numbered_from"]) if names_file(value) else None
     if hasattr(value, "columns"):  # a DataFrame
         value = {name: value[name].to_numpy() for name in value.columns}
@@ -223,7 +223,7 @@ def _as_numbers(names: list[str]) -> Floats | None:
 
 
 def _are_labels(names: list[str], values: Floats, nodes: NodeOrder) -> bool:
-    """Whether numbers name the nodes, as 101, 205 and 310 do, and do not count them."""
+    """Return whether numbers name the nodes, as 101, 205 and 310 do, and do not count them."""
     return nodes.knows(names) or (len(names) == nodes.count and values.max() > 2 * nodes.count)
 
 

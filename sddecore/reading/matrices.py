@@ -1,4 +1,4 @@
-"""A square matrix from a file, an array, a sparse array or a DataFrame, as its non-zero entries."""
+"""Reads a square matrix from a file, an array or a DataFrame, as its nonzero entries."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -114,7 +114,7 @@ def _from_dense(dense: _Dense, is_length: bool) -> Entries:
 def _common_labels(
     of_rows: list[str] | None, of_columns: list[str] | None
 ) -> tuple[list[str] | None, Indices | None]:
-    """The nodes' labels, and the row that belongs to each column if their orders differ."""
+    """Return the nodes' labels, and the row that belongs to each column if their orders differ."""
     if of_rows is None or of_columns is None or of_rows == of_columns:
         return of_rows or of_columns, None
     rows = {label: row for row, label in enumerate(of_rows)}
@@ -170,7 +170,7 @@ def _from_sheet(sheet: Sheet) -> _Dense:
 
 
 def _first_data(rows: list[Row], width: int, start: int) -> Row:
-    """Above it may stand titles and a header."""
+    """Find the first row of data. Above it may stand titles and a header."""
 
     def is_data(row: Row) -> bool:
         cells = row.cells[start:]
@@ -191,7 +191,7 @@ def _are_distinct_numbers(cells: list[str]) -> bool:
 
 
 def _header(sheet: Sheet, first: Row, width: int, start: int) -> Row | None:
-    """The row of labels above the numbers. R leaves out the cell in its corner."""
+    """Return the row of labels above the numbers. R leaves out the cell in its corner."""
     above = [row for row in sheet.head if row.line < first.line]
     written = [row for row in above if not row.is_comment]
     if written and len(written[-1].cells) >= max(width - 1, start + 2):
@@ -203,7 +203,7 @@ def _header(sheet: Sheet, first: Row, width: int, start: int) -> Row | None:
 
 
 def _is_numbered_header(data: list[Row], start: int) -> bool:
-    """Whether the first row numbers the columns, beside an empty or named corner."""
+    """Return whether the first row numbers the columns, beside an empty or named corner."""
     corner, *cells = data[0].cells[start:]
     if not _are_distinct_numbers(cells) or stands_for_number(corner):
         return False

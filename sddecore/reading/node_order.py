@@ -1,4 +1,4 @@
-"""The nodes of a network, and which node each row of each file belongs to."""
+"""Keeps the nodes of a network, and finds the node to which each row of each file belongs."""
 
 import re
 import unicodedata
@@ -36,7 +36,7 @@ class NodeOrder:
             self.count = as_whole_number(written, NODES_KEY, 1, MAX_NODES)
 
     def positions(self, size: int, labels: Sequence[str] | None, origin: str) -> Indices | None:
-        """The node of each row of some data. None means that the rows are in order."""
+        """Return the node of each row of some data. None means that the rows are in order."""
         if size != self.count:
             raise InputError(
                 f"this is for {size:,} nodes, but {NODES_KEY} gives {self.count:,}. "
@@ -87,7 +87,7 @@ class NodeOrder:
 
 
 def checked_labels(written: Sequence[object], places: Sequence[str] | None = None) -> list[str]:
-    """Distinct labels as text. `places` says where each stands."""
+    """Return distinct labels as text. `places` says where each stands."""
     seen: dict[str, int] = {}
     for i, entry in enumerate(written):
         label = label_text(entry)
@@ -124,7 +124,7 @@ def whole_numbers(labels: Sequence[str]) -> list[int] | None:
 
 
 def numbering(labels: Sequence[str]) -> Indices | None:
-    """The positions, if the labels only count the nodes, from 0 or from 1."""
+    """Return the positions, if the labels only count the nodes, from 0 or from 1."""
     numbers = whole_numbers(labels)
     if not numbers or (first := min(numbers)) > 1:
         return None
@@ -137,6 +137,6 @@ def _is_in_order(positions: Indices) -> bool:
 
 
 def _natural(label: str) -> tuple[list[str | int], str]:
-    """So that n2 comes before n10."""
+    """Return a key by which n2 comes before n10."""
     parts = re.split(r"([0-9]{1,18})", label)
     return [int(x) if i % 2 else x for i, x in enumerate(parts)], label

@@ -1,4 +1,4 @@
-"""One number for each node, from a file, a list, an array or a pandas Series."""
+"""Reads one number for each node, from a file, a list, an array or a pandas Series."""
 
 from itertools import islice
 from pathlib import Path
@@ -36,7 +36,7 @@ _LABEL_HEADINGS = ("node", "label", "name", "region", "id")
 
 
 def read_node_values(value: Any, key: str, name: str, folder: Path, nodes: NodeOrder) -> Floats:
-    """In the nodes' order. In a file with several columns, `name` heads the one to take."""
+    """Return the values in the nodes' order. Of several columns, `name` heads the one to take."""
     file = data_file(value, key, folder) if names_file(value) else None
     with blaming(origin(key, value)):
         labels = checked_labels(list(value.index)) if hasattr(value, "iloc") else None
@@ -138,12 +138,12 @@ def _from_cells(sheet: Sheet, name: str, count: int) -> tuple[Floats, list[str] 
 
 
 def _kinds(row: Row) -> list[bool | None]:
-    """Whether each cell is a number. An empty one has None."""
+    """Return whether each cell is a number. An empty one has None."""
     return [stands_for_number(cell) if cell else None for cell in row.cells]
 
 
 def _is_one_column(sheet: Sheet, count: int) -> bool:
-    """Whether what looks like a separator is the decimal comma of a single column."""
+    """Return whether what looks like a separator is the decimal comma of a single column."""
     rows = [row for row in sheet.head if not row.is_comment]
     numeric = [row for row in rows if stands_for_number(row.cells[0])]
     if sheet.separator != "," or not all(stands_for_number(",".join(x.cells)) for x in numeric):
@@ -193,7 +193,7 @@ def _from_row(sheet: Sheet, rows: list[Row], row: Row) -> tuple[Floats, list[str
 def _choose(
     header: Row | None, data: list[Row], columns: list[int], name: str
 ) -> tuple[int, int | None]:
-    """The columns of the values and of the labels."""
+    """Return the columns of the values and of the labels."""
 
     def cells(column: int) -> list[str]:
         return [row.cells[column] if column < len(row.cells) else "" for row in data]

@@ -1,4 +1,4 @@
-"""Values of parameters in rows: one for each trial, or one for each point."""
+"""Reads values of parameters in rows: one for each trial, or one for each point."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -90,7 +90,7 @@ def check_lengths(columns: Mapping[str, Floats], what: str) -> None:
 
 
 class _Table:
-    """A sheet's header and the top of its data. No row that may be data passes for a title."""
+    """A table is a sheet's header and the top of its data. No row of data passes for a title."""
 
     def __init__(self, sheet: Sheet, names: Collection[str]) -> None:
         self.sheet, self._names = sheet, names

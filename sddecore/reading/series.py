@@ -1,4 +1,4 @@
-"""Values at increasing times: a measured history, or an input."""
+"""Reads values at increasing times: a measured history, or an input."""
 
 import math
 import re
@@ -34,7 +34,7 @@ MAX_INPUT_VALUES = 10_000_000
 def in_time_order(
     times: Floats, values: Floats, place: str, numbers: Sequence[int] | Indices
 ) -> tuple[Floats, Floats]:
-    """Times that only rise or only fall, as rising ones. `numbers` are the rows' in messages."""
+    """Return a series with rising times. `numbers` are those of the rows, for messages."""
     rises, falls = times[1:] > times[:-1], times[1:] < times[:-1]
     descending = falls.sum() > rises.sum()
     for i in np.flatnonzero(~(falls if descending else rises))[:1]:
@@ -53,7 +53,7 @@ def in_time_order(
 def read_input(
     value: Any, key: str, name: str, folder: Path, nodes: NodeOrder | None
 ) -> tuple[Floats, Floats]:
-    """The times, and the values as (time, 1) or (time, node)."""
+    """Return the times, and the values as (time, 1) or (time, node)."""
     file = data_file(value, key, folder, ["hold"]) if names_file(value) else None
     file = file and replace(file, most_numbers=2 * MAX_INPUT_VALUES, is_series=True)
     if hasattr(value, "iloc"):  # a pandas Series or DataFrame, indexed by time
@@ -112,7 +112,7 @@ def _split(rows: Floats) -> tuple[Floats, Floats]:
 
 
 def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[DataRange, list[str] | None]:
-    """The time and one column, or the time and a column for each node, with their labels."""
+    """Return the time and one column, or the time and a column for each node, with their labels."""
     header, data = header_and_data(sheet.head, [name])
     if len(data) > 1 and _numbers_the_nodes(data[0], data[1]):
         header, data = data[0], data[1:]
@@ -133,7 +133,7 @@ def _layout(sheet: Sheet, name: str, nodes: NodeOrder | None) -> tuple[DataRange
 
 
 def _numbers_the_nodes(row: Row, below: Row) -> bool:
-    """Whether the row is a header such as t,0,1,2. pandas leaves out the t."""
+    """Return whether the row is a header such as t,0,1,2. pandas leaves out the t."""
     words = [i for i, cell in enumerate(row.cells) if not cell.isdigit()]
     is_time = (loose_name(row.cells[i]) in TIME_NAMES or not (i or row.cells[i]) for i in words)
     return bool(words and below.cells[0]) and all(is_time)

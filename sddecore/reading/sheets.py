@@ -1,4 +1,4 @@
-"""A text file of rows and columns, read in blocks so that a large one takes little memory."""
+"""Reads a text file of rows and columns in blocks, so that a large one takes little memory."""
 
 import functools
 import re
@@ -143,7 +143,7 @@ class Sheet:
     def _quickly(
         self, block: _Lines, layout: DataRange, mark: str
     ) -> tuple[Indices, Floats, Array] | None:
-        """By numpy's parser, if the block has only full rows of plain, finite numbers."""
+        """Read a block with numpy's parser, if it has only full rows of plain, finite numbers."""
         separator, text = self.separator, "\n".join(block.lines)
         if "#" in text or ('"' in text and separator != " " and _SPACED_QUOTE.search(text)):
             return None
@@ -191,7 +191,7 @@ class Sheet:
         )
 
     def _rows(self, block: _Lines, layout: DataRange) -> list[Row]:
-        """The rows that hold data, each filled up to the width."""
+        """Return the rows that hold data, each filled up to the width."""
         rows = []
         for number, line in zip(block.numbers.tolist(), block.lines, strict=True):
             row = split_row(number, line, self.separator)

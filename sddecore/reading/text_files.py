@@ -20,7 +20,7 @@ _MARKS = {
 
 
 def read_text(path: Path, most_mebibytes: int) -> str:
-    """The file's text with \\n for line ends.
+    """Return the file's text with \\n for line ends.
 
     A legacy code page cannot be told from another, so bytes that are not UTF-8 come back as
     characters that match UNDECODED. The caller refuses them wherever they would matter.

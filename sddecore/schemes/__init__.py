@@ -1,1 +1,1 @@
-"""From an equation and the name of a scheme to the formula of one step."""
+"""Turns an equation and the name of a scheme into the formula of one step."""

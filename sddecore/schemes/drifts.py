@@ -1,4 +1,4 @@
-"""The drift rules: how a step takes the drift a.
+"""Holds the drift rules, which say how a step takes the drift a.
 
 Each says what stands for a(t_n, Y_n) in the stepper's formula, and how the step is then finished.
 """
@@ -22,7 +22,7 @@ def _norm(drift: Matrix) -> Expr:
 
 
 def tame(drift: Matrix) -> Matrix:
-    """a / max(1, h |a|), which moves the state by at most 1 in a step.
+    """Return a / max(1, h |a|), which moves the state by at most 1 in a step.
 
     Unlike a / (1 + h |a|), it adds no error to a step that needs no taming.
     """
@@ -30,7 +30,7 @@ def tame(drift: Matrix) -> Matrix:
 
 
 def is_tamed(drift: Matrix) -> Expr:
-    """1 in a step that taming changes, and otherwise 0."""
+    """Return 1 in a step that taming changes, and otherwise 0."""
     return apply(">", h * _norm(drift), 1)
 
 

@@ -42,14 +42,14 @@ class Formula:
 
     @functools.cached_property
     def look_ups(self) -> list[State | StateAt]:
-        """The delayed states that it reads, in the step itself or beside it."""
+        """Return the delayed states that it reads, in the step itself or beside it."""
         equation = self.equation
         roots = equation.dynamics if _is_elaborate(equation, self.scheme) else self.vector
         return [x for x in reads_in(roots) if lag_of(x)]
 
     @functools.cached_property
     def shifts(self) -> tuple[Lag, ...]:
-        """The lags at which it reads W."""
+        """Return the lags at which it reads W."""
         lags = [x.lag for x in self.past_diffusions]
         if self.scheme.lookup.reads_noise:
             noisy = {row for _, row in self.b}
@@ -58,7 +58,7 @@ class Formula:
 
     @property
     def reads_ahead(self) -> bool:
-        """Whether it evaluates anything at the end of the step."""
+        """Return whether it evaluates anything at the end of the step."""
         return _is_elaborate(self.equation, self.scheme)
 
 
@@ -73,7 +73,7 @@ def _is_elaborate(equation: Equation, scheme: Scheme) -> bool:
 
 
 def may_fail(equation: Equation, scheme: Scheme) -> bool:
-    """Whether a trial can be given up for another reason than overflow."""
+    """Return whether a trial can be given up for another reason than overflow."""
     has_own_delays = equation.max_delay is not None
     return has_own_delays or scheme.drift.solves or any(x.times is None for x in equation.events)
 
@@ -94,12 +94,12 @@ def formula(equation: Equation, scheme: Scheme) -> Formula:
 
 
 def with_states(replace: Callable[[int], Expr]) -> Fold[Expr]:
-    """A function that puts `replace(component)` in the place of each state in an expression."""
+    """Return a function that puts `replace(component)` in the place of each state."""
     return substituted(lambda leaf: replace(leaf.component) if isinstance(leaf, State) else leaf)
 
 
 def _only_delay(expr: Expr, args: list[float | None]) -> float | None:
-    """The delay of all its states: None if it has none, NaN if it also varies in other ways."""
+    """Return the delay of all its states: None if it has none, NaN if it varies in other ways."""
     if isinstance(expr, State):
         return expr.delay
     if not args:
@@ -109,7 +109,7 @@ def _only_delay(expr: Expr, args: list[float | None]) -> float | None:
 
 
 def reusing(roots: Sequence[Expr], dimension: int) -> tuple[tuple[Expr, ...], Fold[Expr]]:
-    """The expressions to keep, and a function that makes a root read them."""
+    """Return the expressions to keep, and a function that makes a root read them."""
     delay_of, undelayed = Fold(_only_delay), with_states(State)
     uses: dict[Expr, dict[Expr, float]] = defaultdict(dict)
     for expr in walk(roots):
@@ -129,6 +129,6 @@ def reusing(roots: Sequence[Expr], dimension: int) -> tuple[tuple[Expr, ...], Fo
 
 
 def own_components(components: Sequence[int], kept: Sequence[Expr], dimension: int) -> list[int]:
-    """The model's components that these are, or are computed from."""
+    """Return the model's components that these are, or are computed from."""
     values = [State(i) if i < dimension else kept[i - dimension] for i in components]
     return [state.component for state in leaves(values, State)]

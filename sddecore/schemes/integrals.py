@@ -1,4 +1,4 @@
-"""The two rules for iterated Ito integrals over a step, as expressions.
+"""Writes the two rules for iterated Ito integrals over a step, as expressions.
 
 I(i, j, tau) = integral over s of (W_i(s - tau) - W_i(t_n - tau)) dW_j(s)
 """
@@ -13,12 +13,12 @@ h = StepLength()
 
 
 def dW(j: int, tau: Lag = 0.0) -> Expr:
-    """The increment of W_j(t - tau) over the step."""
+    """Return the increment of W_j(t - tau) over the step."""
     return Increment(j, tau)
 
 
 def one_trapezoid(i: int, j: int, tau: Lag) -> Expr:
-    """The integral over a step that is not subdivided."""
+    """Return the integral over a step that is not subdivided."""
     product = dW(i, tau) * dW(j) if tau else dW(min(i, j)) * dW(max(i, j))
     if i != j:
         return product * 0.5
@@ -32,15 +32,15 @@ class IntegralRule(ABC):
 
     @abstractmethod
     def area(self, i: int, j: int) -> Expr:
-        """(I_ji - I_ij) / 2, for i < j."""
+        """Return (I_ji - I_ij) / 2, for i < j."""
 
     @abstractmethod
     def time_area(self, j: int) -> Expr:
-        """(I_j0 - I_0j) / 2, where 0 is time."""
+        """Return (I_j0 - I_0j) / 2, where 0 is time."""
 
 
 class Simple(IntegralRule):
-    """From the step's own increments, which gives order 1/2 where areas matter."""
+    """This rule takes the step's own increments, which gives order 1/2 where areas matter."""
 
     def __call__(self, i: int, j: int, tau: Lag = 0.0) -> Expr:
         return one_trapezoid(i, j, tau)
@@ -53,7 +53,7 @@ class Simple(IntegralRule):
 
 
 class Refined(IntegralRule):
-    """Trapezoids over the refined mesh. I_ij + I_ji = dW_i dW_j halves the work."""
+    """This rule sums trapezoids over the refined mesh. I_ij + I_ji = dW_i dW_j halves the work."""
 
     def __call__(self, i: int, j: int, tau: Lag = 0.0) -> Expr:
         if tau or i < j:

@@ -19,17 +19,17 @@ def holds_only(root: Expr, *kinds: type[Expr]) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def is_shared(lag: Lag) -> bool:
-    """Whether all trials look back to one time, which a table can then hold."""
+    """Return whether all trials look back to one time, which a table can then hold."""
     return not isinstance(lag, Expr) or holds_only(lag, Time)
 
 
 def swept_delay(time: Expr) -> Expr | None:
-    """The delay of a look-back that differs between a sweep's points, but not over time."""
+    """Return the delay of a look-back that differs between a sweep's points, but not over time."""
     is_shift = time.op == "-" and time.args[0] is TIME and holds_only(time.args[1], Parameter)
     return time.args[1] if is_shift else None
 
 
 def in_order(lags: Iterable[Lag]) -> tuple[Lag, ...]:
-    """Each once: the constant ones by length, and then the others as they came."""
+    """Return each lag once: the constant ones by length, and then the others as they came."""
     distinct = dict.fromkeys(lags)
     return tuple(sorted(distinct, key=lambda x: (1, 0.0) if isinstance(x, Expr) else (0, x)))

@@ -1,4 +1,4 @@
-"""The look-up rules: how a scheme reads the state Y(s) at a time between two mesh points."""
+"""Holds the look-up rules, by which a scheme reads the state Y(s) between two mesh points."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from sddecore.jit.values import Value
 
 
 class Bracket(NamedTuple):
-    """What is known around s = t_p + theta (t_p+1 - t_p)."""
+    """A bracket holds what is known around s = t_p + theta (t_p+1 - t_p)."""
 
     start: Value  # Y_p
     end: Value  # Y_p+1, before any jump there
@@ -18,17 +18,17 @@ class Bracket(NamedTuple):
 
 
 def left(y: Bracket) -> Value:
-    """Y_p"""
+    """Return Y_p."""
     return y.start
 
 
 def linear(y: Bracket) -> Value:
-    """Y_p + theta (Y_p+1 - Y_p)"""
+    """Return Y_p + theta (Y_p+1 - Y_p)."""
     return y.start + y.theta * (y.end - y.start)
 
 
 def bridge(y: Bracket) -> Value:
-    """The straight line, and the noise that it leaves out."""
+    """Return the straight line, and the noise that it leaves out."""
     return sum(y.bridges, linear(y))
 
 

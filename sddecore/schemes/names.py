@@ -44,7 +44,7 @@ def known_schemes() -> dict[str, Scheme]:
 
 
 def read_scheme(name: object, key: str = "scheme") -> Scheme:
-    """From `stepper[-simple][-lookup][-drift]`, in any letter case and order of suffixes."""
+    """Read `stepper[-simple][-lookup][-drift]`, in any letter case and order of suffixes."""
     text = name.strip().lower() if isinstance(name, str) else ""
     words, schemes = sorted(re.split("[-_ \u2010-\u2013\u2212]", text)), known_schemes()
     for known, scheme in schemes.items():

@@ -1,4 +1,4 @@
-"""One iteration of Newton's method for Y = Z + a(Y) h, as expressions.
+"""Writes one iteration of Newton's method for Y = Z + a(Y) h, as expressions.
 
 The elimination takes its pivots from the diagonal. That keeps a sparse matrix sparse, and unlike
 a search for the largest pivot it does not depend on the units of the states.
@@ -31,7 +31,7 @@ class Iteration(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def iteration(equation: Equation, within_walls: bool = False) -> Iteration:
-    """Y is the present state, and Z stands as the further components after the model's own.
+    """Return the iteration. Y is the present state, and Z the components after the model's own.
 
     `within_walls` gives the drift beyond a wall the value that it has on the wall. Tangents take
     no part, so that they cannot change a trial.
@@ -84,7 +84,7 @@ def _held_to_walls(equation: Equation) -> Fold[Expr]:
 
 
 def _solved(rows: list[dict[int, Expr]], right: list[Expr]) -> list[Expr]:
-    """Gaussian elimination, which leaves the upper triangle in `rows`."""
+    """Solve by Gaussian elimination, which leaves the upper triangle in `rows`."""
     inverses: list[Expr] = []
     work = 0
     for i, row in enumerate(rows):

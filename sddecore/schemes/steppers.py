@@ -1,4 +1,4 @@
-"""The steppers, as formulas for one step from t_n to t_n + h.
+"""Holds the steppers, as formulas for one step from t_n to t_n + h.
 
 `X` is the state at t_n, `dW(j)` a Wiener increment, and `I(i, j, tau)` the iterated integral whose
 inner integrator is W_i delayed by tau. Indices count from 0, so the paper's A_j is `A[j - 1]`.
@@ -82,7 +82,7 @@ def _delayed_terms(eq: Equation, I: IntegralRule) -> Matrix:
 
 
 def _past_diffusion(eq: Equation, i: int, tau: Lag) -> Matrix:
-    """b_i(t_n - tau). The look-up rule supplies it, and makes it zero while t_n < tau."""
+    """Return b_i(t_n - tau). The look-up rule supplies it, and makes it zero while t_n < tau."""
     return Matrix({at: PastDiffusion(tau, i, at[0]) for at in eq.b[i].entries})
 
 

@@ -1,4 +1,4 @@
-"""Elementary functions on all lanes at once, within a few ulp over their whole range.
+"""Computes elementary functions on all lanes at once, within a few ulp over their whole range.
 
 They use only operations whose results IEEE 754 fixes exactly, so every processor gives the same
 bits, and none needs the C library's approximations. No lane's result depends on its neighbours.

@@ -1,4 +1,4 @@
-"""The pieces from which the elementary functions are built."""
+"""Holds the pieces from which the elementary functions are built."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,7 +13,7 @@ ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 
 
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Lowest power first. The even and odd powers are two chains, which run side by side."""
+    """Evaluate a polynomial, lowest power first. Its even and odd powers run side by side."""
     square = x * x
     chains = []
     for *lower, highest in (coefficients[0::2], coefficients[1::2]):
@@ -25,20 +25,20 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 
 
 def exact_sum(a: Value, b: Value | float) -> tuple[Value, Value]:
-    """The rounded sum, and what the rounding left out."""
+    """Return the rounded sum, and what the rounding left out."""
     total = a + b
     from_b = total - a
     return total, (a - (total - from_b)) + (b - from_b)
 
 
 def exact_product(a: Value, b: Value | float) -> tuple[Value, Value]:
-    """The rounded product, and what the rounding left out."""
+    """Return the rounded product, and what the rounding left out."""
     product = a * b
     return product, a.fma(b, -product)
 
 
 def clipped(x: Value, low: float, high: float) -> Value:
-    """NaN stays NaN."""
+    """Return the value within its limits. NaN stays NaN."""
     x = (x < low).select(low, x)
     return (x > high).select(high, x)
 
@@ -50,7 +50,7 @@ def with_sign_of(x: Value, magnitude: Value) -> Value:
 def subroutine(
     name: str, body: Callable[..., Value], arguments: Sequence[Value], inline: bool
 ) -> Value:
-    """`body(*arguments)` as a call to a function that the module defines once."""
+    """Return `body(*arguments)` as a call to a function that the module defines once."""
     caller, full_name = arguments[0].builder, f"sdde.{name}.{arguments[0].lanes}"
     function = declared(caller.module, full_name, arguments[0].raw.type, len(arguments))
     if not function.blocks:
@@ -62,7 +62,7 @@ def subroutine(
 
 
 def except_where(is_rare: Value, usual: Value, rare: Callable[..., Value], *args: Value) -> Value:
-    """`usual`, with `rare(*args)` in the rare lanes. That runs only if there is such a lane."""
+    """Return `usual`, with `rare(*args)` in the rare lanes. That runs only if there is one."""
     builder = usual.builder
     usual_block = builder.block
     with builder.if_then(is_rare.any().raw, likely=False):

@@ -29,13 +29,13 @@ def sin_within_quarter_turn(r: Value) -> Value:
 
 
 def _signed_sin(r: Value, rounded: Value) -> Value:
-    """sin(r + k pi), for the integer k in the low bits of `rounded`."""
+    """Return sin(r + k pi), for the integer k in the low bits of `rounded`."""
     sine = clipped(sin_within_quarter_turn(r), -1.0, 1.0)  # a rounding could pass the peak
     return (sine.as_bits() ^ (rounded.as_bits() << 63)).as_floats()
 
 
 def _shifted_sin(x: Value, quarter_turns: int) -> Value:
-    """sin(x + quarter_turns pi/2) = (-1)^k sin(r), where r lies within pi/2 of 0."""
+    """Return sin(x + quarter_turns pi/2) = (-1)^k sin(r), where r lies within pi/2 of 0."""
     rounded = x.fma(1 / math.pi, quarter_turns / 2) + ROUNDER
     multiple = (rounded - ROUNDER).fma(2.0, -quarter_turns)
     r = x
@@ -99,7 +99,7 @@ def _with_term(sums: list[Value], term: Value) -> list[Value]:
 
 
 def turns_of(angle: Value) -> list[Value]:
-    """Three ever finer doubles that add up to angle / (2 pi), less some whole number."""
+    """Return three ever finer doubles that add up to angle / (2 pi), less some whole number."""
     builder, kind = angle.builder, ir.ArrayType(DOUBLE, _TERMS)
     table = ir.GlobalVariable(builder.module, kind, builder.module.get_unique_name("sdde.turns"))
     table.initializer = ir.Constant(kind, _scaled_turns_per_radian())
@@ -125,7 +125,7 @@ def turns_of(angle: Value) -> list[Value]:
 
 
 def atan2(y: Value, x: Value) -> Value:
-    """The angle of (x, y), as a whole number of eighths of a turn plus or minus a small one."""
+    """Return the angle of (x, y), as whole eighths of a turn plus or minus a small one."""
     is_steep = abs(y) > abs(x)
     short, long = is_steep.select(abs(x), abs(y)), is_steep.select(abs(y), abs(x))
     # Neither 0/0 nor inf/inf may arise, and the sum below must not overflow.

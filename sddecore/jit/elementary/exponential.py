@@ -19,7 +19,7 @@ _LARGE = 700.0  # up to here, neither exp(x) nor exp(-x) leaves the normal numbe
 
 
 def _exp_parts(x: Value, low_part: Value | None = None) -> tuple[Value, Value]:
-    """The integer k, as the low bits of a word, and e, with exp(x) = 2^k (1 + e)."""
+    """Return the integer k, as the low bits of a word, and e, with exp(x) = 2^k (1 + e)."""
     rounded = x.fma(1 / LN2[0], ROUNDER)
     k = rounded - ROUNDER
     r = k.fma(-LN2[1], k.fma(-LN2[0], x))
@@ -30,7 +30,7 @@ def _exp_parts(x: Value, low_part: Value | None = None) -> tuple[Value, Value]:
 
 
 def power_of_two(k: Value) -> Value:
-    """2^k, for an integer from -1022 to 1023 in the low bits of a word."""
+    """Return 2^k, for an integer from -1022 to 1023 in the low bits of a word."""
     return ((k + 1023) << 52).as_floats()
 
 
@@ -44,7 +44,7 @@ def exp(x: Value, low_part: Value | None = None) -> Value:
 
 
 def _half_of_exp(x: Value) -> Value:
-    """For a positive x. It is finite for a little longer than exp(x) is."""
+    """Return exp(x)/2 for a positive x. It is finite for a little longer than exp(x) is."""
     k, e = _exp_parts(clipped(x, 0.0, 711.0))
     return _assembled(k - 1, e)
 
@@ -89,27 +89,27 @@ def is_positive_normal(x: Value) -> Value:
 
 
 def _split_normal(x: Value) -> tuple[Value, Value]:
-    """k and f with x = 2^k (1 + f), where 1 + f lies within a factor of sqrt(2) of 1."""
+    """Return k and f with x = 2^k (1 + f), where 1 + f lies within a factor of sqrt(2) of 1."""
     biased = (x.as_bits() + (_BITS_OF_ONE - _BITS_OF_ROOT_HALF)) >> 52
     k = (biased | x.like(2.0**52).as_bits()).as_floats() - (2.0**52 + 1023)
     return k, (x.as_bits() - ((biased - 1023) << 52)).as_floats() - 1.0
 
 
 def split(x: Value) -> tuple[Value, Value]:
-    """Likewise, for a positive x that may be subnormal."""
+    """Return what `_split_normal` does, for a positive x that may be subnormal."""
     is_subnormal = x < _SMALLEST_NORMAL
     k, f = _split_normal(is_subnormal.select(x * 2.0**54, x))
     return is_subnormal.select(k - 54.0, k), f
 
 
 def atanh_argument(f: Value) -> tuple[Value, Value]:
-    """s with log(1 + f) = 2 atanh(s), and twice what its rounding left out."""
+    """Return s with log(1 + f) = 2 atanh(s), and twice what its rounding left out."""
     s = f / (2.0 + f)
     return s, (-s).fma(f, s.fma(-2.0, f)) * (1.0 - s)
 
 
 def _log_near_one(f: Value) -> tuple[Value, Value]:
-    """a and a small b with log(1 + f) = a + b."""
+    """Return a and a small b with log(1 + f) = a + b."""
     s, rounding = atanh_argument(f)
     square = s * s
     series = polynomial(square, [2 / n for n in range(3, 25, 2)])
@@ -117,7 +117,7 @@ def _log_near_one(f: Value) -> tuple[Value, Value]:
 
 
 def log_parts(x: Value) -> tuple[Value, Value, Value]:
-    """k, a and a small b with log(x) = k log(2) + a + b, for a positive normal x."""
+    """Return k, a and a small b with log(x) = k log(2) + a + b, for a positive normal x."""
     k, f = _split_normal(x)
     return k, *_log_near_one(f)
 
@@ -127,7 +127,7 @@ def _summed(k: Value, a: Value, b: Value) -> Value:
 
 
 def in_two_doubles(k: Value, a: Value, b: Value) -> tuple[Value, Value]:
-    """k log(2) + a + b, with about 58 correct bits."""
+    """Return k log(2) + a + b, with about 58 correct bits."""
     whole, left_out = exact_product(k, LN2[0])
     head = whole + a
     tail = ((whole - head) + a) + (left_out + k.fma(LN2[1], b))
@@ -140,7 +140,7 @@ def log_of_normal(x: Value) -> Value:
 
 
 def with_limits(x: Value, logarithm: Value) -> Value:
-    """The logarithm of any x, given that of a positive finite one."""
+    """Return the logarithm of any x, given that of a positive finite one."""
     not_positive = x.compare("==", 0.0).select(-math.inf, x.like(math.nan))
     return (x > 0.0).select((x < math.inf).select(logarithm, x), not_positive)
 
@@ -155,7 +155,7 @@ def log(x: Value) -> Value:
 
 
 def _scaled_log(x: Value, factor: tuple[float, float]) -> Value:
-    """It is rounded only at the end, so that a power of the base gives a whole number."""
+    """Return a logarithm rounded only at the end, so that a power of the base gives an integer."""
     k, f = split(x)
     high, low = in_two_doubles(k, *_log_near_one(f))
     return with_limits(x, high.fma(factor[0], high.fma(factor[1], low * factor[0])))
@@ -176,7 +176,7 @@ def log1p(x: Value) -> Value:
 
 
 def _inverse_hyperbolic(x: Value, less_one: Value) -> Value:
-    """log(1 + less_one), or its limit log(2 x) where `less_one` may have overflowed."""
+    """Return log(1 + less_one), or its limit log(2 x) where `less_one` may have overflowed."""
     is_huge = x > _HUGE
     result = log1p(is_huge.select(x, less_one))
     return is_huge.select(result + LN2[0], result)
@@ -213,7 +213,7 @@ def power(x: Value, y: Value) -> Value:
 
 
 def _precise_log(x: Value) -> tuple[Value, Value]:
-    """Two doubles whose sum has some 64 correct bits, for a positive finite x."""
+    """Return two doubles whose sum has some 64 correct bits, for a positive finite x."""
     k, f = split(x)
     s, rounding = atanh_argument(f)
     square, square_low = exact_product(s, s)
@@ -245,12 +245,12 @@ def _any_power(x: Value, y: Value) -> Value:
 
 
 def _erf_near_zero(x: Value) -> Value:
-    """For |x| up to 1."""
+    """Return erf(x), for |x| up to 1."""
     return x.fma(polynomial(x * x, ERF_NEAR_ZERO), x)
 
 
 def _tail(x: Value) -> Value:
-    """erfc(|x|), for |x| from 1/2 on."""
+    """Return erfc(|x|), for |x| from 1/2 on."""
     size = (abs(x) > 28.0).select(28.0, abs(x))  # by then it has underflowed
     gaussian = exp(*exact_product(-size, size))
     excess = polynomial((size - 4.0) / (size + 4.0), ERFC_TAIL)

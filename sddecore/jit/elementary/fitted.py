@@ -1,4 +1,4 @@
-"""Coefficients of polynomials P, lowest power first, from tools/fit_polynomials.py."""
+"""Holds the coefficients of polynomials P, lowest power first, from tools/fit_polynomials.py."""
 
 # atan(x) = x + x^3 P(x^2), for |x| up to 1/2
 ARCTANGENT = (
