@@ -67,7 +67,8 @@ def estimate(
                     return
                 rounds = Rounds(pool, root, study, shard_size, progress)
                 searches = {name: Search(x, study.tolerance) for name, x in ladders.items()}
-                _play(rounds, searches, study, progress)
+                with root.explaining_replacement():
+                    _play(rounds, searches, study, progress)
                 summaries = Nodes()
                 for name, search in searches.items():
                     measured = [rounds.measured_seconds((name, level)) for level in search.sums]

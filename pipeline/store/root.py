@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import Any, Self
 
@@ -106,6 +107,23 @@ class RootDocument:
         now.check_same_store(self)
         now.arrays_at_hand = self.arrays_at_hand
         return now
+
+    @contextmanager
+    def explaining_replacement(self) -> Iterator[None]:
+        """Raise ReplacedStore for any failure, if another run has meanwhile replaced the store.
+
+        A store that is being overwritten looks damaged, and advice to repair it would mislead.
+        """
+        try:
+            yield
+        except (InputError, RunError):
+            try:
+                self.reread_same()
+            except ReplacedStore as replaced:
+                raise replaced from None
+            except (InputError, RunError):
+                pass
+            raise
 
     @property
     def version(self) -> Any:

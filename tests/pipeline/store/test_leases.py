@@ -16,8 +16,9 @@ import pytest
 from pipeline import InputError, RunError
 from pipeline.execution.jobs import jobs_of
 from pipeline.execution.shards import run_shard
-from pipeline.store import disk, leases, storage, waiting
+from pipeline.store import disk, estimates, leases, storage, waiting
 from pipeline.store.disk import DiskFiles
+from pipeline.store.documents import FORMAT, bare_root
 from pipeline.store.leases import with_lease
 from pipeline.store.snapshot import Snapshot
 from tests.pipeline.store_support import (
@@ -30,6 +31,7 @@ from tests.pipeline.store_support import (
     study,
     untouched,
 )
+from tests.support import scalar_model
 
 pytest_plugins = ["tests.pipeline.store_fixtures"]
 
@@ -192,6 +194,25 @@ def test_a_late_task_does_not_enter_its_study_with_the_payoffs_in_another_order(
     run(client, study(lean=True, payoffs=swapped), tmp_path, part=(9, 10), overwrite=True)
     with untouched(tmp_path), pytest.raises(RunError, match="replaced"):
         run_shard(job, 0)
+
+
+@pytest.mark.usefixtures("no_syncing")
+def test_an_estimate_that_is_being_overwritten_is_not_called_damaged(client, tmp_path, monkeypatch):
+    prepare = estimates.prepare_level
+
+    def overtaken(*arguments):
+        root, level = prepare(*arguments)
+        replacing = {"format": FORMAT, "replacing": True, "members": root.attributes["members"]}
+        fill(tmp_path, {"zarr.json": bare_root(replacing)})
+        Path(level.files.location, "zarr.json").unlink()
+        monkeypatch.setattr(estimates, "prepare_level", lambda *_: (root, level))
+        return root, level
+
+    monkeypatch.setattr(estimates, "prepare_level", overtaken)
+    model = scalar_model("-x(t - 0.7)", "0.5*x", end_time=1.4)
+    table = {"model": model, "payoffs": {"mean": "x"}, "estimate": {"tolerance": 0.02}}
+    with pytest.raises(RunError, match="was replaced by another store"):
+        run(client, table, tmp_path, shard_size=None)
 
 
 @pytest.mark.usefixtures("no_syncing")
