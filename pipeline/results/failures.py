@@ -7,7 +7,7 @@ import xarray as xr
 
 from pipeline.errors import RunError
 from pipeline.results import estimates, quantities, sweeps, taming
-from pipeline.results.opening import case_summaries
+from pipeline.results.opening import FAULT_WARNING, case_summaries
 from pipeline.results.units import unit_notes
 from pipeline.wording import with_stderr
 from sddecore.engine import divergence_advice, failure_advice, read_scheme, taming_advice
@@ -18,6 +18,8 @@ _SURE, _ROUNDING = 0.9995, 1e-9
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
+    if note := summary.attrs.get(FAULT_WARNING):
+        yield note
     yield from summary.attrs.get("event_warnings", ())
     if estimates.is_estimate(summary):
         yield from estimates.unmet_notes(summary)

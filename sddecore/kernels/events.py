@@ -22,7 +22,7 @@ from sddecore.kernels.excursions import CLOCK, REARM_CLOCK, Clock, Excursions, M
 from sddecore.kernels.moment import Moment, StateOnDemand
 from sddecore.kernels.network_noise import NetworkNoise, event_channel
 from sddecore.kernels.normals import draw
-from sddecore.kernels.symptoms import Symptom, diagnoses
+from sddecore.kernels.symptoms import Symptom, diagnoses, note_mirroring
 from sddecore.kernels.trial import Failure
 from sddecore.kernels.walls import reflected
 from sddecore.meshes import mesh
@@ -300,9 +300,10 @@ class Events:
                 z = draw(self._kernel, "normal", self._channel(e, k), count.to_index())
                 sizes[Size(name)] = replace(seen, known={Size(name): z})(law.of(Size(name)))
             seen = replace(seen, known=sizes)
-            for i, value in reflected(
-                trial, {i: seen(x) for i, x in event.changes.items()}
-            ).items():
+            wanted = {i: seen(x) for i, x in event.changes.items()}
+            for i, value in reflected(trial, wanted).items():
+                if i in self._equation.bounds:
+                    note_mirroring(trial, e, lanes, earlier[i], value - wanted[i])
                 # A trial that has diverged must stay so.
                 self._state[i].value = (lanes & earlier[i].is_finite()).select(value, earlier[i])
             trial["count", e] = lanes.select(count + 1.0, count)

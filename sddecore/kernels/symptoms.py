@@ -27,7 +27,7 @@ from sddecore.expressions.kinds import STEADY, kinds_in
 from sddecore.expressions.leaves import Coupled, EventCount, EventFirst, NodeSum, Size, State
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment, StateOnDemand
-from sddecore.kernels.trial import Layout
+from sddecore.kernels.trial import Layout, Trial
 from sddecore.models import conditions
 from sddecore.models.conditions import SIDES, Shape, margin_of, present_components
 from sddecore.models.equation import Equation
@@ -35,6 +35,7 @@ from sddecore.models.equation import Equation
 _NEXT, _SOON, _SHORT_FLIGHT = 2.0, 3.5, 40.0  # steps
 _STREAK_IN_A_TRAP, _STREAK_IN_A_CROWD = 3, 20  # of firings that each come soon after the last
 _AT_ONCE, _FROM_THE_BOUNDARY = 0.1, 1e-6  # of a step
+_ROUNDING = 1e-9
 
 
 class Symptom(enum.IntEnum):
@@ -50,6 +51,7 @@ class Symptom(enum.IntEnum):
     ENDLESS = 7
     TOO_MANY_PENDING = 8
     EVER_FASTER = 9
+    MIRRORED = 10
 
 
 SYMPTOMS = (
@@ -63,11 +65,21 @@ SYMPTOMS = (
     "it repeats without end",
     "more firings were pending than max_pending",
     "it fires ever faster, as a ball does that comes to rest",
+    "it set a state beyond a wall, which mirrored it back",
 )
 
 
 def can_show_symptoms(equation: Equation) -> bool:
-    return any(x.sequel or x.repeats or (x.condition and not x.stops) for x in equation.events)
+    return any(
+        x.sequel or x.repeats or (x.condition and not x.stops) or x.changes.keys() & equation.bounds
+        for x in equation.events
+    )
+
+
+def note_mirroring(trial: Trial, e: int, lanes: Value, before: Value, moves: Value) -> None:
+    """Mark the lanes in which a wall moves a state that was set, by more than rounding."""
+    lanes &= (abs(moves) > _ROUNDING * abs(before)) & (trial["symptom", e] < 1.0)
+    trial["symptom", e] = lanes.select(float(Symptom.MIRRORED), trial["symptom", e])
 
 
 def is_noisy(equation: Equation, condition: Expr) -> bool:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sddecore.arrays import Array
-from sddecore.expressions.graph import Expr, Fold, Number, number
+from sddecore.expressions.derivative import gradient
+from sddecore.expressions.graph import ONE, Expr, Fold, Number, apply, leaves, number
 from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import TIME, State
 from sddecore.expressions.printer import to_text
@@ -14,6 +15,7 @@ from sddecore.kernels.symptoms import SYMPTOMS, Symptom
 from sddecore.kernels.trial import Failure
 from sddecore.models.conditions import SIDES, comparisons_in, delayed_reads, present_components
 from sddecore.models.equation import Equation
+from sddecore.models.parts import Event
 from sddecore.schemes.drifts import DRIFTS, EXPLICIT
 from sddecore.schemes.names import Scheme
 from sddecore.wording import counted
@@ -71,6 +73,7 @@ class _Threshold(NamedTuple):
     quantity: Expr
     level: Expr
     is_above: bool
+    is_strict: bool
 
 
 def _thresholds(equation: Equation, condition: Expr) -> list[_Threshold]:
@@ -82,7 +85,7 @@ def _thresholds(equation: Equation, condition: Expr) -> list[_Threshold]:
         if quantity.op == "negative":
             quantity, level, is_above = -quantity, -level, not is_above
         if kinds(level) <= {"swept", "node"}:
-            found.append(_Threshold(quantity, level, is_above))
+            found.append(_Threshold(quantity, level, is_above, comparison.op in ("<", ">")))
     return found
 
 
@@ -104,24 +107,39 @@ def symptom_warnings(equation: Equation, counts: Array, trials: int) -> list[str
 def _symptom_advice(equation: Equation, e: int, symptom: int) -> str:
     """Return the line to write instead, for an event that showed this symptom."""
     event = equation.events[e]
-    if event.sequel:
-        most = event.sequel.max_pending
-        return f"Its limit is {most:,}. Write max_pending = {10 * most}, or what the model needs."
-    assert event.condition
 
     def text(expr: Expr) -> str:
         return to_text(expr, equation.vocabulary)
 
+    if symptom == Symptom.MIRRORED:
+        held = ", ".join(
+            f'{equation.names[i]} = "{text(_within(equation.bounds[i], value))}"'
+            for i, value in event.changes.items()
+            if i in equation.bounds
+        )
+        return f"To stop at the wall, write {held} in its `set`. To mirror, use abs there."
+    if event.sequel:
+        most = event.sequel.max_pending
+        return f"Its limit is {most:,}. Write max_pending = {10 * most}, or what the model needs."
+    assert event.condition
     thresholds = _thresholds(equation, event.condition)
     walls: dict[str, list[str]] = {}
-    for quantity, level, is_above in thresholds:
-        if isinstance(quantity, State) and not quantity.delay:
+    for quantity, level, is_above, _ in thresholds:
+        if isinstance(quantity, State) and not _is_no_place(equation, e, quantity, thresholds):
             spelt = text(level) if isinstance(level, Number) else f'"{text(level)}"'
             walls.setdefault(text(quantity), ["-inf", "inf"])[is_above] = spelt
     listed = ", ".join(f"{name} = [{', '.join(sides)}]" for name, sides in walls.items())
     bounds = f"bounds = {{ {listed or 'STATE = [LOW, HIGH]'} }} in [model]"
     resets = present_components(equation, [event.condition]) & event.changes.keys()
+    # Beside a wall, a condition that needs the state to be beyond it would never hold.
+    closed = any(x.is_strict and text(x.quantity) in walls for x in thresholds)
+    added = f"{bounds}{', and compare with <= or >=' * closed}"
     match Symptom(symptom):
+        case Symptom.CROWDED | Symptom.TRAPPED if _wraps(equation, e, thresholds):
+            return (
+                "It seems to wrap a phase, which then lands on the other boundary. Leave both "
+                "events out, and wrap the state where it is read, as sin(x) and floor(x/(2*pi)) do."
+            )
         case Symptom.MISSED_AT_START if times := [x for x in thresholds if x.quantity is TIME]:
             return f'For a known time, write at = "{text(times[0].level)}" in place of `when`.'
         case Symptom.MISSED_AT_START if not resets:
@@ -139,12 +157,9 @@ def _symptom_advice(equation: Equation, e: int, symptom: int) -> str:
         case Symptom.PASSED_THROUGH | Symptom.TRAPPED if event.changes.keys() == resets:
             return f"For a wall, a floor or a cap, write {bounds} in place of the event."
         case Symptom.PASSED_THROUGH | Symptom.TRAPPED:
-            return f"To keep the path from going through, add {bounds}."
+            return f"To keep the path from going through, add {added}."
         case Symptom.EVER_FASTER:
-            return (
-                f"To let it rest, add {bounds}. Its count has no limit, unless its condition also "
-                "asks for a least speed."
-            )
+            return f"To let it rest, add {added}. Its count has no limit as the step shrinks."
         case Symptom.CHATTER:
             return (
                 "Its count has no limit as the step shrinks. Say where the path must go before it "
@@ -153,16 +168,46 @@ def _symptom_advice(equation: Equation, e: int, symptom: int) -> str:
         case Symptom.CROWDED:
             return (
                 "It can fire on only one crossing in a step, so shorten the step until its count "
-                f"stops changing. If it stands for a wall, add {bounds}."
+                f"stops changing. If it stands for a wall, add {added}."
             )
     return "With repeat = true, its `set` must make its condition false. Change one of the three."
+
+
+def _within(walls: tuple[Expr | None, Expr | None], value: Expr) -> Expr:
+    for op, wall in zip(("max", "min"), walls, strict=True):
+        value = apply(op, value, wall) if wall else value
+    return value
+
+
+def _is_no_place(equation: Equation, e: int, state: State, among: list[_Threshold]) -> bool:
+    """Whether a wall makes no sense for a state, since it is delayed or is another's speed."""
+    others = [x.quantity for x in among if isinstance(x.quantity, State) and x.quantity != state]
+    is_speed = any(state in leaves([equation.a[x.component, 0]], State) for x in others)
+    return bool(state.delay) or (is_speed and state.component in equation.events[e].changes)
+
+
+def _wraps(equation: Equation, e: int, thresholds: list[_Threshold]) -> bool:
+    """Whether it shifts a state, and another event does so from the opposite side."""
+
+    def shifts(event: Event, state: Expr) -> bool:
+        value = event.changes.get(state.component) if isinstance(state, State) else None
+        return value is not None and gradient(value) == {state: ONE}
+
+    return any(
+        shifts(equation.events[e], own.quantity) and shifts(other, own.quantity)
+        for other in equation.events
+        if other.condition
+        for own in thresholds
+        for x in _thresholds(equation, other.condition)
+        if x.quantity is own.quantity and x.is_above != own.is_above
+    )
 
 
 def _rearming(equation: Equation, thresholds: list[_Threshold]) -> str:
     """Return a line that rearms an event half way back to the start, if that is a number."""
     if not thresholds:
         return 'rearm = "CONDITION", which holds only well away from the boundary'
-    quantity, level, is_above = thresholds[0]
+    quantity, level, is_above, _ = thresholds[0]
     start, bar = (float(equation.typical()(x)[0]) for x in (quantity, level))
     words = [to_text(x, equation.vocabulary) for x in (quantity, level)]
     back = f"{words[1]} {'-' if is_above else '+'} GAP"

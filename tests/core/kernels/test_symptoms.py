@@ -112,6 +112,35 @@ def test_a_ball_that_only_the_error_of_the_scheme_keeps_hopping_is_warned_of():
     assert "ever faster" in warning_of(ball, trials=1)
 
 
+@pytest.mark.parametrize("when", ["h < 0", "h <= 0 and v < 0"])
+def test_the_advice_on_a_ball_names_only_the_floor_and_lets_it_be_met(when):
+    events = {"floor": {"when": when, "set": {"v": "-0.8*v"}}}
+    ball = two_states(["h", "v"], ["v", -9.81], None, [1, 0], 6, events)
+    said = warning_of(ball, trials=1, scheme="em-li-heun")
+    assert "bounds = { h = [0, inf] }" in said and ("<= or >=" in said) == (when == "h < 0")
+
+
+@pytest.mark.parametrize("event", [{"when": "x < 0"}, {"when": "x >= 1", "rearm": "0 > x"}])
+def test_a_condition_that_a_wall_just_rules_out_is_warned_of(event):
+    model = scalar_model(0, 1, 0.5, bounds={"x": [0, math.inf]}, events={"e": event})
+    assert "can never hold" in warning_of(model)
+
+
+def test_a_jump_through_a_wall_is_warned_of():
+    events = {"come": {"rate": 1, "set": {"x": "x + 1"}}, "go": {"rate": 2, "set": {"x": "x - 1"}}}
+    queue = scalar_model(history=0, end_time=60, bounds={"x": [0, math.inf]}, events=events)
+    assert "go went wrong" in (said := warning_of(queue)) and 'x = "max(x - 1, 0)"' in said
+    assert_mean(run(changed(queue, "go", set={"x": "max(x - 1, 0)"}), 1, 4000).state, 1)
+
+
+def test_a_phase_that_events_wrap_is_told_what_to_do():
+    events = {
+        "over": {"when": "x > pi", "set": {"x": "x - 2*pi"}},
+        "under": {"when": "x < -pi", "set": {"x": "x + 2*pi"}},
+    }
+    assert "wrap a phase" in warning_of(scalar_model(1, 1, 0, 30, events=events), trials=20)
+
+
 def test_a_reset_by_subtraction_needs_repeat():
     kick = {"rate": 2, "set": {"x": "x + w"}, "random": {"w": "lognormal(-1, 0.7)"}}
     events = {"input": kick, "spike": {"when": "x >= 1", "set": {"x": "x - 1"}}}
