@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.expressions.graph import ZERO, Expr, evaluate, leaves, substituted
+from sddecore.expressions.graph import ZERO, Expr, apply, evaluate, leaves, substituted
 from sddecore.expressions.leaves import (
     TIME,
     Coupled,
@@ -60,7 +60,8 @@ def cautions(equation: Equation, settings: Settings) -> list[str]:
             f"The step {step_text(max(settings.steps))} is longer than end_time. "
             "Steps are lengths of time, not counts."
         )
-    return [*found, *_watched_at_mesh_points(equation), *_walls_where_noise_vanishes(equation)]
+    found += _watched_at_mesh_points(equation)
+    return [*found, *_walls_where_noise_vanishes(equation), *_just_beyond_a_wall(equation)]
 
 
 def _watched_at_mesh_points(equation: Equation) -> Iterator[str]:
@@ -94,6 +95,24 @@ def _watched_at_mesh_points(equation: Equation) -> Iterator[str]:
             yield (
                 f"The noise in the condition of the event {event.name} {why}. Brief crossings are "
                 f"missed, and that error falls only as the square root of the step. {mend}"
+            )
+
+
+def _just_beyond_a_wall(equation: Equation) -> Iterator[str]:
+    never = {
+        comparison: apply(op + "=", State(i), wall)
+        for i, walls in equation.bounds.items()
+        for op, other, wall in zip("<>", "><", walls, strict=True)
+        if wall
+        for comparison in (apply(op, State(i), wall), apply(other, wall, State(i)))
+    }
+    for event in equation.events:
+        parts = [x for y in event.conditions for x in conditions.comparisons_in(equation, y)]
+        for part in (x for x in parts if x in never):
+            written, meant = (to_text(x, equation.vocabulary) for x in (part, never[part]))
+            yield (
+                f"In the event {event.name}, {written} can never hold, since a wall is there. To "
+                f"notice when the path touches the wall, write {meant}."
             )
 
 
