@@ -94,7 +94,8 @@ class Layout:
         self.size = len(of_trial) + equation.nodes * len(of_node)
         watched: list[Hashable] = []
         for e, event in enumerate(equation.events):
-            names = ["symptom"] if event.condition or event.sequel else []
+            is_walled = event.changes.keys() & equation.bounds
+            names = ["symptom"] if event.condition or event.sequel or is_walled else []
             names += ["foreseen", "suspect", "latest", "streak"] if event.condition else []
             names += ["disarmed", "rearm clock"] if event.rearm else []
             watched += [(name, e) for name in names]

@@ -45,7 +45,10 @@ def test_a_warning_is_stored_and_shown_everywhere(tmp_path, client, cli):
 def test_a_swept_dose_may_come_at_time_0(tmp_path, client):
     dose = {"dose": {"at": "lag", "set": {"x": "x + 100"}}}
     model = scalar_model("-x", None, 0, 2, parameters={"lag": 0}, events=dose)
-    lags, simulation = np.array([0, 1e-9, 0.5, math.pi / 4]), {"schemes": "em-li-heun", "steps": 0.01}
+    lags, simulation = (
+        np.array([0, 1e-9, 0.5, math.pi / 4]),
+        {"schemes": "em-li-heun", "steps": 0.01},
+    )
     study = {"trials": 1, "model": model, "simulation": simulation, "sweep": {"lag": list(lags)}}
     state = pipeline.run(study, tmp_path / "out.zarr", client)["state"]
     np.testing.assert_allclose(state.values.ravel(), 100 * np.exp(lags - 2), rtol=1e-4)
@@ -53,7 +56,9 @@ def test_a_swept_dose_may_come_at_time_0(tmp_path, client):
 
 @pytest.mark.filterwarnings("error")
 def test_the_bundled_birth_and_death_has_its_known_answer(tmp_path, client):
-    payoff = pipeline.run("delayed-birth-death", tmp_path / "out.zarr", client, trials=8000)["payoff"]
+    payoff = pipeline.run("delayed-birth-death", tmp_path / "out.zarr", client, trials=8000)[
+        "payoff"
+    ]
     made = 20 * (1 - math.exp(-(5 - math.pi / 4) / 2))
     for name, right in (("in_flight", 7.854), ("in_flight_variance", 7.854), ("made", made)):
         for step in (0, 1):
@@ -68,11 +73,12 @@ def test_pending_firings_and_a_disarmed_event_survive_a_longer_end_time(tmp_path
 
     def run(end_time, name):
         model = scalar_model("-x", 1, 0, end_time, nodes=2, events=events)
-        simulation = {"schemes": "em-li", "steps": 2**-8, "observe": {"every": 16}}
+        simulation = {"schemes": "em-li", "steps": 2**-11, "observe": {"every": 16}}
         study = {"trials": 3, "model": model, "simulation": simulation}
         return pipeline.run(study, tmp_path / name, client)
 
-    assert list((run(1024, "a.zarr"), *(tmp_path / "a.zarr").rglob("*carr*")))[1:]
+    run(1024, "a.zarr")
+    assert any((tmp_path / "a.zarr").rglob("carry-*"))
     longer, whole = run(1280, "a.zarr"), run(1280, "b.zarr")
     assert (whole["event_count"].sel(event="arrive") > 100).all()
     for name in ("state", "event_count", "event_time"):
