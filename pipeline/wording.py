@@ -3,6 +3,8 @@
 import math
 import re
 
+from sddecore.wording import size_text as size_text
+
 # 2^-3 or 1.5e-04, for those that typeset our text.
 POWER = re.compile(r"(?:\b2\^|(?P<mantissa>\b\d+(?:\.\d+)?)e)(?P<exponent>[-+]?\d+)")
 
@@ -16,12 +18,6 @@ def with_stderr(value: float, stderr: float) -> str:
         return f"{value:.{decimals}f} ± {stderr:.{decimals}f}"
     digits = decimals + 1 + math.floor(math.log10(abs(value) or stderr))
     return f"{value:.{min(max(digits, 6), 17)}g} ± {stderr:.2g}"
-
-
-def size_text(size: float) -> str:
-    units = ("bytes", "KiB", "MiB", "GiB", "TiB")
-    power = min(max(0, int(math.log2(max(size, 1)) // 10)), len(units) - 1)
-    return f"{size / 1024**power:,.{int(power > 0 and size < 10 * 1024**power)}f} {units[power]}"
 
 
 def duration_text(seconds: float) -> str:

@@ -29,6 +29,8 @@ class Paths:
         components: The names of the states.
         nodes: The labels or numbers of a network's nodes.
         payoffs: The value of each payoff in each trial, which is NaN if the trial diverged.
+        outputs: Each output as an `xarray.DataArray` with its coordinates. That of an event is
+            an `xarray.Dataset`, with `time`, `count` and any `value`.
 
     Example:
         ```python
@@ -49,6 +51,7 @@ class Paths:
     components: tuple[str, ...] = ()
     nodes: tuple[str, ...] | range | None = None
     payoffs: dict[str, Floats] = field(default_factory=dict)
+    outputs: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         sizes = zip(self._dimensions, self.state.shape, strict=True)

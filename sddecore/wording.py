@@ -23,6 +23,12 @@ def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
+def size_text(size: float) -> str:
+    units = ("bytes", "KiB", "MiB", "GiB", "TiB")
+    power = min(max(0, int(math.log2(max(size, 1)) // 10)), len(units) - 1)
+    return f"{size / 1024**power:,.{int(power > 0 and size < 10 * 1024**power)}f} {units[power]}"
+
+
 def shortened(text: str, limit: int) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 

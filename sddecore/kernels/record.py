@@ -19,6 +19,7 @@ from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.trial import Layout
+from sddecore.meshes.sampling import Times
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
 from sddecore.schemes.formula import Formula
@@ -117,13 +118,14 @@ class Record:
     dtype = "float64"
     run_axis: int | None = 1  # 2 puts a `shape` of one axis first, and None has all runs share it
 
-    times: Floats = np.empty(0)  # at which it takes a sample. They must be points of every mesh.
+    times: Times = np.empty(0)  # at which it takes a sample. They must be points of every mesh.
     times_key = ""  # the study's key that gives them
     is_series = False  # its values are the samples themselves
     outlasts_a_stop = False  # a stopped trial repeats its last sample, and otherwise gives NaN
 
     kept = 0  # floats in the carry, beside the columns of the `Layout`
     work = 0  # floats of scratch memory
+    operations = 0  # for each sample, roughly, by which a run's time is foreseen
     is_reduced = True  # it has sums or faults, so the reduction reads it
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
@@ -167,6 +169,10 @@ class Record:
 
     def labels(self) -> dict[str, Labelled]:
         """Return the coordinates of the dimensions that are its own."""
+        return {}
+
+    def attributes(self) -> dict[str, Any]:
+        """Return those of its group, if that is its own."""
         return {}
 
     def cut(self, variable: Variable, values: Array, runs: slice | int | None = None) -> Array:

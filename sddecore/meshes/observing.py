@@ -9,6 +9,7 @@ from sddecore.errors import InputError, shown, suggestion
 from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.meshes import mesh
+from sddecore.meshes.sampling import EvenTimes, Times
 from sddecore.meshes.switches import switches_and_dates
 from sddecore.models.equation import Equation
 from sddecore.reading.checks import as_list, as_table
@@ -24,7 +25,13 @@ def read_observe(
 ) -> tuple[Floats, Schedule | None]:
     """Return the times and, if they were given as a range, that range."""
     if isinstance(value, dict):
-        return _range(value, key, scope, end_time)
+        times, schedule = _range(value, key, scope, end_time)
+        if len(times) > MAX_OBSERVATIONS + 1:
+            raise InputError(
+                f"{key} = {shown(value)}: that is more than {MAX_OBSERVATIONS:,} times. "
+                "Observe less often, or over a shorter range."
+            )
+        return times[:], schedule
     listed = as_list(value, key)
     if not listed:
         raise InputError(f'{key} = []: list some times, or write "grid".')
@@ -38,7 +45,16 @@ def read_observe(
     return mesh.observation_times(listed, key, scope, end_time), None
 
 
-def _range(value: object, key: str, scope: Scope, end_time: float) -> tuple[Floats, Schedule]:
+def read_samples(
+    value: object, key: str, scope: Scope, end_time: float, longest_step: float, are_stored: bool
+) -> tuple[Times, Schedule | None]:
+    """Return what `read_observe` does, but leave a range unlisted unless its samples are stored."""
+    if isinstance(value, dict) and not are_stored:
+        return _range(value, key, scope, end_time)
+    return read_observe(value, key, scope, end_time, longest_step)
+
+
+def _range(value: object, key: str, scope: Scope, end_time: float) -> tuple[EvenTimes, Schedule]:
     table = {"from": 0, "to": end_time} | as_table(value, key, ("from", "to", "every"), ("every",))
     start, stop = (
         float(mesh.observation_times([table[x]], f"{key}.{x}", scope, end_time)[0])
@@ -48,17 +64,12 @@ def _range(value: object, key: str, scope: Scope, end_time: float) -> tuple[Floa
     if stop < start:
         raise InputError(f"{key} = {shown(value)}: this range is empty. Put `from` before `to`.")
     gaps = (stop - start + tolerance / 2) / every
-    if gaps >= MAX_OBSERVATIONS + 1:
-        raise InputError(
-            f"{key} = {shown(value)}: that is more than {MAX_OBSERVATIONS:,} times. "
-            "Observe less often, or over a shorter range."
-        )
     if gaps >= 1 and every < 1000 * tolerance:
         raise InputError(f"{key}.every = {every:g}: this is lost in rounding. Use a longer one.")
-    times = mesh.times_step(np.arange(math.floor(gaps) + 1.0), every)
-    times += start
-    if times[-1] >= stop - tolerance:
-        times[-1] = stop
+    last = float(mesh.times_step(np.array([math.floor(gaps)], float), every)[0]) + start
+    times = EvenTimes(
+        start, every, math.floor(gaps) + 1, stop if last >= stop - tolerance else last
+    )
     # Without its default, so that the range of a longer run is spelt the same.
     return times, {"from": start, "every": every} | ({"to": stop} if stop < end_time else {})
 

@@ -16,6 +16,7 @@ from sddecore.expressions.operations import on_constants
 from sddecore.expressions.scope import Scope
 from sddecore.meshes import mesh
 from sddecore.meshes.observing import read_observe, read_record, special_times
+from sddecore.meshes.sampling import Times
 from sddecore.meshes.windows import MAX_DRAWS
 from sddecore.models.equation import Equation
 from sddecore.models.reader import ReadModel
@@ -51,6 +52,7 @@ class Settings:
     save_wiener: bool = False
     wanted_step: float | None = None  # what order 1 needs, where the default refined_step is capped
     spelling: dict[str, Any] = field(default_factory=dict)  # canonical, where it is not a list
+    sampled: dict[str, Times] = field(default_factory=dict)  # the outputs' times, by their key
     # Further points of the meshes, by the number of refined steps in their step.
     extra_times: dict[int, Floats] = field(default_factory=dict)
 

@@ -22,11 +22,19 @@ from sddecore.models.equation import Equation
 _OF_ONE_NODE = State | StateAt | Random | Node | NodeValue | Coupled | EventFirst | Tangent
 
 
+def _is_of_one_node(leaf: Expr, equation: Equation) -> bool:
+    is_wide = isinstance(leaf, Input) and equation.inputs[leaf.index].values.shape[1] > 1
+    return is_wide or isinstance(leaf, _OF_ONE_NODE)
+
+
+def differs_between_nodes(expr: Expr, equation: Equation) -> bool:
+    return any(_is_of_one_node(leaf, equation) for leaf in walk([expr]))
+
+
 def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
     """The payoff, checked, with a bare count of events taken over the whole network."""
     for leaf in _reached(payoff, through=PathStatistic):
-        is_wide = isinstance(leaf, Input) and equation.inputs[leaf.index].values.shape[1] > 1
-        if is_wide or isinstance(leaf, _OF_ONE_NODE):
+        if _is_of_one_node(leaf, equation):
             text = to_text(leaf, equation.vocabulary)
             raise InputError(
                 f"{text} differs from node to node, and a payoff is one number. Write mean({text}) "

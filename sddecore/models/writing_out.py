@@ -82,12 +82,22 @@ def written_out(equation: Equation) -> Equation:
 
 
 def written_payoffs(payoffs: Sequence[Expr], network: Equation) -> list[Expr]:
-    for coupled in leaves(payoffs, leaf.Coupled, inside=True):
-        raise InputError(
-            f"payoffs: the coupling {network.couplings[coupled.index].name} cannot stand in a "
-            "payoff under a scheme for which the network is written out. Use em-li."
-        )
+    _refuse_couplings(payoffs, network, "payoffs", "a payoff")
     return list(map(_Nodes(network).at[0], payoffs))  # outside its sums, a payoff has no node
+
+
+def written_at_nodes(output: Expr, network: Equation, nodes: int, key: str) -> list[Expr]:
+    """Return an output's expression for each of the first nodes."""
+    _refuse_couplings([output], network, key, "an output")
+    return [at(output) for at in _Nodes(network).at[:nodes]]
+
+
+def _refuse_couplings(roots: Sequence[Expr], network: Equation, key: str, what: str) -> None:
+    for coupled in leaves(roots, leaf.Coupled, inside=True):
+        raise InputError(
+            f"{key}: the coupling {network.couplings[coupled.index].name} cannot stand in "
+            f"{what} under a scheme for which the network is written out. Use em-li."
+        )
 
 
 class _Nodes:
