@@ -130,7 +130,7 @@ def may_hide_a_switch(equation: Equation, payoffs: Sequence[Expr]) -> bool:
         return True
     has_other_delays = equation.look_backs or any(x.delay is not ZERO for x in equation.couplings)
     return bool(has_other_delays and _jumping_times(equation)) or any(
-        len(x.times) > _FEW_MEASUREMENTS for x in equation.inputs
+        len(x.times) > _FEW_MEASUREMENTS and not x.is_held for x in equation.inputs
     )
 
 
@@ -148,6 +148,13 @@ def _all_features(
 ) -> tuple[list[_Features], list[_Features]]:
     """Return the features that a mesh can list, and those that only a short step can follow."""
     listed, unlisted = [_scheduled(equation, payoffs)], list[_Features]()
+    if equation.moves_switches:
+        columns = equation.points[:, equation.delay_parameters]
+        points = equation.points[np.unique(columns, axis=0, return_index=True)[1]]
+        can_list = len(points) <= _MOST_SEARCHES
+        for point in points if can_list else points[:: len(points) // _FEW]:
+            found = _scheduled(equation.with_fixed_delays(point), payoffs)
+            (listed if can_list else unlisted).append(found)
     functions = _functions_of_time(equation, payoffs)
     common = [x for x in functions if not _steady_leaves(equation, [x])]
     others = [x for x in functions if x not in common]
@@ -199,7 +206,8 @@ def _functions_of_time(equation: Equation, payoffs: Sequence[Expr]) -> list[Expr
         for expr in walk(roots, inside=True):
             is_curved = expr.op not in _ARITHMETIC if expr.args else True
             if is_curved and expr is not TIME and is_given(expr):
-                parts = walk([expr], inside=True)
+                # The switches of a held input are scheduled, and need no search.
+                parts = walk([expr], skip=equation.held_reads, inside=True)
                 if any(isinstance(x, leaf.Time | leaf.Measured) for x in parts):
                     yield expr
 

@@ -1,6 +1,7 @@
 """Held inputs and payoffs with dates, in sweeps, long runs and runs to a tolerance."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from scipy.stats import norm
 
 import pipeline
 from sddecore import Model, solve
+from sddecore.frontend import read_model
+from sddecore.meshes.refinement import refinement_of
 from tests.support import scalar_model
 
 pytest_plugins = ["tests.pipeline.store_fixtures"]
@@ -95,3 +98,11 @@ def test_a_brief_infusion_meets_a_tolerance(client, tmp_path):
     model = scalar_model("u - 2*x", "0.2*x", history=0, inputs={"u": dose})
     (found,) = estimates(client, tmp_path / "a", model, {"end": "x"}, 2e-4)
     assert found == pytest.approx(150 * (math.exp(-2 * 0.687) - math.exp(-2 * 0.69)), abs=3 * 2e-4)
+
+
+@pytest.mark.parametrize("lags", [[0.0], [0.0, 0.25]])
+def test_many_switches_need_only_a_step_that_resolves_them(lags):
+    times = np.arange(-2000, 8000) / 8000
+    dose = {"time": times, "values": np.cos(1000 * times), "hold": True}
+    model = scalar_model("u(t - lag) - x", inputs={"u": dose}, parameters={"lag": 0})
+    assert refinement_of(read_model(model, Path(), {"lag": lags}).equation, []).level == 13
