@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,7 +127,8 @@ class _Kernels(Scope):
 
     def read(self, tree: Expr) -> None:
         for integral in Fold(_outer_integrals)(tree):
-            self._quadrature(integral.arguments, {})
+            with suppress(InputError):  # as where two readings of a state cancel in a divisor
+                self._quadrature(integral.arguments, {})
 
     def _look_up(self, name: str, now: Expr) -> Expr:
         try:
