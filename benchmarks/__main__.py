@@ -4,6 +4,7 @@ import platform
 import sys
 
 from benchmarks import (
+    calls,
     honesty,
     kernels,
     networks,
@@ -28,6 +29,11 @@ BENCHMARKS = {
     "long": sweeps_and_long_runs.long_runs,
     "tolerance": tolerance.to_a_tolerance,
     "honesty": honesty.honesty,
+    "calls": calls.calls,
+    "many-calls": calls.many_calls,
+    "supplied": calls.supplied_values,
+    "small": calls.small_runs,
+    "planning": calls.planning,
     "start": processes.start_up,
     "memory": processes.memory_estimate,
     "costs": processes.task_and_write_costs,

@@ -13,7 +13,7 @@ from sddecore.meshes.cautions import cautions
 from sddecore.meshes.continuing import why_not_continued
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import Mesh
-from sddecore.meshes.grouping import PointGroup, point_groups
+from sddecore.meshes.grouping import PointGroup, equal_rows, mesh_columns, point_groups
 from sddecore.meshes.refinement import Refinement, may_hide_a_switch, refinement_of
 from sddecore.meshes.settings import SIMULATION_KEYS, Settings, can_fail, read_settings
 from sddecore.records.advice import (
@@ -47,6 +47,7 @@ from sddecore.runtime.resolution import (
     events_behind,
     symptoms_by_point,
 )
+from sddecore.runtime.sharing import SharedCode
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.formula import formula
 from sddecore.schemes.names import Scheme, known_schemes, read_scheme

@@ -201,6 +201,7 @@ NAMES = {
         "pipeline.plots.sample_paths": optional("node"),
     },
     "0.3": {
+        "pipeline.plots.option_by_parameter": optional("parameter"),
         "sddecore.solve": optional("parameters payoffs") | {"threads": 1},
         "sddecore.Paths": "payoffs",
     },

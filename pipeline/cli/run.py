@@ -70,6 +70,7 @@ def run(
                 shard_size=shard_size,
                 overwrite=overwrite,
                 part=Part(*share) if share else None,
+                may_stay=not allocation and {workers, scheduler, scheduler_file, cluster} == {None},
             )
         except KeyboardInterrupt:
             again = "again without --overwrite" if overwrite else "the same command again"

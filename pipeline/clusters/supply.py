@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
@@ -81,6 +82,8 @@ def failure_of_workers(message: str) -> RunError:
 
 def note_advance() -> None:
     """Tell the run that this task has saved progress. Outside a dask worker it does nothing."""
+    if "distributed" not in sys.modules:  # a small run does without it
+        return
     from distributed import get_worker
 
     with suppress(ValueError):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pipeline.estimate.search import Outcome, Search
 from pipeline.estimate.sums import DIFFERENCE, FINE
-from pipeline.planning.coordinates import coordinates_of
+from pipeline.planning.coordinates import columns_of, coordinates_of
 from pipeline.planning.plan import Plan
 from pipeline.store.documents import join
 from pipeline.store.layout import SUMMARY, Nodes
@@ -23,7 +23,7 @@ _FINER_LEVELS = np.arange(-4, 40)[:, None]
 def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: str | None) -> None:
     """`measured` is the workers' seconds on each level. `failure` is why trials gave no payoff."""
     ladder, design, evidence = search.ladder, search.design, search.evidence
-    swept, levels = ladder.case.model.equation.swept, np.array(sorted(search.sums))
+    swept, levels = ladder.case.model.equation.sweep, np.array(sorted(search.sums))
     labels = coordinates_of(ladder.case) | {"level": levels}
     dimensions = (*swept, "option")
     shape = [len(labels[name]) for name in dimensions]
@@ -93,7 +93,8 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
     for name, variable in variables.items():
         if name not in taken:
             nodes.add_whole(join(group, name), variable)
-    nodes.add_coordinates(group, {*dimensions, "level"}, labels)
+    columns = columns_of(ladder.case.model.equation, "point")
+    nodes.add_coordinates(group, {*dimensions, "level"}, labels, columns)
 
 
 def _plain_seconds(search: Search) -> Floats:

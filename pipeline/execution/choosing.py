@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pipeline.planning.coordinates import columns_of
 from pipeline.store.estimates import stored_levels
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import Case
@@ -44,31 +45,38 @@ def chosen_run(case: Case, scheme: str | None, step: float | str | None) -> tupl
 
 
 def chosen_point(case: Case, point: object) -> tuple[int, ...]:
-    """Its place along each swept dimension. A parameter with one value needs no naming."""
-    swept = case.model.equation.swept
+    """Return its place along each swept dimension. One with a single value needs no naming."""
+    equation = case.model.equation
+    columns = {name: x.values for name, x in columns_of(equation, "point").items()}
+    swept = columns | {x: equation.swept[x] for x in equation.sweep if x not in columns}
+    if columns and isinstance(point, int | np.integer):
+        point = {"point": point}
     if not isinstance(point, Mapping | None):
         raise InputError(f'point = {shown(point)}: give a dict of swept values, as {{"K": 0.5}}.')
-    names, given = {spelt_out(name): name for name in swept}, {}
+    names = {spelt_out(name): name for name in swept}
+    places = {name: np.arange(length) for name, length in equation.sweep.items()}
     for written, value in (point or {}).items():
         if (name := names.get(spelt_out(str(written)))) is None:
             advice = suggestion(str(written), swept) if swept else "Leave it out."
             raise InputError(f"point: the study does not sweep {shown(written)}. {advice}")
-        key = f"point.{name}"
-        given[name] = _place(swept[name], case.model.scope.constant(value, key), key, value)
-    if lacking := [name for name in swept if name not in given and len(swept[name]) > 1]:
-        example = ",".join(f"{name}={values[0]:.6g}" for name, values in swept.items())
+        key, dimension = f"point.{name}", "point" if name in columns else name
+        values = swept[name][places[dimension]]
+        found = _place(values, case.model.scope.constant(value, key), key, value)
+        places[dimension] = places[dimension][values == values[found]]
+    if lacking := [name for name, left in places.items() if len(left) > 1]:
+        example = ",".join(f"{name}={swept[name][left[0]]:.6g}" for name, left in places.items())
         raise InputError(
             f"point: the study sweeps {', '.join(lacking)}, so say at which value. On the command "
             f"line, that is --point {example}."
         )
-    return tuple(given.get(name, 0) for name in swept)
+    return tuple(int(left[0]) for left in places.values())
 
 
 def _place(values: Floats, wanted: float, key: str, written: object) -> int:
     nearest = np.argsort(abs(values - wanted), kind="stable")
     # As it is printed, where a value that is zero but for rounding is 0.
     rounding = 1e-14 * abs(values).max() * (wanted == 0)
-    if not np.isclose(values[nearest[0]], wanted, rtol=1e-5, atol=rounding):
+    if not np.isclose(values[nearest[0]], wanted, 1e-5 * (values.dtype == float), rounding):
         listed = ", ".join(map(repr, values[np.sort(nearest[:_MOST_LISTED])].tolist()))
         advice = "Use" if len(values) <= _MOST_LISTED else "The nearest are"
         raise InputError(f"{key} = {shown(written)}: the study did not run it. {advice}: {listed}.")

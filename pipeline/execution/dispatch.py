@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pipeline.clusters.fitness import Needs, check_workers, gate
@@ -44,7 +45,7 @@ class _TaskCall:
 
 
 def results(
-    pool: Pool,
+    pool: Pool | None,
     task: Callable[..., T],
     calls: Iterable[tuple[Any, ...]],
     in_order: bool = False,
@@ -56,7 +57,11 @@ def results(
 
     No worker runs a task unless it has this process's versions and sees the `store`.
     A finished task is released at once. Held, it would be computed again when its worker left.
+    Without a pool, the tasks run in this process.
     """
+    if pool is None:
+        yield from _results_here(task, calls)
+        return
     from distributed import KilledWorker
 
     client, waiting = pool.client, (_TaskCall(*call) for call in enumerate(calls))
@@ -106,6 +111,20 @@ def results(
             wait.restart()
 
 
+def _results_here(
+    task: Callable[..., T], calls: Iterable[tuple[Any, ...]]
+) -> Iterator[tuple[tuple[Any, ...], T]]:
+    """Run the tasks on dask's synchronous scheduler, which needs no socket and no thread."""
+    from dask.local import get_sync
+
+    for arguments in calls:
+        try:
+            outcome: Any = None, get_sync({"task": (partial(task, *arguments),)}, "task")
+        except Exception as error:
+            outcome = error
+        yield arguments, _value(outcome)
+
+
 @contextmanager
 def _releasing(running: Mapping[_TaskCall, Future[Any]]) -> Iterator[None]:
     try:
@@ -115,9 +134,11 @@ def _releasing(running: Mapping[_TaskCall, Future[Any]]) -> Iterator[None]:
             future.release()
 
 
-def vet_workers(pool: Pool, progress: Progress | None = None, needs: Needs | None = None) -> None:
+def vet_workers(
+    pool: Pool | None, progress: Progress | None = None, needs: Needs | None = None
+) -> None:
     """Raise RunError if a worker is unfit. If one hangs, each is left to its first task."""
-    if pool.supply:  # a run's own workers are all alike, so the first task tells
+    if pool is None or pool.supply:  # a run's own workers are all alike, so the first task tells
         return
     verdicts: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
 

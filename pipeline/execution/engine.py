@@ -3,6 +3,7 @@
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterator, Mapping
 from functools import lru_cache, partial
+from itertools import product
 from time import perf_counter
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.store.carries import Carry
 from sddecore.arrays import Array, Floats
-from sddecore.engine import Record, Simulator, lanes_for
+from sddecore.engine import Record, SharedCode, Simulator, lanes_for
 
 _KEPT_BYTES = 2**25  # of the tables and buffers of other groups than the one in use
+_MOST_KEPT = 64
 _ONLY_POINT = np.array(0)
 
 
@@ -29,19 +31,21 @@ class Piece(NamedTuple):
 class Engine:
     def __init__(self, plan: Plan, seed: int) -> None:
         self.plan, self.seed, self.case = plan, seed, plan.case
-        self._simulators: OrderedDict[tuple[int, int], tuple[Simulator, int]] = OrderedDict()
+        self._simulators: OrderedDict[tuple[int, ...], tuple[Simulator, int]] = OrderedDict()
+        self._code = SharedCode()
         self._skeleton = lru_cache(maxsize=1)(partial(plan.skeleton, seed=seed))
 
     @property
     def memory_bytes(self) -> int:
         return sum(size for _, size in self._simulators.values())
 
-    def simulator(self, group: int, pairs: int) -> Simulator:
-        key, kept = (group, lanes_for(self.plan.equation, pairs)), self._simulators
+    def simulator(self, group: int, pairs: int, trial: int = 0) -> Simulator:
+        key = group, lanes_for(self.plan.equation, pairs), trial * bool(self.plan.trial_delays)
+        kept = self._simulators
         if key not in kept:
-            while self.memory_bytes > _KEPT_BYTES:
+            while self.memory_bytes > _KEPT_BYTES or len(kept) > _MOST_KEPT:
                 kept.popitem(last=False)
-            program = self.plan.program_of(*key)
+            program = self._code.lend(self.plan.program_of(*key))
             kept[key] = Simulator(program), program.memory_bytes
             if skeleton := self._skeleton(group):
                 skeleton.bound(program.lanes)
@@ -54,14 +58,13 @@ class Engine:
         """Each variable as (trial, *points.shape, ...), and the seconds as (task, step)."""
         plan, flat = self.plan, points.ravel()
         groups, values, seconds = plan.group_of[flat], {}, timing.no_seconds(self.case)
-        for group in np.unique(groups):
+        for group, numbers in product(np.unique(groups), plan.alike(trials)):
             own = np.flatnonzero(groups == group)
-            simulator, begun = self.simulator(int(group), len(trials) * len(own)), perf_counter()
-            outcome = simulator.run(
+            simulator = self.simulator(int(group), len(numbers) * len(own), int(numbers[0]))
+            begun = perf_counter()
+            outcome = simulator.run_pairs(
                 self.seed,
-                trials.start,
-                len(trials),
-                points=plan.equation.points[flat[own]],
+                *plan.equation.pairs(numbers, plan.equation.points[flat[own]]),
                 keep_wiener="wiener" in plan.variables,
                 steer=self._skeleton(int(group)),
             )
@@ -69,12 +72,13 @@ class Engine:
             for name, variable in plan.variables.items():
                 record = plan.record_of[name]
                 found = record.cut(variable, outcome[record.name])
-                found = found.reshape(len(trials), len(own), *plan.shape(name))
-                if len(own) == len(flat):
+                found = found.reshape(len(numbers), len(own), *plan.shape(name))
+                if found.shape[:2] == (len(trials), len(flat)):
                     values[name] = found
                 else:
                     shape = len(trials), len(flat), *plan.shape(name)
-                    values.setdefault(name, np.empty(shape, variable.dtype))[:, own] = found
+                    whole = values.setdefault(name, np.empty(shape, variable.dtype))
+                    whole[np.ix_(numbers - trials.start, own)] = found
             outcome.seconds.output += perf_counter() - started
             seconds += timing.seconds_by_task(self.case, outcome.seconds, perf_counter() - begun)
         shapes = {name: (len(trials), *points.shape, *plan.shape(name)) for name in values}
@@ -111,7 +115,9 @@ class LongRun:
         plan, points = engine.plan, sharding.points_of(shard)
         self._plan, self._shape = plan, (len(trials), *points.shape)
         self._span_length = sharding.times or max(plan.times_in.values())
-        simulator = engine.simulator(int(plan.group_of[points.flat[0]]), len(trials) * points.size)
+        assert len(plan.alike(trials)) == 1
+        group = int(plan.group_of[points.flat[0]])
+        simulator = engine.simulator(group, len(trials) * points.size, trials.start)
         self._passage = simulator.begin(
             engine.seed,
             trials.start,

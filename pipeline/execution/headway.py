@@ -10,9 +10,9 @@ from pipeline.clusters.supply import Pool
 
 
 def report_headway(topic: str | None, case: str, shard: int, fraction: float) -> None:
-    from distributed import get_worker
-
     if topic:
+        from distributed import get_worker
+
         get_worker().log_event(topic, [case, shard, fraction])
 
 

@@ -30,7 +30,7 @@ class Tile(NamedTuple):
     span: int
 
 
-def reduce(pool: Pool, store: Snapshot, trials: int, progress: Progress) -> Nodes:
+def reduce(pool: Pool | None, store: Snapshot, trials: int, progress: Progress) -> Nodes:
     """The summaries of the first `trials`. Their largest arrays go straight to the store."""
     summaries = Nodes()
     write = partial(lifecycle.write_ahead, store) if trials == store.trials else _unstorable(store)

@@ -65,6 +65,7 @@ def replay(
             step chooses the level.
         case: The name of a case, if the study has cases.
         point: The value of each swept parameter, such as `{"tau": 0.5}`, if the study has a sweep.
+            One of a study's `points` may also be named by its number, as in `{"point": 3}`.
 
     Returns:
         A dataset with the trial's `state` and its Wiener path, `wiener`, along `time`.
@@ -89,7 +90,7 @@ def replay(
     equation, settings = plan.equation, plan.case.settings
     position, place = chosen_run(plan.case, scheme, step), chosen_point(plan.case, point)
     number = int(np.ravel_multi_index(place, snapshot.shardings[case].sweep))
-    meshes = _whole_meshes(plan, int(plan.group_of[number]), position)
+    meshes = _whole_meshes(plan, int(plan.group_of[number]), trial, position)
     run = _run_at(meshes, position)
     times = run.mesh.times.copy()
     whole = States(equation, settings, times, range(equation.dimension))
@@ -107,7 +108,9 @@ def replay(
     labels: dict[str, Any] = {"time": times, "trial": trial, "scheme": "reference"}
     labels["step"] = settings.steps[position[1]] if position else settings.refined_step
     labels |= {"scheme": str(settings.schemes[position[0]])} if position else {}
-    labels |= dict(zip(equation.swept, equation.points[number], strict=True))
+    labels |= dict(
+        zip(equation.swept, equation.pairs(np.array([trial]), points)[1][0], strict=True)
+    )
     labels |= {"component": np.array(equation.names, object)}
     labels |= {name: plan.coordinates[name] for name in (*nodes, "noise")}
     wiener = outcome.wiener[0, mesh.locate(meshes.path, times)]
@@ -135,8 +138,8 @@ def _run_at(meshes: Discretisation, position: tuple[int, ...]) -> Run:
     return meshes.runs[position[0] * len(meshes.settings.steps) + position[1]]
 
 
-def _whole_meshes(plan: Plan, group: int, position: tuple[int, ...]) -> Discretisation:
-    meshes, equation = plan.meshes_of(group), plan.equation
+def _whole_meshes(plan: Plan, group: int, trial: int, position: tuple[int, ...]) -> Discretisation:
+    meshes, equation = plan.meshes_of(group, trial), plan.equation
     values = len(_run_at(meshes, position).mesh) * equation.nodes * equation.dimension
     values += meshes.path_points * equation.noise_columns
     may_be_vast = meshes.is_windowed or equation.network

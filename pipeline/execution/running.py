@@ -28,6 +28,7 @@ from pipeline.store.files import files_at
 from pipeline.store.inspection import layout_problems, version_changes
 from pipeline.store.layout import Nodes
 from pipeline.store.lengthening import longer_cases
+from pipeline.store.more_rows import has_more_rows
 from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
@@ -37,6 +38,9 @@ from sddecore.errors import AccuracyWarning, InputError
 if TYPE_CHECKING:
     import xarray
     from distributed import Client
+
+_SMALL_RUN_SECONDS = 1.0  # of planned work, which is about what starting the workers takes
+_SECONDS_TO_COMPILE, _SECONDS_OF_A_TASK = 0.05, 0.005
 
 
 def run(
@@ -62,7 +66,7 @@ def run(
             a bundled study.
         out: The store, which is a folder or an address such as "s3://bucket/out.zarr".
         client: A dask client whose workers do the work. Without one, worker processes are
-            started on this machine.
+            started on this machine, unless the run is so small that this process is quicker.
         trials: How many trials to simulate, in place of the study's number.
         tolerance: The root-mean-square error that each payoff's value may have. With a tolerance,
             the run chooses its own steps and numbers of trials.
@@ -101,6 +105,7 @@ def run(
         Progress(progress),
         shard_size=shard_size,
         overwrite=overwrite,
+        may_stay=client is None and workers is None,
     )
     tree = open_with(out, unstored)
     require_tolerance(tree, os.fspath(out))
@@ -119,8 +124,9 @@ def execute(
     shard_size: object = None,
     overwrite: bool = False,
     part: Part | None = None,
+    may_stay: bool = False,
 ) -> Nodes | None:
-    """Do what is missing. A `part` only simulates.
+    """Do what is missing. A `part` only simulates. With `may_stay`, a small run needs no workers.
 
     It returns a summary only where the store could not keep it: that of the first trials of a
     larger, unfinished store.
@@ -134,7 +140,7 @@ def execute(
             )
         estimate(study, out, connect, progress, shard_size, overwrite)
         return None
-    shardings, need = _check_plans(study, shard_size)
+    shardings, need, seconds = _check_plans(study, shard_size)
     files = files_at(out)
     existing = check_destination(files, study, overwrite)
     if existing and _is_finished(existing, study, progress):
@@ -148,13 +154,17 @@ def execute(
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
     files.check_writable()
 
-    with connect() as pool, explaining_workers_shortage(lambda: need):
+    is_small = may_stay and seconds <= _SMALL_RUN_SECONDS
+    with (
+        nullcontext() if is_small else connect() as pool,
+        explaining_workers_shortage(lambda: need),
+    ):
         vet_workers(pool, progress)  # an unusable cluster leaves the store as it was
-        need.warn_if_above(pool.memory_each, progress)
+        need.warn_if_above(pool.memory_each if pool else None, progress)
         for attempt in range(3):  # where there are no locks, another run can undo a shard
             with suppress(Regrouped):
                 store = lifecycle.prepare(files, study, shardings, overwrite and not attempt)
-                if not part:
+                if pool and not part:
                     _import_while_workers_start()
                 simulate(pool, store, study.trials, part or Part(), progress)
                 if part:
@@ -182,6 +192,8 @@ def _is_finished(store: Snapshot, study: CheckedStudy, progress: Progress) -> bo
             if any(store.shardings[case].carries for case in longer)
             else "The stored trials keep no carry, and are computed again to the later end_time."
         )
+    elif has_more_rows(store.study, study):
+        progress.note("The store grows by the rows that were added.")
     elif store.has_summary and store.trials >= study.trials:
         if Tally(store).covers(store.trials) and not any(layout_problems(store)):
             progress.note(f"All {store.trials:,} trials are already stored and reduced.")
@@ -197,13 +209,18 @@ def _import_while_workers_start() -> None:
         importlib.import_module(module)
 
 
-def _check_plans(study: CheckedStudy, asked: object) -> tuple[dict[str, Sharding], Need]:
-    """Plan each case in full, so that every mistake shows before anything starts."""
-    shardings, needs = {}, []
+def _check_plans(study: CheckedStudy, asked: object) -> tuple[dict[str, Sharding], Need, float]:
+    """Plan each case in full, so that every mistake shows before anything starts.
+
+    The number is the planned seconds of the whole study on one core.
+    """
+    shardings, needs, seconds = {}, [], 0.0
     for name, case in study.cases.items():
         plan = Plan(case)
         shardings[name] = plan.sharding(study.trials, asked)
         needs.append(Need.of(plan, shardings[name].size))
+        seconds += study.trials * plan.trial_seconds + _SECONDS_TO_COMPILE
+        seconds += _SECONDS_OF_A_TASK * (shardings[name].shards(study.trials) + len(plan.groups))
         for caution in plan.cautions:
             warnings.warn(caution, AccuracyWarning, stacklevel=5)
-    return shardings, max(needs)
+    return shardings, max(needs), seconds

@@ -21,7 +21,9 @@ class Part:
     count: int = 1
 
 
-def simulate(pool: Pool, store: Snapshot, trials: int, part: Part, progress: Progress) -> None:
+def simulate(
+    pool: Pool | None, store: Snapshot, trials: int, part: Part, progress: Progress
+) -> None:
     """Store the part's share of the first `trials`."""
     tally, jobs = Tally(store), jobs_of(store)
     total, missing = tally.share(trials, part.index, part.count)
@@ -33,7 +35,7 @@ def simulate(pool: Pool, store: Snapshot, trials: int, part: Part, progress: Pro
     is_long = any(sharding.carries for sharding in store.shardings.values())
     with progress.stage("Simulating", total, total - missing) as advance:
         headway = Headway(advance, store.trials_in_shard)
-        with headway.listening(pool) if is_long else nullcontext() as topic:
+        with headway.listening(pool) if is_long and pool else nullcontext() as topic:
             pending = tally.pending(trials, part.index, part.count)
             calls = ((jobs[case], shard, topic) for case, shard in pending)
             for (job, shard, _), _ in results(

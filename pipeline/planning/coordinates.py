@@ -5,7 +5,8 @@ import numpy as np
 from pipeline.planning import timing
 from pipeline.study.checking import Case
 from sddecore.arrays import Array
-from sddecore.engine import causes_of_failure
+from sddecore.engine import Labelled, causes_of_failure
+from sddecore.frontend import Equation
 
 COORDINATE_NAMES = {
     "trial": "trial, counted from 0",
@@ -53,4 +54,17 @@ def coordinates_of(case: Case) -> dict[str, Array]:
         "noise": np.arange(equation.noise_columns, dtype=np.int64),
     }
     texts = {key: np.array(list(labels), dtype=object) for key, labels in names.items()}
-    return numbers | texts | equation.swept
+    swept = {x: equation.swept[x] for x in equation.swept if x not in equation.along}
+    swept |= {name: x.values for name, x in columns_of(equation, "point").items()}
+    return numbers | texts | swept
+
+
+def columns_of(equation: Equation, dimension: str) -> dict[str, Labelled]:
+    """Return the parameters that are coordinates along `point`, or along `trial`."""
+    names = (name for name, along in equation.along.items() if along == dimension)
+    words = f"parameter, with a value for each {dimension}"
+    columns = {name: Labelled((dimension,), equation.swept[name], words) for name in names}
+    if columns and dimension == "point":  # only here is the name not free for a swept parameter
+        numbers = np.arange(equation.sweep["point"], dtype=np.int64)
+        columns["point"] = Labelled(("point",), numbers, "point, counted from 0")
+    return columns

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from posixpath import join
 
 import numpy as np
 
-from pipeline.planning.coordinates import coordinates_of
+from pipeline.planning.coordinates import columns_of, coordinates_of
 from pipeline.planning.sharding import Sharding
 from pipeline.planning.sizing import Cost, choose_sharding
 from pipeline.study.checking import Case, naming_case
 from pipeline.versions import FORMAT_VERSION
-from sddecore.arrays import Array
+from sddecore.arrays import Array, Floats
 from sddecore.engine import (
     LANES,
     Discretisation,
@@ -26,8 +27,10 @@ from sddecore.engine import (
     Variable,
     as_run,
     cautions,
+    equal_rows,
     is_continuous,
     lanes_for,
+    mesh_columns,
     point_groups,
     standard_records,
     trial_seconds,
@@ -38,6 +41,7 @@ _SECONDS_PER_STORED_BYTE = 3e-9
 _IDLE_WORKER_BYTES = 110 * 2**20
 _COPIES_OF_A_SHARD = 4  # the outcome, its chunks, and their compressed forms
 _MUCH_CHEAPER = 4
+_SECONDS_TO_LAY_OUT, _ALONE = 2e-3, 4  # the second is the cost of one lane against a share of many
 _MOST_CAUTIONS = 5
 
 
@@ -55,6 +59,7 @@ class Plan:
     """One case. Reading `survey` checks all that reading the study could not.
 
     The points of a sweep fall into groups that share their meshes and tables. Most have one group.
+    A delay with a value for each trial may also give each trial its own.
     """
 
     def __init__(self, case: Case, version: int = FORMAT_VERSION) -> None:
@@ -74,7 +79,7 @@ class Plan:
         # The store's groups of trials, from the case's own, with the times of their series.
         self.times_in = {x.group: 0 for x in self.records}
         self.times_in |= {x.group: len(x.times) for x in self.records if x.is_series}
-        self._latest: tuple[int, Discretisation] | None = None
+        self._latest: tuple[object, Discretisation] | None = None
 
     @cached_property
     def groups(self) -> list[PointGroup]:
@@ -89,11 +94,28 @@ class Plan:
             numbers[group.points] = number
         return numbers
 
-    def meshes_of(self, group: int) -> Discretisation:
-        if self._latest is None or self._latest[0] != group:
-            equation, settings = self.groups[group].equation, self.case.settings
+    @cached_property
+    def trial_delays(self) -> list[Floats]:
+        """The values, for each trial, of the parameters that give it meshes of its own."""
+        own, schemes = self.equation.of_trials, self.case.settings.all_schemes
+        return [own[x] for x in mesh_columns(self.equation, schemes) if x in own]
+
+    def alike(self, trials: range) -> list[Array]:
+        """Return the numbers of these trials, in sets that share their meshes."""
+        numbers = np.arange(trials.start, trials.stop)
+        if not self.trial_delays:
+            return [numbers]
+        values = np.column_stack([x[numbers] for x in self.trial_delays])
+        return [numbers[rows] for rows in equal_rows(values)]
+
+    def meshes_of(self, group: int, trial: int = 0, is_sketch: bool = False) -> Discretisation:
+        """Return a group's meshes. A sketch of them is enough to count their points and costs."""
+        trial *= bool(self.trial_delays)
+        if self._latest is None or self._latest[0] != (group, trial, is_sketch):
             with naming_case(self.case.name):
-                self._latest = group, Discretisation(equation, settings, whole=self._is_whole)
+                equation, settings = self.groups[group].equation_of(trial), self.case.settings
+                meshes = Discretisation(equation, settings, self._is_whole, is_sketch=is_sketch)
+            self._latest = (group, trial, is_sketch), meshes
         return self._latest[1]
 
     @property
@@ -105,6 +127,11 @@ class Plan:
         """Those of the first point."""
         return self.meshes_of(0)
 
+    @property
+    def sketch(self) -> Discretisation:
+        """A sketch of the first point's meshes."""
+        return self.meshes_of(0, is_sketch=True)
+
     def skeleton(self, group: int, seed: int) -> Skeleton | None:
         """What pins the Wiener paths to Sobol points, in a level of an estimate."""
         if not (self.case.is_level and self.equation.noises):
@@ -112,21 +139,29 @@ class Plan:
         is_smooth = any(is_continuous(self.equation, x) for x in self.case.payoffs.values())
         return Skeleton(self.meshes_of(group).path, self.equation.noise_columns, seed, is_smooth)
 
-    def program_of(self, group: int, lanes: int = LANES) -> Program:
-        meshes, settings = self.meshes_of(group), self.case.settings
+    def program_of(
+        self, group: int, lanes: int = LANES, trial: int = 0, is_sketch: bool = False
+    ) -> Program:
+        meshes, settings = self.meshes_of(group, trial, is_sketch), self.case.settings
         runs, payoffs = meshes.runs + meshes.references, list(self.case.payoffs.values())
         with naming_case(self.case.name):
             return Program(meshes, runs, settings.observe, payoffs, settings.record, lanes)
 
     @cached_property
     def program(self) -> Program:
-        return self.program_of(0, lanes_for(self.equation, LANES))
+        return self.program_of(0, self._lanes)
+
+    @property
+    def _lanes(self) -> int:
+        is_alone = self.trial_delays and len(self.groups) == len(self.equation.points)
+        return lanes_for(self.equation, 1 if is_alone else LANES)
 
     @cached_property
     def survey(self) -> Survey:
-        most, lanes = Survey(), lanes_for(self.equation, LANES)
-        for group in reversed(range(len(self.groups))):
-            program = self.program_of(group, lanes) if group else self.program
+        most = Survey()
+        extremes = {0, *(int(x) for own in self.trial_delays for x in (own.argmin(), own.argmax()))}
+        for group, trial in sorted(product(range(len(self.groups)), extremes), reverse=True):
+            program = self.program_of(group, self._lanes, trial, is_sketch=True)
             skeleton = self.skeleton(group, seed=0)
             most = Survey(
                 max(most.seconds, trial_seconds(program) + (skeleton.seconds if skeleton else 0)),
@@ -139,14 +174,15 @@ class Plan:
     @property
     def refined_points(self) -> int:
         """The most of any group."""
-        return max(len(self.meshes_of(x).refined) for x in reversed(range(len(self.groups))))
+        groups = reversed(range(len(self.groups)))
+        return max(len(self.meshes_of(x, is_sketch=True).refined) for x in groups)
 
     @cached_property
     def coordinates(self) -> dict[str, Array]:
         """The labels of every dimension but those that grow with the trials."""
         labels = coordinates_of(self.case)
         if "wiener" in self.variables:
-            if len(self.groups) > 1:
+            if len(self.groups) > 1 or self.trial_delays:
                 raise InputError(
                     "simulation.save_wiener = true: with these schemes, each swept delay has its "
                     "Wiener path at other times. Leave it out; `sdde replay` gives a trial's path."
@@ -155,8 +191,9 @@ class Plan:
         return labels
 
     def own_labels(self, group: str) -> dict[str, Labelled]:
-        """Return the coordinates that the records of a group declare."""
-        return {k: x for one in self.records if one.group == group for k, x in one.labels().items()}
+        """Return the coordinates of the points, and those that the records of a group declare."""
+        own = {k: x for one in self.records if one.group == group for k, x in one.labels().items()}
+        return columns_of(self.equation, "point") | own
 
     def variables_in(self, group: str) -> list[str]:
         return [path for path, record in self.record_of.items() if record.group == group]
@@ -185,14 +222,26 @@ class Plan:
         for name, record in self.record_of.items():
             if record.is_series:
                 timed[record] += self.bytes_of(name)
+        seconds, equation = survey.seconds, self.equation
+        if self.trial_delays:  # each trial makes its own tables, and may leave lanes idle
+            seconds = seconds * _ALONE ** (self._lanes == 1) + _SECONDS_TO_LAY_OUT * len(
+                self.groups
+            ) / len(equation.points)
+        # More points may join a store, so along `point` it counts whether delays could differ.
+        may_differ = len(self.groups) > 1 or (
+            "point" in equation.along.values() and self.groups[0].fixes_delays
+        )
+        names = [list(equation.swept)[x] for x in equation.delay_parameters] if may_differ else []
+        grouping = {equation.along.get(name, name) for name in names}
         return Cost(
-            seconds=survey.seconds + stored * _SECONDS_PER_STORED_BYTE,
+            seconds=seconds + stored * _SECONDS_PER_STORED_BYTE,
             series=tuple((len(x.times), size // len(x.times)) for x, size in timed.items()),
             other_bytes=stored - sum(timed.values()),
-            lanes=lanes_for(self.equation, LANES),
+            lanes=self._lanes,
             carry_bytes=survey.carry_bytes if survey.is_windowed else None,
-            sweep=tuple(map(len, self.equation.swept.values())),
-            grouping=tuple(self.equation.delay_parameters) if len(self.groups) > 1 else (),
+            sweep=tuple(equation.sweep.values()),
+            grouping=tuple(axis for axis, name in enumerate(equation.sweep) if name in grouping),
+            trials_differ=bool(self.trial_delays),
         )
 
     @property
@@ -238,10 +287,10 @@ class Plan:
     @property
     def bridge_advice(self) -> str | None:
         """A recommendation, where `-bridge` would need far fewer points than the ARTM."""
-        equation = self.meshes.equation
+        equation = self.sketch.equation
         grid = equation.end_time / self.case.settings.refined_step + len(self.case.settings.observe)
-        saving = len(self.meshes.refined) / (grid * (1 + len(equation.noise_delays)))
-        if not self.meshes.is_augmented or saving < _MUCH_CHEAPER:
+        saving = len(self.sketch.refined) / (grid * (1 + len(equation.noise_delays)))
+        if not self.sketch.is_augmented or saving < _MUCH_CHEAPER:
             return None
         return (
             f"-bridge schemes, such as milstein-bridge, need about {saving:,.0f} times fewer "

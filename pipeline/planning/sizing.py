@@ -30,6 +30,7 @@ class Cost:
     carry_bytes: int | None  # if it runs in windows
     sweep: tuple[int, ...]
     grouping: tuple[int, ...]  # the swept dimensions along which each value needs its own tables
+    trials_differ: bool = False  # each trial needs its own tables too
 
     @property
     def bytes(self) -> int:
@@ -68,7 +69,9 @@ def choose_sharding(cost: Cost, trials: int, asked: object) -> Sharding:
     at_a_time = math.prod(box) * sum(size for _, size in cost.series)
     times = max(1, TRIAL_CHUNK_BYTES // at_a_time)
     single = Sharding(1, cost.sweep, box, times, carries)
-    if asked is None:
+    if carries and cost.trials_differ:  # a carry is that of one set of tables
+        size = 1
+    elif asked is None:
         size = _usual_size(cost, single, trials)
     else:
         size = as_whole_number(asked, "shard_size", 1, 2**26)
@@ -135,7 +138,7 @@ def _usual_size(cost: Cost, single: Sharding, trials: int) -> int:
         held += points * cost.running_bytes
     sharing = points // math.prod(single.box[axis] for axis in cost.grouping)
     least = cost.lanes // math.gcd(cost.lanes, sharing) if sharing < 4 * cost.lanes else 1
-    least = least if least * held <= MAX_SHARD_BYTES else 1
+    least = least if least * held <= MAX_SHARD_BYTES and not cost.trials_differ else 1
     return power_of_two_below(min(max(fits, least), _USUAL_SHARD_TRIALS))
 
 

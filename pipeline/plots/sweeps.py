@@ -9,12 +9,13 @@ from pipeline.plots import style
 from pipeline.plots.options import draw_estimates
 from pipeline.plots.selection import index_of_name, index_of_number, summary_with
 from pipeline.results import quantities
-from pipeline.results.quantities import MARK, VALUE, Quantity
-from pipeline.results.sweeps import swept
+from pipeline.results.quantities import MARK, STDERR, VALUE, Quantity
+from pipeline.results.sweeps import columns, swept
 from sddecore.arrays import Floats
-from sddecore.errors import InputError, shown
+from sddecore.errors import InputError, shown, suggestion
 
 _WIDE_RANGE = 100
+MOST_BARS = 1000
 
 
 def option_by_parameter(
@@ -24,10 +25,12 @@ def option_by_parameter(
     option: str | None = None,
     scheme: str | None = None,
     step: float | str | None = None,
+    parameter: str | None = None,
 ) -> None:
     """Draw a payoff's mean against a sweep's one parameter, or as a map over its two.
 
-    If more parameters are swept, fix the others first, as in `tree.sel(K=0.5)`.
+    If more parameters are swept, fix the others first, as in `tree.sel(K=0.5)`. A study's `points`
+    are drawn as dots against one of their parameters.
 
     Args:
         tree: A store, as `pipeline.open` gives it, or the group of one of its cases.
@@ -35,6 +38,7 @@ def option_by_parameter(
         option: The name of a payoff. The default is the first.
         scheme: One of the study's schemes. By default curves show them all, and a map the first.
         step: One of the study's steps. The default is the finest.
+        parameter: One of the parameters of the study's `points`. The default is the first.
 
     Example:
         ```python
@@ -46,6 +50,14 @@ def option_by_parameter(
     """
     summary = summary_with(tree, "option_value", over_sweep=True)
     names = swept(summary)
+    if (own := columns(summary)) and len(names) > 1:
+        raise InputError(
+            f"tree: beside its points, it sweeps {shown(names[1:])}. Fix those, as in "
+            f"tree.isel({names[-1]}=0)."
+        )
+    if parameter is not None and parameter not in own:
+        advice = suggestion(parameter, own) if own else "Leave it out."
+        raise InputError(f"parameter = {shown(parameter)}: no points have this one. {advice}")
     if not 1 <= len(names) <= 2:
         raise InputError(
             f"tree: its swept parameters are {shown(names)}, and this plot needs one or two. "
@@ -55,7 +67,37 @@ def option_by_parameter(
         summary = summary.isel(scheme=[index_of_name(summary["scheme"], scheme)])
     value = quantities.option_value(summary, index_of_name(summary["option"], option))
     at_step = value.at(step=index_of_number(summary["step"], step))
-    draw_sweep(ax, at_step, names, summary.attrs["trials"])
+    if own:
+        draw_points(ax, at_step, parameter or own[0], summary.attrs["trials"])
+    else:
+        draw_sweep(ax, at_step, names, summary.attrs["trials"])
+
+
+def draw_points(ax: Axes, quantity: Quantity, name: str, trials: int) -> None:
+    """Draw dots, which no line joins, since the other parameters differ between them too."""
+    data = quantity.data.transpose("scheme", ...)
+    x, drawn, schemes = data[name].values, style.drawable(data[VALUE].values), data["scheme"].values
+    ax.set_xlabel(style.label_text(name), **style.PLAIN)
+    ax.set_ylabel(style.label_text(quantity.name, 56), **style.PLAIN)
+    if _is_geometric(np.unique(x)):
+        ax.set_xscale("log")
+    if quantity.is_error and (data[VALUE] > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    if "step" in data.coords:
+        style.legend_note(ax, f"at step {style.step_label(data['step'].item())}")
+    margins, size = quantities.student(trials) * data[STDERR].values, max(5 - np.log10(len(x)), 1)
+    for i, scheme in enumerate(schemes):
+        look = style.scheme_style(schemes.tolist(), i, 1)
+        look.update(linestyle="", markersize=size)
+        ax.plot(x, drawn[i], label=scheme, rasterized=len(x) > MOST_BARS, **look)
+        if len(x) <= MOST_BARS:
+            ends = drawn[i] - margins[i], drawn[i] + margins[i]
+            ax.vlines(x, *ends, color=look["color"], linewidth=0.8, alpha=0.6)
+    style.mark_below_floor(ax, x, drawn, data[MARK].values)
+    style.mark_tamed(ax, x, drawn, data[MARK].values)
+    if np.isnan(drawn).any():
+        style.legend_note(ax, "not drawn: huge or non-finite values")
+    style.finish(ax)
 
 
 def draw_sweep(ax: Axes, quantity: Quantity, names: list[str], trials: int) -> None:

@@ -27,16 +27,19 @@ class TrialsPreview:
         self._trials, self._settings = trials, settings
         self.sharding = sharding = plan.sharding(trials, shard_size)
         self.carry_bytes = plan.saved_carry_bytes(sharding, trials)
-        self._has_one_mesh, self._is_augmented = len(plan.groups) == 1, plan.meshes.is_augmented
-        self._advice, self._path_points = plan.bridge_advice, plan.meshes.path_points
+        self._has_one_mesh, self._is_augmented = (
+            len(plan.groups) == 1 and not plan.trial_delays,
+            plan.sketch.is_augmented,
+        )
+        self._advice, self._path_points = plan.bridge_advice, plan.sketch.path_points
         runs = [(str(scheme), step) for scheme in settings.schemes for step in settings.steps]
         self.facts: dict[str, Any] = {
             "meshes": [
                 {"scheme": scheme, "step": step, "mesh_points": len(run.mesh)}
-                for (scheme, step), run in zip(runs, plan.meshes.runs, strict=True)
+                for (scheme, step), run in zip(runs, plan.sketch.runs, strict=True)
             ],
             "refined_step": settings.refined_step,
-            "refined_mesh_points": len(plan.meshes.refined),
+            "refined_mesh_points": len(plan.sketch.refined),
             "reference": str(settings.reference) if settings.reference else None,
             "shards": sharding.shards(trials),
             "shard_size": sharding.size,

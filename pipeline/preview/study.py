@@ -117,7 +117,7 @@ class Study:
             names = " and ".join(map(str, schemes)) if len(schemes) < 3 else ""
             steps = counted(len(case.settings.steps), "step size")
             parts = [counted(study.trials, "trial"), names or f"{len(schemes)} schemes", steps]
-        parts += [counted(points, "sweep point")] * bool(case.model.equation.swept)
+        parts += [counted(points, "sweep point")] * bool(case.model.equation.sweep)
         parts += [counted(len(study.cases), "case")] * bool(case.name)
         parts += [counted(len(case.payoffs), "payoff")] * bool(case.payoffs)
         return ", ".join(parts)

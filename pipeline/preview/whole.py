@@ -22,7 +22,11 @@ class Preview:
         study, cases = self._study, []
         for name, case in study.cases.items():
             equation = case.model.equation
-            own = {"name": name, "model": list(model_lines(equation)), "sweep": equation.swept}
+            own: dict[str, Any] = {"name": name, "model": list(model_lines(equation))}
+            for key, along in (("sweep", None), ("points", "point")):
+                own[key] = {
+                    k: x for k, x in equation.swept.items() if equation.along.get(k) == along
+                }
             cases.append(own | self.cases[name].facts)
         whole = {**study.heading, "cases": cases, "core_seconds": self._total("core_seconds")}
         if study.tolerance:

@@ -35,7 +35,7 @@ class Summary:
         write: Callable[[Mapping[str, bytes]], None],
     ) -> None:
         self._plan, self._sharding, self._nodes, self._write = plan, sharding, nodes, write
-        self._top, self._swept = join(plan.case.name, SUMMARY), tuple(plan.equation.swept)
+        self._top, self._swept = join(plan.case.name, SUMMARY), tuple(plan.equation.sweep)
         self._labels = plan.coordinates | {"sample_size": sample_sizes(trials)}
         self._dimensions = defaultdict[str, set[str]](set)  # by group
         self._trials, self._seconds, self._faults = trials, np.zeros(()), dict[str, Array]()
@@ -79,7 +79,9 @@ class Summary:
             variables["mesh_points"] = Labelled(BY_RUN, self._facts.mesh_points, words)
             if plan.case.settings.reference:
                 variables |= error_variables(plan.case.settings, self._facts, times, sums)
-        taken = {name.casefold() for name in self._swept}  # an older study may have a new name
+        taken = {
+            name.casefold() for name in plan.equation.swept
+        }  # an older study may have a new name
         return {name: x for name, x in variables.items() if name not in taken}
 
     def _begin(self, group: str, path: str, tile: Labelled) -> None:
@@ -123,8 +125,8 @@ def _attributes(plan: Plan, trials: int) -> dict[str, Any]:
     }
     if settings.reference:
         attributes |= {"reference": str(settings.reference), "fit_rule": FIT_RULE}
-    if plan.equation.swept:
-        attributes["swept"] = list(plan.equation.swept)
+    if plan.equation.sweep:
+        attributes["swept"] = list(plan.equation.sweep)
     return attributes
 
 

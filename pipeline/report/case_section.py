@@ -69,7 +69,9 @@ class CaseSection:
     def _settings(self) -> dict[str, Markup]:
         summary, attributes = self._whole, self._whole.attrs
         points, refined_step = attributes["refined_mesh_points"], attributes["refined_step"]
-        facts = {f"Swept {name}": _listed(summary[name].values) for name in self._point}
+        facts = {
+            f"Swept {name}": _listed(summary[name].values) for name in sweeps.parameters(summary)
+        }
         facts |= {
             **_delays(self._case.model.equation),
             "Schemes": ", ".join(summary["scheme"].values),
@@ -84,11 +86,15 @@ class CaseSection:
         summary = self._whole
         yield Heading("The sweep")
         for stem, quantity in quantities.swept_quantities(summary, MOST_OPTIONS):
-            yield self._figure(figures.sweep_drawing(summary, stem, quantity), at_point=False)
+            for drawing in figures.sweep_drawings(summary, stem, quantity):
+                yield self._figure(drawing, at_point=False)
             yield self._table(
                 f"{stem}-sweep", tables.sweep_table(summary, quantity), at_point=False
             )
-        yield Note("What follows is for one point, with each swept parameter at its median value.")
+        place = "near" if sweeps.columns(summary) else "at"
+        yield Note(
+            f"What follows is for one point, with each swept parameter {place} its median value."
+        )
 
     def _errors(self) -> Iterator[Block]:
         summary = self._summary

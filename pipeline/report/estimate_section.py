@@ -32,8 +32,8 @@ class EstimateSection(CaseSection):
         yield self._table("estimates", estimates.estimate_table(whole), at_point=False)
         yield Note(estimates.work_text(whole))
         for index in shown if self._point else ():
-            drawing = figures.sweep_drawing(whole, f"option-{index + 1}", _value(whole, index))
-            yield self._figure(drawing, at_point=False)
+            drawings = figures.sweep_drawings(whole, f"option-{index + 1}", _value(whole, index))
+            yield from (self._figure(drawing, at_point=False) for drawing in drawings)
         yield Heading("Mean, variance and cost by level")
         for index in shown:
             at = self._summary.isel(option=index)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pipeline import plots
-from pipeline.plots.sweeps import draw_sweep
+from pipeline.plots.sweeps import MOST_BARS, draw_points, draw_sweep
 from pipeline.report.drawing import MOST_PANELS, Drawing
 from pipeline.results import sweeps
 from pipeline.results.quantities import Quantity, shown_times
@@ -66,15 +66,33 @@ def option_drawings(tree: xr.DataTree, summary: xr.Dataset, index: int) -> Itera
     )
 
 
-def sweep_drawing(summary: xr.Dataset, stem: str, quantity: Quantity) -> Drawing:
+def sweep_drawings(summary: xr.Dataset, stem: str, quantity: Quantity) -> Iterator[Drawing]:
+    """Yield a result against each parameter of the points, and then over any other dimensions."""
+    names, middle = sweeps.columns(summary), sweeps.middle(summary)
+    trials = SCRAMBLES if "estimate" in summary.data_vars else summary.attrs["trials"]
+    held = {name: index for name, index in middle.items() if name != "point"}
+    for first in range(0, len(names), MOST_PANELS):
+        shown, drawn = names[first : first + MOST_PANELS], quantity.at(**held)
+        caption = "Each dot is one point."
+        caption += " Bars are 95% confidence intervals." * (summary.sizes["point"] <= MOST_BARS)
+        yield Drawing(
+            f"{stem}-by-point" + f"-{first // MOST_PANELS + 1}" * (len(names) > MOST_PANELS),
+            f"{quantity.title} against {', '.join(shown)}",
+            caption + (f" Held fixed: {sweeps.point_text(summary, held)}." if held else ""),
+            [partial(draw_points, quantity=drawn, name=name, trials=trials) for name in shown],
+        )
+    if held or not names:
+        yield _grid_drawing(summary, stem, quantity, trials)
+
+
+def _grid_drawing(summary: xr.Dataset, stem: str, quantity: Quantity, trials: int) -> Drawing:
     """Over the one or two parameters with the most values. Any others are at their medians."""
-    names = sweeps.swept(summary)
+    names = sweeps.swept(summary)[bool(sweeps.columns(summary)) :]
     longest = sorted(names, key=lambda name: -summary.sizes[name])[:2]
     shown = [x for x in names if x in longest and summary.sizes[x] > 1] or names[:1]
     held = {name: index for name, index in sweeps.middle(summary).items() if name not in shown}
     caption = _BANDS if len(shown) == 1 else "Each cell is one point of the sweep."
     drawn = quantity._replace(data=quantity.data.isel(held))
-    trials = SCRAMBLES if "estimate" in summary.data_vars else summary.attrs["trials"]
     return Drawing(
         f"{stem}-by-parameter",
         f"{quantity.title} against {' and '.join(shown)}",

@@ -53,7 +53,7 @@ def terminal_tables(summary: xr.Dataset) -> Iterator[Table]:
 
 def estimate_table(summary: xr.Dataset) -> Table:
     """A row for each payoff. A large sweep shows a few points, evenly spread over its ranking."""
-    names, rows, notes = sweeps.swept(summary), [], []
+    names, rows, notes = sweeps.parameters(summary), [], []
     for index, option in enumerate(summary["option"].values):
         of_option = summary.isel(option=index)
         points = np.arange(sweeps.point_count(summary))

@@ -1,13 +1,13 @@
 """The results that are one number for each scheme, step and point of a sweep."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pipeline.results import taming
+from pipeline.results import sweeps, taming
 from sddecore.arrays import Floats
 
 MOST_MEANS, MOST_EVENTS = 3, 4
@@ -40,7 +40,9 @@ def _quantity(name: str, value: xr.DataArray, stderr: xr.DataArray, mark: xr.Dat
     dimensions = value.dims
     parts = {VALUE: value, STDERR: stderr, MARK: mark}
     variables = {key: (dimensions, x.transpose(*dimensions).values) for key, x in parts.items()}
-    return Quantity(name, xr.Dataset(variables, {x: value[x].values for x in dimensions}))
+    labels: dict[Hashable, Any] = {x: value[x].values for x in dimensions}
+    labels |= {x: ("point", value[x].values) for x in sweeps.columns(value)}
+    return Quantity(name, xr.Dataset(variables, labels))
 
 
 def has_changes(summary: xr.Dataset) -> bool:

@@ -39,9 +39,11 @@ def _records(results: _Results, case: str, swept: list[str]) -> Iterator[dict[st
     value = results.fields["value"]
     labels = {str(name): value[name].values.tolist() for name in value.dims}
     fields = {name: x.transpose(*value.dims).values for name, x in results.fields.items()}
+    columns = {name: value[name].values.tolist() for name in sweeps.columns(value)}
     for index in np.ndindex(value.shape):
         place = {name: labels[name][i] for name, i in zip(labels, index, strict=True)}
         point = {name: place.pop(name) for name in swept}
+        point |= {name: values[point["point"]] for name, values in columns.items()}
         numbers = {name: values[index] for name, values in fields.items()}
         yield {"case": case, "point": point, **results.labels, **place, **numbers}
 

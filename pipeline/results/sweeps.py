@@ -10,9 +10,24 @@ from sddecore.arrays import Array
 
 
 def swept(data: xr.Dataset) -> list[str]:
-    """The parameters that are still dimensions of a summary, or of a case's trials."""
+    """Return the sweep's dimensions that a summary, or a case's trials, still has."""
     flags = next(data[x] for x in ("diverged", "outcome", "trial_diverged") if x in data.data_vars)
     return [str(name) for name in flags.dims if name not in ("trial", "scheme", "step", "option")]
+
+
+def columns(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """Return the parameters of a study's `points`."""
+    return [str(name) for name, x in data.coords.items() if x.dims == ("point",) != (name,)]
+
+
+def values_at(data: xr.Dataset, point: Mapping[str, int]) -> dict[str, float]:
+    """Return each parameter's value at these indices."""
+    along = {x: (x == "point" and columns(data)) or [x] for x in point}
+    return {name: float(data[name].values[i]) for x, i in point.items() for name in along[x]}
+
+
+def parameters(data: xr.Dataset) -> list[str]:
+    return list(values_at(data, dict.fromkeys(swept(data), 0)))
 
 
 def point_count(data: xr.Dataset) -> int:
@@ -20,9 +35,13 @@ def point_count(data: xr.Dataset) -> int:
 
 
 def middle(data: xr.Dataset) -> dict[str, int]:
-    """The index of each swept parameter's median value."""
+    """Return the index of each swept parameter's median, or of the point nearest to them all."""
     orders = {name: np.argsort(data[name].values) for name in swept(data)}
-    return {name: int(order[(len(order) - 1) // 2]) for name, order in orders.items()}
+    found = {name: int(order[(len(order) - 1) // 2]) for name, order in orders.items()}
+    if names := columns(data):
+        ranks = np.array([data[name].values.argsort().argsort() for name in names])
+        found["point"] = int(((ranks - (ranks.shape[1] - 1) / 2) ** 2).sum(axis=0).argmin())
+    return found
 
 
 def point_at(data: xr.Dataset, number: int) -> dict[str, int]:
@@ -33,7 +52,7 @@ def point_at(data: xr.Dataset, number: int) -> dict[str, int]:
 
 
 def point_text(data: xr.Dataset, point: Mapping[str, int]) -> str:
-    return ", ".join(f"{name} = {data[name].values[i]:.6g}" for name, i in point.items())
+    return ", ".join(f"{name} = {x:.6g}" for name, x in values_at(data, point).items())
 
 
 def by_point(data: xr.Dataset, values: xr.DataArray) -> Array:

@@ -102,10 +102,11 @@ def _floor_text(at: xr.Dataset) -> str:
 
 def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
     """All the points if they are few, and otherwise those that rank first, last and between."""
-    data, names = quantity.data, sweeps.swept(summary)
+    data, names = quantity.data, sweeps.parameters(summary)
     values, marks = (sweeps.by_point(summary, data[name]) for name in (VALUE, MARK))
     schemes, notes = list(map(str, data["scheme"].values)), _mark_notes(quantity)
-    chosen = {str(number + 1): number for number in range(len(values))}
+    first = int(not sweeps.columns(summary))  # the coordinate `point` counts from 0
+    chosen = {str(number + first): number for number in range(len(values))}
     if len(values) > MOST_POINTS_LISTED:
         finite = np.isfinite(values)
         is_sound = finite & (np.char.rstrip(marks, "*") == "")
@@ -125,7 +126,7 @@ def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
     rows = []
     for label, number in chosen.items():
         point = sweeps.point_at(summary, number)
-        settings = [f"{data[name].values[index]:.6g}" for name, index in point.items()]
+        settings = [f"{value:.6g}" for value in sweeps.values_at(summary, point).values()]
         rows.append([label, *settings, *_cells(quantity._replace(data=data.isel(point)))])
     if np.char.endswith(marks[list(chosen.values())], "*").any():
         notes.append(_BELOW_FLOOR)

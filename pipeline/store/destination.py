@@ -18,6 +18,7 @@ from pipeline.store.files import Files, files_at
 from pipeline.store.layout import MODEL
 from pipeline.store.leases import with_lease, write_failure
 from pipeline.store.lengthening import differences, longer_cases, why_not_lengthened
+from pipeline.store.more_rows import has_more_rows
 from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.storage import TOMBSTONE, WRONG_PLACE, Conflict, unwritable
@@ -56,6 +57,12 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
                 f"{files.location} holds a different study, with an earlier end_time, and cannot "
                 f"go on to this one: {reason}. {_FOR_ANOTHER_STUDY}"
             )
+    elif has_more_rows(existing.study, study):
+        if existing.is_estimate:
+            raise InputError(
+                f"{files.location} holds an estimate at fewer points, and a run to a tolerance "
+                "cannot take more. Run the new points into another --out."
+            )
     elif changes := list(islice(differences(existing.study.canonical, study.canonical), 3)):
         raise InputError(
             f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
@@ -65,9 +72,14 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
     return existing
 
 
+def is_outgrown(store: Snapshot, study: CheckedStudy) -> bool:
+    """Return whether the study goes on to a later end_time than the store's, or has more rows."""
+    return bool(longer_cases(store.study, study)) or has_more_rows(store.study, study)
+
+
 def _has_all_trials(store: Snapshot, study: CheckedStudy) -> bool:
     """Return whether a run of the study would simulate nothing. An estimate always may."""
-    if store.is_estimate or store.trials < study.trials or longer_cases(store.study, study):
+    if store.is_estimate or store.trials < study.trials or is_outgrown(store, study):
         return False
     return Tally(store).covers(store.trials if store.has_summary else study.trials)
 

@@ -13,6 +13,7 @@ from sddecore.arrays import Array
 from sddecore.engine import ARITHMETIC
 
 REPAIR_ADVICE = "`sdde verify --repair` mends the store."
+_GROWING = "trial", "shard", "time", "point"
 
 
 def layout_problems(store: Snapshot) -> Iterator[str]:
@@ -87,9 +88,9 @@ def _settled_part(content: bytes | None, is_finished: bool) -> Any:
             return node
         if node["node_type"] == "group":
             return node["zarr_format"]
-        if node["dimension_names"][0] in ("trial", "shard"):
+        if node["dimension_names"][0] in ("trial", "shard", "point"):
             lengths = zip(node["dimension_names"], node["shape"], strict=True)
-            node["shape"] = [x for name, x in lengths if name not in ("trial", "shard", "time")]
+            node["shape"] = [x for name, x in lengths if name not in _GROWING]
         return node
     except (ValueError, LookupError, TypeError):
         return None

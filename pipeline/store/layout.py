@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pipeline.planning.coordinates import long_name_of
+from pipeline.planning.coordinates import columns_of, long_name_of
 from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.store.chunks import Chunks, describe_array
@@ -32,7 +32,8 @@ from sddecore.frontend import without_arrays
 SUMMARY, TIMING, MODEL = "summary", "timing", "model"
 SECONDS = join(TIMING, "seconds")
 MOST_SUMMARY_BYTES_HELD = 2**24  # a larger variable is stored in chunks, like the trials
-_COUNTER_ROWS = 2**20
+_COUNTER_ROWS, _COLUMN_ROWS = 2**20, 2**16
+_COORDINATES = "coordinates"  # the attribute by which xarray knows one that is no dimension
 _DONE = Variable((), "the trial is safely stored", 1, "bool")
 V2_KEY_ENCODING = {"name": "v2", "configuration": {"separator": "."}}
 
@@ -73,6 +74,17 @@ class Nodes:
         for name, coordinate in sorted((usual | dict(own)).items()):
             if set(coordinate.dimensions) <= dimensions:
                 self.add_whole(join(group, name), coordinate)
+                if name not in coordinate.dimensions and coordinate.dimensions == ("point",):
+                    self.metadata[join(group, name)]["attributes"][_COORDINATES] = name
+
+    def add_column(self, path: str, column: Labelled, trials: int) -> None:
+        """Add a coordinate along `trial`. Its chunks hold the values of later trials too."""
+        self.values[path] = column.values
+        node = describe_array(
+            column.dimensions, (trials,), "float64", column.long_name, _COLUMN_ROWS
+        )
+        node["attributes"][_COORDINATES] = path.rpartition("/")[2]
+        self.metadata[path] = node
 
     def add_counter(self, group: str, name: str, length: int, rows: int) -> None:
         self.counters.append(join(group, name))
@@ -83,7 +95,8 @@ class Nodes:
     def chunk(self, path: str, index: tuple[int, ...]) -> bytes:
         chunks = Chunks(path, self.metadata[path])
         if path in self.values:
-            return chunks.encode(self.values[path])
+            values, first = self.values[path], index[0] * chunks.rows if index else 0
+            return chunks.encode(values[first : first + chunks.rows] if index else values)
         # A counter's chunks are always full, so growing it never changes one.
         return chunks.encode(np.arange(chunks.rows) + index[0] * chunks.rows)
 
@@ -99,7 +112,8 @@ class Nodes:
 def is_sharded(path: str, node: Metadata) -> bool:
     """Return whether the workers write this array, each shard its own chunks."""
     first = (node.get("dimension_names") or [None])[0]
-    return first in ("trial", "shard") and path.rpartition("/")[2] != first
+    is_coordinate = path.rpartition("/")[2] in (first, node.get("attributes", {}).get(_COORDINATES))
+    return first in ("trial", "shard") and not is_coordinate
 
 
 def chunk_shape(
@@ -169,7 +183,7 @@ def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Shard
         sizes = {k: len(x) for k, x in labels.items()} | {k: len(x.values) for k, x in own.items()}
         for name, variable in variables.items():
             if dirname(name) == inner:
-                dimensions = (*plan.equation.swept, *variable.dimensions)
+                dimensions = (*plan.equation.sweep, *variable.dimensions)
                 shape = tuple(sizes[x] for x in dimensions)
                 chunk = (sharding.size, *chunk_shape(dimensions, shape, sharding))
                 nodes.metadata[join(group, name)] = describe_array(
@@ -183,6 +197,8 @@ def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Shard
         nodes.add_groups_down_to(group, inner)
         nodes.add_coordinates(join(group, inner), used, labels, own)
         nodes.add_counter(join(group, inner), "trial", trials, _COUNTER_ROWS)
+        for name, column in columns_of(plan.equation, "trial").items():
+            nodes.add_column(join(group, inner, name), column, trials)
 
     timing, shards = join(group, TIMING), sharding.shards(trials)
     nodes.add_group(timing, {})

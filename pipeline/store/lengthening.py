@@ -1,6 +1,7 @@
 """How a study differs from a store's own, and whether it only has a later end_time."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def why_not_lengthened(store: Snapshot, study: CheckedStudy) -> str | None:
     longer = longer_cases(store.study, study)
     for name, case in store.study.cases.items():
         if name in longer:
-            reasons = _obstacles(store.plan(name), Plan(study.cases[name]))
+            reasons = _obstacles(store.plan(name), Plan(study.cases[name]), store.trials)
         else:
             reasons = differences(case.canonical, study.cases[name].canonical)
         if reason := next(reasons, None):
@@ -63,7 +64,7 @@ def why_not_lengthened(store: Snapshot, study: CheckedStudy) -> str | None:
     return None
 
 
-def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
+def _obstacles(shorter: Plan, longer: Plan, trials: int) -> Iterator[str]:
     before, after, end = shorter.case, longer.case, _end(shorter.case)
     for change in differences(_without_end_time(before), _without_end_time(after)):
         yield f"more than end_time differs, or depends on it: {change}"
@@ -79,8 +80,13 @@ def _obstacles(shorter: Plan, longer: Plan) -> Iterator[str]:
             yield f"its dimension {name} has {shown(labels[name].tolist())}: keep those, in order"
     if len(shorter.groups) != len(longer.groups):
         yield "the swept delays would shape the meshes in another way"
-    for group in range(len(shorter.groups)):
-        if reason := why_not_continued(shorter.meshes_of(group), longer.meshes_of(group)):
+    firsts = (
+        [int(numbers[0]) for numbers in shorter.alike(range(trials))]
+        if shorter.trial_delays
+        else [0]
+    )
+    for place in product(range(len(shorter.groups)), firsts):
+        if reason := why_not_continued(shorter.meshes_of(*place), longer.meshes_of(*place)):
             yield reason.rstrip(".")
     if shorter.program.statistics != longer.program.statistics:
         yield "a path statistic of the payoffs depends on end_time, or its window does"

@@ -17,6 +17,7 @@ from pipeline.store.chunks import Chunks
 from pipeline.store.destination import (
     check_destination,
     claim,
+    is_outgrown,
     remove_node,
     replace_root,
     with_first_lease,
@@ -35,6 +36,7 @@ from pipeline.store.inspection import layout_problems, whole_chunks
 from pipeline.store.layout import SUMMARY, Nodes, new_attributes, nodes_of
 from pipeline.store.leases import with_lease
 from pipeline.store.lengthening import longer_cases
+from pipeline.store.more_rows import has_more_rows, move_carries, moved_chunks
 from pipeline.store.rechunking import (
     merged_chunks,
     outgrown_carries,
@@ -75,7 +77,7 @@ def prepare(
 
 def _is_ready(stored: Snapshot, study: CheckedStudy) -> bool:
     """Return whether the store has room for the study, and no change to it was cut short."""
-    if not stored.is_laid_out or stored.trials < study.trials or longer_cases(stored.study, study):
+    if not stored.is_laid_out or stored.trials < study.trials or is_outgrown(stored, study):
         return False
     # Each change of the layout begins with the spare root.
     return (
@@ -162,16 +164,22 @@ def _lay_out(stored: Snapshot, trials: int) -> Snapshot:
 def _rechunk(stored: Snapshot, study: CheckedStudy, attributes: Mapping[str, Any]) -> Snapshot:
     """Give the store the chunks that these attributes describe."""
     files, is_longer = stored.files, bool(longer_cases(stored.study, study))
+    has_more = has_more_rows(stored.study, study)
     with announced(f"Giving {files.location} the chunks that this run needs."):
         stored = _remove_summary(stored)
         files.delete(unused_chunks(stored))
         # The same study may list its payoffs in another order, and the columns keep the store's.
-        kept = study if is_longer else stored.study
+        kept = study if is_longer or has_more else stored.study
         nodes = nodes_of(kept, attributes, max(study.trials, stored.trials))
-        if not is_longer:
-            for chunks in merged_chunks(stored, Snapshot(files, documents(nodes.metadata)[""])):
-                files.write(chunks)
+        target = Snapshot(files, documents(nodes.metadata)[""])
+        ahead = moved_chunks(stored, target, nodes) if has_more else merged_chunks(stored, target)
+        for chunks in () if is_longer else ahead:
+            files.write(chunks)
         target = _write_layout(stored, nodes)
+        if has_more:
+            move_carries(stored, target)
+            for path in stored.metadata.keys() - target.metadata.keys():  # the shorter columns
+                remove_node(files, path)
         files.delete([*unused_chunks(target), *outgrown_carries(stored, target)])
         return target
 

@@ -1,4 +1,4 @@
-"""Gives a store other chunks: larger shards for many more trials, or those of a longer run.
+"""Gives a store other chunks: those for many more trials, for more points or for a longer run.
 
 Zarr has two ways to name an array's chunks. An array whose chunks change their meaning goes over
 to the other, so the old chunks stay whole until the root changes, and are nobody's after that.
@@ -7,7 +7,7 @@ to the other, so the old chunks stay whole until the root changes, and are nobod
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from posixpath import dirname
+from posixpath import basename, dirname
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pipeline.store.destination import is_chunk
 from pipeline.store.documents import join, with_shardings, with_study
 from pipeline.store.layout import SECONDS
 from pipeline.store.lengthening import longer_cases
+from pipeline.store.more_rows import has_more_rows
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
@@ -36,6 +37,9 @@ def rechunked_attributes(
     if longer := longer_cases(stored.study, study):
         changed = {case: _lengthened(stored, case, wanted[case]) for case in longer}
         return with_study(stored.attributes, study, stored.shardings | changed)
+    if has_more_rows(stored.study, study):
+        changed = {case: _with_more_rows(stored, case, wanted[case]) for case in wanted}
+        return with_study(stored.attributes, study, changed)
     if stored.version == 1 or study.trials <= stored.trials or not stored.is_laid_out:
         return None
     larger = [case for case, old in stored.shardings.items() if _is_larger(wanted[case], old)]
@@ -70,14 +74,28 @@ def _lengthened(stored: Snapshot, case: str, wanted: Sharding) -> Sharding:
     return replace(old, v2_keyed=v2_keyed, continues=(*old.continues, fingerprint))
 
 
+def _with_more_rows(stored: Snapshot, case: str, wanted: Sharding) -> Sharding:
+    old, labels = stored.shardings[case], _coordinates(stored, case)
+    if wanted.sweep == old.sweep:
+        fingerprint = stored.metadata.get(case, {}).get("attributes", {}).get("fingerprint", "")
+        return replace(old, continues=(*old.continues, fingerprint))
+    if old.box[0] == old.sweep[0] and wanted.box[0] >= _WORTH_MERGING * old.box[0]:
+        # Its few points cost less to compute again than boxes as small as theirs would.
+        return replace(wanted, v2_keyed=_switched_keys(old, _sharded_arrays(stored, case) + labels))
+    v2_keyed = _switched_keys(old, [SECONDS, *labels] * stored.is_laid_out)
+    return replace(old, sweep=wanted.sweep, v2_keyed=v2_keyed, continues=())
+
+
 def _sharded_arrays(store: Snapshot, case: str) -> list[str]:
     return [*store.trial_arrays(case), "done"] if store.is_laid_out else []
 
 
 def _coordinates(store: Snapshot, case: str) -> list[str]:
-    """Return the coordinates of time in the case's groups of trials."""
+    """Return the coordinates that can grow in the case's groups of trials, but `trial` itself."""
     groups = dict.fromkeys(map(dirname, store.trial_arrays(case)))
-    names = (join(group, name) for group in groups for name in _TIMES)
+    own = (basename(k) for k, x in store.metadata.items() if x.get("dimension_names") == ["point"])
+    growing = dict.fromkeys([*_TIMES, *own])
+    names = (join(group, name) for group in groups for name in growing)
     return [
         x for x in names if join(case, x) in store.metadata and x not in store.trial_arrays(case)
     ]

@@ -30,7 +30,7 @@ from pipeline.study.keys import (
     read_count,
 )
 from pipeline.study.overrides import apply_setting
-from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep
+from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep, usual_trials
 from sddecore import Model
 from sddecore.engine import MAX_SEED, MAX_TRIALS, Refinement, Settings, read_settings
 from sddecore.errors import InputError, blame, shown
@@ -40,10 +40,12 @@ from sddecore.frontend import (
     as_table,
     contents,
     is_for_each_node,
+    is_for_each_trial,
     plain,
     read_data,
     read_model,
     read_payoffs,
+    read_points,
     spelt_out,
     syntax_tree,
     to_text,
@@ -139,14 +141,15 @@ def load_study(
             "tolerance": tolerance
         }
     checked = written_study(table | as_table({"trials": trials, "seed": seed}, ""), folder)
-    cases, swept = checked.table.get("cases"), [*map(spelt_out, checked.table.get("sweep", ()))]
+    cases = checked.table.get("cases")
     for setting, (*place, name) in zip(settings, changed, strict=True):
         if cases and place == ["model", "parameters"] and all(name in x for x in cases.values()):
             raise InputError(
                 f"--set {shown(setting)}: every case overrides {name}. Set cases.NAME.{name}."
             )
-        if place == ["model", "parameters"] and spelt_out(name) in swept:
-            raise InputError(f"--set {shown(setting)}: {name} is swept. Set sweep.{name}.")
+        for key in ("sweep", "points") if place == ["model", "parameters"] else ():
+            if spelt_out(name) in map(spelt_out, checked.table.get(key, ())):
+                raise InputError(f"--set {shown(setting)}: {name} is swept. Set {key}.{name}.")
     return checked
 
 
@@ -158,20 +161,38 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
     )
     if "estimate" in table:
         table["estimate"] = read_estimate(table["estimate"])
-    if "trials" in table or "estimate" not in table:
-        table["trials"] = read_count(table.get("trials", 1000), "trials", 1, MAX_TRIALS)
+    if "trials" in table:
+        table["trials"] = read_count(table["trials"], "trials", 1, MAX_TRIALS)
     table["seed"] = read_count(table.get("seed", 0), "seed", 0, MAX_SEED)
     check_title(table.get("title", ""))
     given, written_cases = table["model"], as_table(table.pop("cases", {}), "cases")
+    if isinstance(given, Model) and table.keys() & {"sweep", "points"}:
+        given = given.to_dict()  # its parameters are numbers by now
+    if "points" in table:
+        known = as_table(as_table(given, "model").get("parameters", {}), "model.parameters")
+        table["points"] = read_points(table["points"], folder, known)
     if written_cases:
-        return _with_cases(table, written_cases, folder)
-    if isinstance(given, Model) and "sweep" in table:  # its parameters are numbers by now
-        given = given.to_dict()
-    sweep = table.get("sweep")
-    model = contents(given) if isinstance(given, Model) else read_model(given, folder, sweep)
+        return _with_trials(_with_cases(table, written_cases, folder))
+    model = contents(given) if isinstance(given, Model) else _model(given, folder, table)
     check_sweep(model.equation, {})
     case = _case("", table, model)
-    return CheckedStudy(case.table, {"": case})
+    return _with_trials(CheckedStudy(case.table, {"": case}))
+
+
+def _model(given: object, folder: Path, study: dict[str, Any]) -> ReadModel:
+    return read_model(given, folder, study.get("sweep"), study.get("points", {}))
+
+
+def _with_trials(study: CheckedStudy) -> CheckedStudy:
+    """Return the study with its number of trials, which its values for each trial may decide."""
+    if not study.tolerance:
+        equations = {name: case.model.equation for name, case in study.cases.items()}
+        trials = study.table.get("trials") or usual_trials(equations)
+        for name, case in study.cases.items():
+            with naming_case(name):
+                equations[name].check_trials(trials)
+            study.table["trials"] = case.table["trials"] = trials
+    return study
 
 
 def written_study(source: object, folder: Path) -> CheckedStudy:
@@ -184,9 +205,10 @@ def written_study(source: object, folder: Path) -> CheckedStudy:
             f"{key}: neither the model nor a payoff uses it, so it would have no effect. Write "
             f"{key.rpartition('.')[2]} where it belongs, such as in the drift, or remove it."
         )
-    if swept := first.model.equation.swept:
-        used = (case.model.swept_in(case.payoffs.values()) for case in study.cases.values())
-        check_all_used(swept, set().union(*used))
+    swept = [case for case in study.cases.values() if case.model.equation.swept]
+    used = set[str]().union(*(case.model.swept_in(case.payoffs.values()) for case in swept))
+    for case in swept:
+        check_all_used(case.model.equation, used)
     return study
 
 
@@ -198,9 +220,7 @@ def _with_cases(table: dict[str, Any], written_cases: dict[str, Any], folder: Pa
     cases = {}
     for name, changes in overrides.items():
         with naming_case(name):
-            model = read_model(
-                base | {"parameters": defaults | changes}, folder, table.get("sweep")
-            )
+            model = _model(base | {"parameters": defaults | changes}, folder, table)
             cases[name] = _case(name, table, model)
         if len(cases) == 1:
             check_sweep(model.equation, overrides)
@@ -217,7 +237,7 @@ def _with_cases(table: dict[str, Any], written_cases: dict[str, Any], folder: Pa
     # A default that every case overrides is stored all the same.
     base = read_data(base | {"parameters": defaults}, folder).table
     for name in set(defaults).intersection(*overrides.values()):
-        if not is_for_each_node(defaults[name]):
+        if not (is_for_each_node(defaults[name]) or is_for_each_trial(defaults[name])):
             with blame(f"model.parameters.{name}", defaults[name]):
                 syntax_tree(defaults[name])
     whole = table | {"model": base, "cases": overrides}

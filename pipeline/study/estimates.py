@@ -88,6 +88,12 @@ def level_settings(study: Mapping[str, Any], equation: Equation) -> dict[str, An
             f"sweep: that is {targets:,} values to estimate, and the limit is {MOST_TARGETS:,}. "
             "Use fewer points or payoffs."
         )
+    for column in equation.of_trials:
+        raise InputError(
+            f"model.parameters.{list(equation.swept)[column]} has a value for each trial, but a "
+            "run to a tolerance chooses its own trials. Give its distribution in [model.random], "
+            "or give `trials` in place of the tolerance."
+        )
     for name in equation.swept:
         if _SUMMARY_NAME.fullmatch(name):
             raise InputError(

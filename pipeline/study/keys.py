@@ -13,7 +13,18 @@ from sddecore.engine import SIMULATION_KEYS
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.frontend import MODEL_KEYS, ReadModel, Scope, as_table, as_whole_number, spelt_out
 
-KEYS = ("trials", "seed", "title", "model", "simulation", "payoffs", "cases", "estimate", "sweep")
+KEYS = (
+    "trials",
+    "seed",
+    "title",
+    "model",
+    "simulation",
+    "payoffs",
+    "cases",
+    "estimate",
+    "sweep",
+    "points",
+)
 _TABLES = {"": KEYS, "model": MODEL_KEYS, "simulation": SIMULATION_KEYS, "estimate": ESTIMATE_KEYS}
 _HOMES = {key: table for table, keys in _TABLES.items() for key in keys}
 _HOMES |= {"f": "model.drift", "g": "[model.noise]"}
@@ -38,7 +49,8 @@ def check_places(study: Mapping[str, Any]) -> None:
                 f"sweep.{name}: only entries of model.parameters can be swept. For several steps, "
                 "list them in simulation.steps. For several times, list them in simulation.observe."
             )
-    _refuse(_table(study, "sweep"), "sweep", _HOMES.keys() - _table(model, "parameters").keys())
+    for heading in ("sweep", "points"):
+        _refuse(_table(study, heading), heading, _HOMES.keys() - _table(model, "parameters").keys())
     for name in study.keys() & _table(model, "parameters").keys() - set(KEYS):
         raise InputError(
             f"{name} = {shown(study[name])}: unknown key. Did you mean model.parameters.{name}?"

@@ -1,12 +1,15 @@
 """What a study asks of `[sweep]`, beyond what the model's reader does."""
 
-from collections.abc import Collection, Iterable, Mapping
+import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from sddecore.errors import InputError, shown
-from sddecore.frontend import Equation, spelt_out
+from sddecore.frontend import Equation, digest, spelt_out
 
 MAX_POINTS_OF_ALL_CASES = 1_000_000
+_USUAL_TRIALS = 1000
+COLUMNS = {"point": "points", "trial": "values for each trial"}  # their canonical keys
 # A swept parameter is a dimension and an array, beside these dimensions, arrays and groups.
 STORE_NAMES = frozenset(
     """
@@ -26,42 +29,67 @@ STORE_NAMES = frozenset(
 
 def check_sweep(equation: Equation, cases: Mapping[str, Collection[str]]) -> None:
     """`cases` gives the parameters that each case overrides."""
-    if equation.along:
-        raise InputError("model.parameters: only `solve` takes a value for each trial so far.")
     folders: dict[str, str] = {}
     for name in equation.swept:
-        if name.casefold() in STORE_NAMES or name.startswith("__") or len(name.encode()) > 200:
+        key, along = key_of(equation, name), equation.along.get(name)
+        is_taken = name.casefold() in STORE_NAMES or (name.casefold() == "point" and equation.along)
+        if is_taken or name.startswith("__") or len(name.encode()) > 200:
             raise InputError(
-                f"sweep.{name}: a swept parameter becomes a dimension of the store, which has its "
-                "own use for this name. Rename the parameter."
+                f"{key}: a swept parameter becomes a {'coordinate' if along else 'dimension'} of "
+                "the store, which has its own use for this name. Rename the parameter."
             )
         if (other := folders.setdefault(name.casefold(), name)) != name:
-            raise clash("sweep", other, name)
-        for case, overridden in cases.items():
+            raise clash(key.rpartition(".")[0], other, name)
+        for case, overridden in cases.items() if along != "trial" else ():
             if spelt_out(name) in map(spelt_out, overridden):
                 raise InputError(
                     f"cases.{case}.{name}: {name} is swept, so a case cannot set it. "
-                    "Remove it from the case, or from [sweep]."
+                    f"Remove it from the case, or from {'points' if along else '[sweep]'}."
                 )
-    if len(equation.points) * len(cases) > MAX_POINTS_OF_ALL_CASES:
+    points = math.prod(equation.sweep.values())
+    if points * max(len(cases), 1) > MAX_POINTS_OF_ALL_CASES:
         raise InputError(
-            f"sweep: {len(equation.points):,} points in each of {len(cases):,} cases pass the "
+            f"sweep: {points:,} points{f' in each of {len(cases):,} cases' * bool(cases)} pass the "
             f"limit of {MAX_POINTS_OF_ALL_CASES:,} in all. Split the study."
         )
 
 
-def check_all_used(swept: Iterable[str], used: Collection[str]) -> None:
-    for name in swept:
+def key_of(equation: Equation, name: str) -> str:
+    """Return the key under which a study gives a swept parameter its values."""
+    tables = {None: "sweep", "point": "points", "trial": "model.parameters"}
+    return f"{tables[equation.along.get(name)]}.{name}"
+
+
+def check_all_used(equation: Equation, used: Collection[str]) -> None:
+    for name in equation.swept:
         if name not in used:
+            key = key_of(equation, name)
             raise InputError(
-                f"sweep.{name}: neither the model nor a payoff depends on {name}, so all its "
-                "values would give the same result. Use it, or remove it from [sweep]."
+                f"{key}: neither the model nor a payoff depends on {name}, so all its values "
+                f"would give the same result. Use it, or remove it from [{key.rpartition('.')[0]}]."
             )
 
 
 def canonical_sweep(equation: Equation) -> dict[str, Any]:
-    values = {spelt_out(name): values.tolist() for name, values in equation.swept.items()}
-    return {"sweep": values, "order of the sweep": list(values)} if values else {}
+    swept, along = equation.swept, equation.along
+    values = {spelt_out(name): x.tolist() for name, x in swept.items() if name not in along}
+    found: dict[str, Any] = {"sweep": values, "order of the sweep": list(values)} if values else {}
+    for name, dimension in along.items():
+        column = {"rows": len(swept[name]), "values": digest(swept[name])}
+        found.setdefault(COLUMNS[dimension], {})[spelt_out(name)] = column
+    return found
+
+
+def usual_trials(equations: Mapping[str, Equation]) -> int:
+    """Return the trials of a study that does not state them, from its cases' equations."""
+    rows = {case: len(x) for case, one in equations.items() for x in one.of_trials.values()}
+    if len(set(rows.values())) > 1:
+        least, most = min(rows, key=rows.__getitem__), max(rows, key=rows.__getitem__)
+        raise InputError(
+            f"cases.{least} has values for {rows[least]:,} trials, and cases.{most} for "
+            f"{rows[most]:,}. Make them equal, or say with `trials` how many to run."
+        )
+    return max(rows.values(), default=_USUAL_TRIALS)
 
 
 def clash(key: str, first: str, second: str) -> InputError:

@@ -19,20 +19,30 @@ from sddecore.schemes.names import Scheme
 class PointGroup:
     points: Array  # rows of Equation.points
     _swept: Equation
-    _fixes_delays: bool
+    fixes_delays: bool
+
+    def equation_of(self, trial: int) -> Equation:
+        """Return the equation that a trial runs. Only a delay of its own makes that differ."""
+        if not (trial and self.fixes_delays):
+            return self.equation
+        return self._fixed(trial)
 
     @cached_property
     def equation(self) -> Equation:
-        if not self._fixes_delays:
-            return self._swept
-        return self._swept.with_fixed_delays(self._swept.points[self.points[0]])
+        return self._fixed(0) if self.fixes_delays else self._swept
+
+    def _fixed(self, trial: int) -> Equation:
+        swept = self._swept
+        _, (point,) = swept.pairs(np.array([trial]), swept.points[self.points[:1]])
+        return swept.with_fixed_delays(point, only_foreseen=bool(swept.along))
 
 
 def point_groups(equation: Equation, settings: Settings) -> list[PointGroup]:
     """Return one group if each lane can follow its own delays, or else one for each delay."""
     columns = equation.delay_parameters
-    # With events, tables are the faster way where many trials share a delay.
-    if not columns or not (equation.events or mesh_columns(equation, settings.all_schemes)):
+    # With events, tables are the faster way on a grid, where many points share a delay.
+    prefers_tables = equation.events and not equation.along
+    if not columns or not (prefers_tables or mesh_columns(equation, settings.all_schemes)):
         return [PointGroup(np.arange(len(equation.points)), equation, False)]
     return [PointGroup(rows, equation, True) for rows in equal_rows(equation.points[:, columns])]
 

@@ -165,9 +165,8 @@ class _Table:
         width = max(len(self.headings), 1) if self.header else len(self.data[0].cells)
         found = self.sheet.read(DataRange(self.data[0].line, width, columns))
         if width == 1:  # where an empty cell leaves a blank line
-            comments = [x.line for x in self.sheet.head if x.is_comment]
-            lines = np.union1d(found.lines, comments)
-            gaps = np.diff(lines := lines[lines >= found.lines[0]])
+            lines = np.union1d(found.lines, [x.line for x in self.sheet.head])
+            gaps = np.diff(lines := lines[lines >= (self.header or self.data[0]).line])
             for i in np.flatnonzero(gaps > gaps.min(initial=2**30))[:1]:
                 raise not_a_number((int(lines[i]) + 1, 0, ""))
         return found.numbers

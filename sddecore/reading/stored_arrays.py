@@ -62,6 +62,7 @@ def without_arrays(table: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Arr
     def convert(value: Any, key: str) -> Any:
         if isinstance(value, dict):
             return {name: convert(entry, name) for name, entry in value.items()}
+        key = "column" if key == "labels" else key  # a parameter may have any name
         if key == "nodes" and isinstance(value, list) and len(value) > _MOST_LISTED_LABELS:
             value, key = np.frombuffer("\n".join(value).encode(), np.uint8), "labels"
         if not isinstance(value, np.ndarray):

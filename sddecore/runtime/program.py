@@ -38,7 +38,7 @@ MAX_BLOCK_BYTES = 64 * 2**30
 _CACHED_BYTES = 2**22  # a batch of short trials should stay in the cache
 _SMALL_RING, _SMALL_PATH, _SMALL_FORMULA = 2**13, 2**16, 300
 _STOPPING_BYTES = 2**24  # trials that stop early touch little of their buffers
-_KEPT_WINDOWS_IF_STOPPING = 24
+_KEPT_WINDOWS_IF_STOPPING, _SKETCHED_WINDOWS = 24, 16
 _KEPT_TABLE_ENTRIES = 2**23  # a longer run makes each window's tables as it comes to it
 
 
@@ -120,6 +120,11 @@ class Program:
         # Making the tables checks the history at the very times that are read.
         reach = np.inf if self.keeps_tables else max(stage.reach for stage in self.stages)
         tables = self.tables(0)
+        if meshes.is_sketch:
+            reach = min(
+                max(stage.reach for stage in self.stages),
+                _SKETCHED_WINDOWS * meshes.windows.longest,
+            )
         while tables.window.following is not None and tables.window.stop <= reach:
             tables = self.tables(tables.window.following)
 
@@ -235,13 +240,16 @@ class Program:
         """The tables, and the buffers of one batch."""
         windows = self._kept.values() or [self.tables(0)]
         tables = [x for one in windows for x in (one.on_grid, one.between, one.sums, *one.stages)]
-        tables += [self.constants, *(stage.constants for stage in self.stages)]
+        made = max(one.window.stop for one in windows) / self.equation.end_time
+        kept = round(_bytes_of(tables) / (made if self.keeps_tables else 1))  # a sketch has a part
+        kept += _bytes_of([self.constants, *(stage.constants for stage in self.stages)])
         times = sum(record.times.nbytes for record in self.records)
-        return _bytes_of(tables) + times + self.blocks * self.block_bytes
+        return kept + times + self.blocks * self.block_bytes
 
     @cached_property
     def code(self) -> Code:
         compiled: dict[object, tuple[Compiled, Compiled | None]] = {}
+        assert not self.meshes.is_sketch
         pairs, lanes, columns = [], self.lanes, self.equation.noise_columns
         for stage in self.stages:
             formula, exponential = stage.run.formula, stage.exponential
