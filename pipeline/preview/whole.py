@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from pipeline.preview.cases import Passage, TrialsPreview, case_preview
-from pipeline.store.footprint import Footprint, footprint
+from pipeline.store.layout import Footprint, footprint
 from pipeline.study.checking import CheckedStudy
 from pipeline.study.estimates import core_hours
 from pipeline.wording import duration_text, size_text

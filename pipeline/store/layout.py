@@ -1,8 +1,9 @@
-"""The groups, arrays and attributes of a store. docs/store.md describes them."""
+"""The groups, arrays and attributes of a store, as in docs/store-format.md, and its size."""
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from posixpath import dirname
@@ -18,6 +19,7 @@ from pipeline.store.documents import (
     FORMAT,
     Metadata,
     case_attributes,
+    documents,
     group,
     join,
     shardings_in,
@@ -36,6 +38,7 @@ _COUNTER_ROWS, _COLUMN_ROWS = 2**20, 2**16
 _COORDINATES = "coordinates"  # the attribute by which xarray knows one that is no dimension
 _DONE = Variable((), "the trial is safely stored", 1, "bool")
 V2_KEY_ENCODING = {"name": "v2", "configuration": {"separator": "."}}
+_SMALL_SUMMARY_ARRAYS = 9  # coordinates and seconds
 
 
 @dataclass
@@ -222,3 +225,38 @@ def add_model(nodes: Nodes, group: str, arrays: Mapping[str, Array]) -> None:
         dimensions = tuple(f"{name}-{axis}" for axis in range(values.ndim))
         array = Labelled(dimensions, values, "an array that the study refers to by this name")
         nodes.add_whole(join(group, MODEL, name), array)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    files: int
+    data_bytes: int  # before compression
+    metadata_bytes: int
+
+
+def footprint(
+    study: CheckedStudy, shardings: Mapping[str, Sharding], carry_bytes: Mapping[str, int]
+) -> Footprint:
+    """The summary's part is an estimate. `carry_bytes` is that of a shard."""
+    metadata = nodes_of(study, new_attributes(study, shardings), study.trials).metadata
+    arrays = {path: node for path, node in metadata.items() if node["node_type"] == "array"}
+    files = 1 + len(metadata) + sum(math.prod(Chunks(*x).grid) for x in arrays.items())
+    data, described = sum(map(_bytes, arrays.values())), sum(map(len, documents(metadata).values()))
+    for case, sharding in shardings.items():
+        shards = sharding.shards(study.trials) * sharding.carries
+        files, data = files + shards, data + shards * carry_bytes[case]
+        count = _SMALL_SUMMARY_ARRAYS
+        for name, variable in Plan(study.cases[case]).variables.items():
+            node, copies = arrays[path := join(case, name)], variable.summaries
+            size, grid = _bytes(node) // study.trials, Chunks(path, node).grid[1:]
+            files += copies * (math.prod(grid) - 1) * (size > MOST_SUMMARY_BYTES_HELD)
+            count, data = count + copies, data + copies * size
+        files += 1 + 2 * count
+        # An array is described by itself, and again by each group above it.
+        described += count * len(json.dumps(arrays[join(case, "state")])) * (4 if case else 3)
+    return Footprint(files, data, described)
+
+
+def _bytes(node: Metadata) -> int:
+    kind = node["data_type"]
+    return int(math.prod(node["shape"])) * (8 if kind == "string" else np.dtype(kind).itemsize)

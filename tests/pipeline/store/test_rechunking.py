@@ -11,7 +11,7 @@ from pipeline.planning import sizing
 from pipeline.planning.plan import Plan
 from pipeline.store import lifecycle
 from pipeline.store.disk import DiskFiles
-from pipeline.store.footprint import footprint
+from pipeline.store.layout import footprint
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import load_study
