@@ -87,7 +87,7 @@ def verify(
 ) -> None:
     """Check every chunk's checksum, and recompute a sample of trials. Exits 1 on damage."""
     from pipeline.clusters.local import local_pool, worker_count
-    from pipeline.execution import agreement, verifying, verifying_levels
+    from pipeline.execution import agreement, verifying
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
     from pipeline.store.corrections import check_uncorrected, fault_notes
@@ -114,14 +114,13 @@ def verify(
     elif faults := fault_notes(snapshot):
         progress.note(f"{next(iter(faults.values()))} No trial of this one can be recomputed.")
         sample = 0
-    checker = verifying_levels if snapshot.is_estimate else verifying
     with local_pool(count) as pool:
-        findings = checker.verify(pool, snapshot, sample, progress)
+        findings = verifying.verify(pool, snapshot, sample, progress)
         problems = root_problems + findings.problems
         for problem in problems:
             print(problem, flush=True)
         if problems and repair:
-            checker.repair(pool, snapshot, findings, progress)
+            verifying.repair(pool, snapshot, findings, progress)
     now = Snapshot.of(files)
     unfinished = "" if now.has_summary or now.is_level else " The store is unfinished."
     if not problems:

@@ -1,5 +1,7 @@
 """Checks a store's chunks against their checksums, and a sample of its trials by recomputing."""
 
+from __future__ import annotations
+
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -18,9 +20,11 @@ from pipeline.execution.memory import Need, explaining_workers_shortage
 from pipeline.execution.running import execute
 from pipeline.execution.shards import run_shard
 from pipeline.progress import Progress
-from pipeline.store import lifecycle
+from pipeline.store import estimates, lifecycle
 from pipeline.store.documents import join
+from pipeline.store.estimates import Level
 from pipeline.store.inspection import layout_problems, shard_problems
+from pipeline.store.root import DamagedRoot
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from sddecore.arrays import Array
@@ -29,19 +33,51 @@ from sddecore.engine import LANES
 
 @dataclass
 class Findings:
-    """A trial counts once for each point of a sweep."""
+    """What verifying found. A trial counts once for each point of a sweep."""
 
     problems: list[str] = field(default_factory=list)
     bad_shards: list[tuple[str, int]] = field(default_factory=list)
+    bad_levels: dict[Level, Findings | None] = field(default_factory=dict)  # None: its root is lost
     checked: int = 0
     recomputed: Counter[Agreement] = field(default_factory=Counter)
 
+    def include(self, part: Findings, folder: str = "") -> None:
+        """Count in the problems and the trials of a part of the store."""
+        self.problems += [join(folder, problem) for problem in part.problems]
+        self.checked += part.checked
+        self.recomputed += part.recomputed
+
 
 def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Findings:
-    """`sample` stored trials of each case are recomputed, spread evenly from first to last.
+    """Check every chunk, and recompute `sample` stored trials of each case or level.
 
-    In a sweep, each is recomputed at all the points of its shard.
+    They are spread evenly from first to last. In a sweep, each is recomputed at all the points of
+    its shard.
     """
+    return (_verify_levels if store.is_estimate else _verify_trials)(pool, store, sample, progress)
+
+
+def _verify_levels(pool: Pool, root: Snapshot, sample: int, progress: Progress) -> Findings:
+    findings = Findings()
+    for key in estimates.level_folders(root):
+        path = estimates.level_path(*key)
+        try:
+            level = estimates.stored_level(root, key)
+        except DamagedRoot:
+            findings.problems.append(f"{path}/zarr.json is missing or damaged")
+            findings.bad_levels[key] = None
+            continue
+        if level:
+            progress.note(f"Verifying {path}: {level.trials:,} trials")
+            found = _verify_trials(pool, level, sample, Progress(shown=False))
+            findings.include(found, path)
+            findings.bad_levels |= {key: found} if found.problems else {}
+    if None not in findings.bad_levels.values():
+        findings.problems += [x for x in estimates.lost_parts(root) if x not in findings.problems]
+    return findings
+
+
+def _verify_trials(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Findings:
     findings, tally = Findings(problems=list(layout_problems(store))), Tally(store)
     with (
         explaining_workers_shortage(lambda: Need.of_stores([store])),
@@ -53,16 +89,14 @@ def verify(pool: Pool, store: Snapshot, sample: int, progress: Progress) -> Find
                 pool, verify_shard, calls, in_order=True, store=job.location, progress=progress
             )
             for (_, shard, _), found in checked:
-                findings.problems += found.problems
+                findings.include(found)
                 findings.bad_shards += found.bad_shards
-                findings.checked += found.checked
-                findings.recomputed += found.recomputed
                 advance(store.trials_in_shard(case, shard))
     return findings
 
 
 def _samples(store: Snapshot, tally: Tally, case: str, sample: int) -> Iterator[tuple[int, Array]]:
-    """Each shard that should hold trials, with the rows of it to recompute."""
+    """Yield each shard that should hold trials, with the rows of it to recompute."""
     done, before = int(tally.counts(case).sum()), 0
     count = min(sample, done)
     # Among the stored trials, the kth of the sample is number k * span // gaps.
@@ -90,7 +124,7 @@ def verify_shard(job: Job, shard: int, rows: Array) -> Findings:
 
 
 def _recompute(job: Job, store: Snapshot, shard: int, rows: Array) -> Findings:
-    """It names the first trial of each variable that recomputing does not reproduce."""
+    """Recompute some rows, and name the first trial of each variable that differs."""
     engine, findings = engine_for(job, store), Findings()
     first, wrong = store.trials_of(job.case, shard).start, dict[str, int]()
 
@@ -119,12 +153,25 @@ def _recompute(job: Job, store: Snapshot, shard: int, rows: Array) -> Findings:
 
 
 def repair(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) -> None:
-    """Compute the bad shards again, and no others. A store that is then complete is reduced."""
-    files, jobs = store.files, jobs_of(store)
+    """Compute the bad shards again, and no others. A run that was complete is then summarised."""
+    if store.is_estimate:
+        estimates.reopen(store, store.study)
+        for key, found in findings.bad_levels.items():
+            files = estimates.level_files(store.files, *key)
+            level = Snapshot.of(files) if found else lifecycle.restore_root(files)
+            _repair_trials(pool, level, found or verify(pool, level, 0, progress), progress)
+        is_complete = store.has_summary
+    else:
+        _repair_trials(pool, store, findings, progress)
+        is_complete = not store.is_level and Tally(store).covers(store.trials)
+    if is_complete:
+        execute(store.study, store.files.location, lambda: nullcontext(pool), progress)
+
+
+def _repair_trials(pool: Pool, store: Snapshot, findings: Findings, progress: Progress) -> None:
+    jobs = jobs_of(store)
     lifecycle.reopen(store, findings.bad_shards)  # if this is cut short, a plain run finishes it
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
     with explaining_workers_shortage(lambda: Need.of_stores([store])):
-        for _ in results(pool, run_shard, calls, store=files.location, progress=progress):
+        for _ in results(pool, run_shard, calls, store=store.files.location, progress=progress):
             pass
-    if not store.is_level and Tally(store).covers(store.trials):
-        execute(store.study, files.location, lambda: nullcontext(pool), progress)

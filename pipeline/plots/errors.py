@@ -1,5 +1,6 @@
-"""The strong error against the step, the time and the cost."""
+"""The strong error against the step, the time and the measured cost."""
 
+import json
 import math
 from typing import Any
 
@@ -7,13 +8,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from pipeline.planning.timing import EXPONENTIAL, INTEGRALS
 from pipeline.plots import style
-from pipeline.plots.cost import seconds_per_trial
 from pipeline.plots.selection import index_of_number, one_case, summary_with
 from pipeline.results import taming
 from pipeline.results.quantities import student
+from pipeline.store.layout import MODEL
+from pipeline.study.checking import check_study
 from pipeline.wording import with_stderr
 from sddecore.arrays import Floats
+from sddecore.engine import formula
+from sddecore.frontend import with_arrays
 
 _FLOOR: dict[str, Any] = {
     "color": style.GREY,
@@ -120,7 +125,7 @@ def error_by_cost(
         ```
     """
     at = _at_time(tree, time)
-    seconds = style.positive(seconds_per_trial(one_case(tree), at, integrals))
+    seconds = style.positive(_seconds_per_trial(one_case(tree), at, integrals))
     _draw_errors(ax, at, seconds)
     _draw_level_floor(ax, at)
     style.log_axis(ax, seconds)
@@ -205,3 +210,22 @@ def _finish(ax: Axes, at: xr.Dataset, where: str) -> None:
     style.note_omitted(ax, int(np.isnan(style.drawable(rmse)).sum()), reason)
     ax.set_ylabel(f"root-mean-square error at {where}")
     style.finish(ax)
+
+
+def _seconds_per_trial(case: xr.DataTree, summary: xr.Dataset, integrals: bool) -> Floats:
+    """Return, as (scheme, step), the cost of its steps, exponentials and, if asked, integrals."""
+    table = with_arrays(json.loads(case.attrs["study"]), lambda name: case[MODEL][name].to_numpy())
+    study = check_study(table).cases[""]
+    points = study.model.equation.points
+    equation = study.model.equation.with_fixed_delays(points[len(points) // 2])
+    schemes = {str(scheme): scheme for scheme in study.settings.schemes}
+    parts = dict(zip(summary["part"].values, summary["part_seconds"].values, strict=True))
+    seconds = summary["scheme_seconds"].values.copy()
+    for row, name in zip(seconds, summary["scheme"].values, strict=True):
+        row += parts.get(f"{EXPONENTIAL}{name}", 0.0)
+        if integrals:
+            needed = formula(equation, schemes[name]).integrals
+            # One pass over the refined mesh serves all steps, and any one step needs all of it.
+            row += sum(parts[INTEGRALS[x]].sum() for x in sorted({x.family for x in needed}))
+    # The seconds are summed over the points of a sweep.
+    return seconds / (summary.attrs["trials"] * len(points))
