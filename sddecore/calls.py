@@ -22,6 +22,7 @@ from sddecore.meshes.discretisation import Discretisation
 from sddecore.meshes.grouping import mesh_columns
 from sddecore.meshes.settings import read_settings
 from sddecore.models.data import is_for_each_node, is_for_each_trial, read_data
+from sddecore.models.derivatives.reading import with_results
 from sddecore.models.equation import Equation
 from sddecore.models.naming import matched
 from sddecore.models.payoffs import read_payoffs
@@ -148,7 +149,7 @@ class Function:
 
     def __init__(self, model: ReadModel, request: Request) -> None:
         self.payoffs = read_payoffs(request.payoffs, model)
-        model = model.following(self.payoffs.values())
+        model = with_results(model, self.payoffs.values())
         self.model, self.scheme = model, read_scheme(request.scheme)
         equation = model.equation
         self._table = {
@@ -170,8 +171,6 @@ class Function:
             or equation.moves_switches
             or any(map(equation.is_foreseen, equation.events))
         )
-        times = () if self.mesh_columns else {x.time for x in equation.look_backs}
-        self._delays = [(time, delay) for time in times if (delay := swept_delay(time))]
         self._request, self._code = request, SharedCode()
         self._idle: list[tuple[object, Simulator]] = []
 
@@ -188,7 +187,7 @@ class Function:
         }
         if not self.model.names.scope.horizon.grid.checks.assure(leaves):
             model = values.model(source)
-            model.following(read_payoffs(self._request.payoffs, model).values())
+            with_results(model, read_payoffs(self._request.payoffs, model).values())
         return equation.with_values(swept)
 
     @contextmanager
@@ -207,7 +206,8 @@ class Function:
 
     def _serves(self, program: Program, equation: Equation, trials: int) -> bool:
         reach, step = program.meshes.reach.of, program.meshes.settings.refined_step
-        needs = ((equation.largest(delay), reach(time)) for time, delay in self._delays)
+        times = {x.time for member in program.family for x in member.equation.look_backs}
+        needs = ((equation.largest(x), reach(time)) for time in times if (x := swept_delay(time)))
         # A ring that is far too long costs time, since each trial clears it.
         fits = all(need <= has <= 4 * need + 256 * step for need, has in needs)
         return fits and program.lanes == _lanes(program.meshes, trials, program.lanes)

@@ -6,6 +6,7 @@ from sddecore.expressions.printer import number_text, to_text
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.data import is_for_each_node, is_for_each_trial, read_data
+from sddecore.models.derivatives.reading import scope_of_results, with_results
 from sddecore.models.equation import Equation
 from sddecore.models.integrals import quadrature_cautions, with_more_nodes
 from sddecore.models.model import contents, folder_path

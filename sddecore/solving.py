@@ -24,6 +24,7 @@ from sddecore.records.advice import (
     symptom_warnings,
     taming_advice,
 )
+from sddecore.records.derivatives import explosion_warnings
 from sddecore.runtime.outcome import Outcome
 from sddecore.runtime.simulator import joined
 from sddecore.schemes.names import Scheme
@@ -187,6 +188,7 @@ def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[st
         )
     if equation.events:
         yield from symptom_warnings(equation, symptom_counts(outcome.event_symptom), trials)
+    yield from explosion_warnings(int(outcome.derivative_exploded.sum()), trials)
     if tamed.any():
         yield (
             f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "

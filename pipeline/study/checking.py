@@ -49,6 +49,7 @@ from sddecore.frontend import (
     spelt_out,
     syntax_tree,
     to_text,
+    with_results,
 )
 
 MAX_TERMS_OF_ALL_CASES = 2_000_000
@@ -255,7 +256,7 @@ def naming_case(name: str) -> Iterator[None]:
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
     check_parameters(model)
     payoffs = read_payoffs(table.get("payoffs", {}), model)
-    model = model.following(payoffs.values())
+    model = with_results(model, payoffs.values())
     is_estimate = "estimate" in table
     simulation = level_settings(table, model.equation) if is_estimate else table["simulation"]
     settings = with_refinement(read_settings(simulation, model), table, model.equation)

@@ -100,6 +100,11 @@ def level_settings(study: Mapping[str, Any], equation: Equation) -> dict[str, An
                 f"sweep.{name}: a swept parameter becomes a dimension of the summary, and an "
                 "estimate has its own use for this name. Rename the parameter."
             )
+    for by in equation.variations.moved_in_noise if equation.variations else ():
+        raise InputError(
+            f"payoffs: {by} moves a delay of the noise, so the variance of diff(f, {by}) grows as "
+            f"the step shrinks, and no tolerance can be met. Write diff(f, {by}, width)."
+        )
     step = equation.end_time / 2 ** study["estimate"].get("level", 1)
     scheme = _scheme(_named_schemes(study), equation)
     return {"schemes": [str(scheme)], "steps": [step, 2 * step], "refined_step": step}

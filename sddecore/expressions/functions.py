@@ -7,7 +7,7 @@ from typing import Literal
 from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE
 from sddecore.expressions.graph import ZERO, Expr, Number, apply, walk
-from sddecore.expressions.leaves import EventCount, EventFirst, PathStatistic
+from sddecore.expressions.leaves import EventCount, EventFirst, Lyapunov, PathStatistic, Shifted
 from sddecore.expressions.operations import COMPARISONS, OPERATIONS, UNARY_FUNCTIONS
 
 MAX_DATES = 1_000_000
@@ -85,7 +85,10 @@ def at_date(followed: Expr, date: float, end_time: float) -> Expr:
 def spans_time(leaf: Expr) -> bool:
     """Return whether a leaf sums up a stretch of the run, and so has no value at one time."""
     is_date = isinstance(leaf, PathStatistic) and leaf.is_one_date
-    return isinstance(leaf, PathStatistic | EventCount | EventFirst) and not is_date
+    return (
+        isinstance(leaf, PathStatistic | EventCount | EventFirst | Lyapunov | Shifted)
+        and not is_date
+    )
 
 
 def _distance_of_dates(name: str, start: float, stop: float, every: float, slack: float) -> float:
@@ -106,6 +109,11 @@ def _distance_of_dates(name: str, start: float, stop: float, every: float, slack
 def _require_known(followed: Expr, start: float, slack: float) -> None:
     """Refuse what a trial does not yet know when a statistic begins."""
     for inner in walk([followed], inside=True):
+        if isinstance(inner, Lyapunov | Shifted):
+            raise InputError(
+                "lyapunov, and diff with a width, are known only at end_time, so a path statistic "
+                "cannot hold them. Put them outside, as in diff(path_mean(f), p, width)."
+            )
         if spans_time(inner):
             raise InputError(
                 "a path statistic cannot hold another, or count or first: they cannot be nested. "

@@ -49,6 +49,11 @@ class Checks:
     )
     examined: set[Expr] = field(default_factory=set)  # in any other way
 
+    def include(self, other: Checks) -> None:
+        """Ask also what was asked of another reading of the model, with the same parameters."""
+        self.refusals += other.refusals
+        self.examined |= other.examined
+
     def assure(self, values: Mapping[Expr, Floats]) -> bool:
         """Return whether these values, in rows, are sure to pass every check, as the old did."""
         if not self.examined.isdisjoint(values):

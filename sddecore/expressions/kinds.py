@@ -83,6 +83,8 @@ def _kind(leaf: leaves.NamedLeaf) -> Kind:
             return "edge"
         case leaves.PathStatistic() | leaves.EventCount() | leaves.EventFirst() | leaves.Lyapunov():
             return "path"
+        case leaves.Shifted():
+            return "path"
         case leaves.NodeSum():
             return "sum"
     assert_never(leaf)

@@ -168,6 +168,14 @@ class Lyapunov(Expr):
     start: float
 
 
+class Shifted(Expr):
+    """A payoff of the model in which a parameter has this amount added, on the same noise."""
+
+    by: str
+    amount: float
+    payoff: tuple[Expr]  # boxed, since its leaves are those of another equation
+
+
 TIME = Time()
 
 Steady = Random | Parameter | Node | NodeValue  # these stay as they are throughout a trial
@@ -175,7 +183,7 @@ ModelLeaf = (
     Time | State | StateAt | Steady | Measured | Input | Size | Coupled | Source | EdgeLength
 )
 StepLeaf = StepLength | Overlap | Increment | Trapezoid | PastDiffusion
-PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum | Lyapunov
+PayoffLeaf = PathStatistic | EventCount | EventFirst | NodeSum | Lyapunov | Shifted
 NamedLeaf = ModelLeaf | PayoffLeaf | Tangent  # those that a study can write
 
 

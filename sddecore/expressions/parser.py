@@ -82,7 +82,8 @@ _HABITS = {
     r"length": "It is an edge's length in the delay and the term of a [model.coupling.NAME].",
     r"source\..*": "A coupling's term may read the source's states, parameters, random variables "
     "and node, as in source.x.",
-    r"diff|Derivative": NEUTRAL,
+    r"diff|Derivative": f"Derivatives by a parameter belong in payoffs and outputs. {NEUTRAL}",
+    r"lyapunov": "lyapunov(from) belongs in payoffs.",
 }
 
 

@@ -127,6 +127,8 @@ def _spelling(
             return "sum", body
         case leaves.Tangent(inner, by):
             return "diff", inner, Name(by)
+        case leaves.Shifted(by, amount, (payoff,)):
+            return "shifted", payoff, Name(by), number(amount)
         case leaves.Lyapunov(start):
             return "lyapunov", number(start)
     assert_never(leaf)

@@ -33,9 +33,10 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
     trial, results = Trial(kernel, layout), kernel.lanes("results")
     # Each step adds to the state or multiplies it, so what is once not finite stays so.
     is_sound = kernel.variable(trial["failure"] < 1.0)
+    own = [i for i in range(layout.equation.dimension) if i not in layout.equation.tangents]
     for node in trial.nodes():
         state = kernel.lanes("held").part(layout.column(0, node.node))
-        for component in kernel.loop(0, layout.equation.dimension):
+        for component in own if layout.equation.tangents else kernel.loop(0, len(own)):
             is_sound.value &= state[component].is_finite()
     results[0] = is_sound.value.select(0.0, 1.0)
     at_end = Moment(trial, kernel.table("end_time")[0], trial.state)

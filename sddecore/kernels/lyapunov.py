@@ -7,7 +7,7 @@ The past is rescaled with the present, by a power of two, so the rescaling chang
 import functools
 import math
 
-from sddecore.expressions.graph import Expr, apply, leaves
+from sddecore.expressions.graph import Expr, apply
 from sddecore.expressions.leaves import Lyapunov, State
 from sddecore.jit.emit import SHORT_OPERATIONS, emitter
 from sddecore.jit.values import Value
@@ -36,7 +36,7 @@ class Perturbation:
 
     def __init__(self, trial: Trial, past: Past) -> None:
         self._trial, self._past, self._kernel = trial, past, trial.kernel
-        self._exponents = leaves(trial.layout.payoffs, Lyapunov, inside=True)
+        self._exponents = trial.layout.exponents
         self._components = [i for i, by in trial.equation.tangents.items() if by == PERTURBATION]
 
     def begin(self) -> None:

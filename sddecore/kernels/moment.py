@@ -20,6 +20,7 @@ from sddecore.expressions.leaves import (
     NodeSum,
     PastDiffusion,
     PathStatistic,
+    Shifted,
     Size,
     Source,
     State,
@@ -121,6 +122,8 @@ class Moment:
                 return total.value
             case PathStatistic():
                 return statistic_value(trial, leaf)
+            case Shifted():
+                return trial.kernel.lanes("shifted")[trial.layout.shifted.index(leaf)]
             case Lyapunov():
                 return exponent(trial, leaf)
             case EventCount():

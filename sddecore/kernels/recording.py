@@ -45,11 +45,10 @@ class Recorder:
                 if trial.equation.network and self._layout.is_of_each_node(statistic):
                     of_nodes.append(statistic)
                 else:
-                    extend_statistic(trial, statistic, now(statistic.followed), span, may_jump)
-            for node in now.across_nodes(x.followed for x in of_nodes) if of_nodes else ():
+                    extend_statistic(trial, statistic, now, span, may_jump)
+            for node in now.across_nodes(y for x in of_nodes for y in x.held) if of_nodes else ():
                 for statistic in of_nodes:
-                    value = node(statistic.followed)
-                    extend_statistic(node.trial, statistic, value, span, may_jump)
+                    extend_statistic(node.trial, statistic, node, span, may_jump)
 
     def arrive(self, start: Point, end: Point) -> None:
         trial = self._trial

@@ -1,9 +1,9 @@
 """Path statistics. Between two mesh points, what a statistic follows runs in a straight line."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from sddecore.expressions.graph import walk
+from sddecore.expressions.graph import Expr, walk
 from sddecore.expressions.leaves import PathStatistic
 from sddecore.jit.emit import SHORT_OPERATIONS
 from sddecore.jit.values import Value
@@ -24,34 +24,53 @@ def innermost_first(statistics: Sequence[PathStatistic]) -> Iterator[list[PathSt
 def clear_statistic(trial: Trial, statistic: PathStatistic) -> None:
     trial[statistic] = _EMPTY[statistic.kind]
     trial["dates" if statistic.every else "followed", statistic] = 0.0
+    if statistic.carried:
+        trial["carried", statistic] = trial["last", statistic] = 0.0
 
 
 def extend_statistic(
-    trial: Trial, statistic: PathStatistic, value: Value, span: tuple[Value, Value], may_jump: bool
+    trial: Trial,
+    statistic: PathStatistic,
+    now: Callable[[Expr], Value],
+    span: tuple[Value, Value],
+    may_jump: bool,
 ) -> None:
-    """Add the line that reaches `value` over this span of time, at whose end it `may_jump`."""
-    if statistic.every:
-        if not may_jump:
-            _take_date(trial, statistic, value, span[1])
-        return
-    previous = trial["followed", statistic]
-    extended = _extended(trial, statistic, (previous, value), span, may_jump)
-    if trial.layout.freezes:
-        extended = trial.goes_on.select(extended, trial[statistic])
-    trial[statistic], trial["followed", statistic] = extended, value
+    """Add the line that reaches `now` over this span of time, at whose end it `may_jump`."""
+    so_far = trial[statistic]
+    previous = value = now(statistic.followed)
+    if not statistic.every:
+        previous = trial["followed", statistic]
+        extended = _extended(trial, statistic, (previous, value), span, may_jump)
+        if trial.layout.freezes:
+            extended = trial.goes_on.select(extended, so_far)
+        trial[statistic], trial["followed", statistic] = extended, value
+    elif not may_jump:
+        _take_date(trial, statistic, value, span[1])
+    if statistic.carried:
+        extreme, last, carried = trial[statistic], trial["last", statistic], now(statistic.carried)
+        trial["last", statistic] = carried
+        if not statistic.every and (statistic.start > 0 or statistic.stop < math.inf):
+            between = last + (carried - last) * ((extreme - previous) / (value - previous))
+            carried = extreme.compare("==", value).select(carried, between)  # at a window's end
+        is_kept = extreme.compare("==", so_far)
+        trial["carried", statistic] = is_kept.select(trial["carried", statistic], carried)
 
 
 def statistic_value(trial: Trial, statistic: PathStatistic) -> Value:
     """Return the value at end_time. That of one date is known from its date on."""
     end_time, result = trial.equation.end_time, trial[statistic]
     if statistic.every:
-        return result / trial["dates", statistic] if statistic.kind == "mean" else result
-    if trial.layout.freezes:
+        result = result / trial["dates", statistic] if statistic.kind == "mean" else result
+    elif trial.layout.freezes:
         last, span = trial["followed", statistic], (trial["stopped_at"], result.like(end_time))
         result = trial.goes_on.select(
             result, _extended(trial, statistic, (last, last), span, False)
         )
-    if statistic.kind == "mean":
+    if statistic.carried:  # the extreme changes here only if a trial stopped before its window
+        is_kept = result.compare("==", trial[statistic])
+        kept = is_kept.select(trial["carried", statistic], trial["last", statistic])
+        return result.is_nan().select(result, kept)
+    if statistic.kind == "mean" and not statistic.every:
         return result / (min(statistic.stop, end_time) - statistic.start)
     return result
 

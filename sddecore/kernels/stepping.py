@@ -14,6 +14,7 @@ from sddecore.jit.values import Value
 from sddecore.kernels.edges import starts_at_rest
 from sddecore.kernels.events import MAX_CASCADE, Events, watches_the_past
 from sddecore.kernels.implicit import solved
+from sddecore.kernels.lyapunov import Perturbation
 from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.network_noise import NetworkNoise
@@ -56,6 +57,7 @@ class Stepping:
         self._trial, self._past = Trial(kernel, layout), Past(kernel, formula, sums)
         self._ring, self._time = self._past.ring, self._past.noise.time
         self._recorder = Recorder(self._trial, self._past, records)
+        self._perturbation = Perturbation(self._trial, self._past)
         size = len(_PASSING) * self._equation.dimension
         is_network = self._equation.network is not None
         self._passing = kernel.lanes("passing", size) if is_network else kernel.local(1, size)
@@ -69,11 +71,14 @@ class Stepping:
         while_going = (lambda: trial.goes_on) if self._layout.freezes else None
         for n in kernel.loop(first, kernel.integer("last"), while_going):
             start, end = Point(n, slot.value), Point(n + 1, self._ring.after(slot.value))
+            self._perturbation.begin_step(start)
             self._step(start, end)
+            self._perturbation.end_step(end)
             reached.value, slot.value = end
         if self._layout.freezes:
             with kernel.when(~trial.goes_on.any()):
                 self._recorder.fill_after(Point(reached.value, slot.value))
+        self._perturbation.end(Point(reached.value, slot.value))
         trial.save()
         return kernel.compile()
 
@@ -96,6 +101,7 @@ class Stepping:
         trial = self._trial
         trial["failure"], trial["tamed"], trial["stops"] = 0.0, 0.0, 0.0
         trial["stopped_at"] = math.nan
+        self._perturbation.begin()
         for node in trial.nodes():
             initial = map(self._moment(node, point), self._equation.initial)
             for i, value in reflected(node, dict(enumerate(initial))).items():

@@ -13,11 +13,13 @@ from sddecore.expressions.leaves import (
     TIME,
     Coupled,
     Input,
+    Lyapunov,
     Node,
     NodeValue,
     Parameter,
     PathStatistic,
     Random,
+    Shifted,
     State,
     StateAt,
     Steady,
@@ -72,7 +74,7 @@ class Layout:
         self.equation, self.payoffs = equation, payoffs
         self.statistics = statistics = leaves(payoffs, PathStatistic, inside=True)
         self.can_stop = any(event.stops for event in equation.events)
-        followed = list(walk((statistic.followed for statistic in statistics), inside=True))
+        followed = list(walk((x for statistic in statistics for x in statistic.held), inside=True))
         has_couplings = any(isinstance(x, Coupled) for x in followed)
         # Then what a statistic follows may jump at a mesh point, even with no event there.
         self.follows_jumps = any(is_delayed(x) or equation.is_held(x) for x in followed) or (
@@ -89,6 +91,11 @@ class Layout:
         for statistic in statistics:
             columns = of_node if self.is_of_each_node(statistic) else of_trial
             columns += [statistic, ("dates" if statistic.every else "followed", statistic)]
+            columns += [("carried", statistic), ("last", statistic)] if statistic.carried else []
+        self.exponents = leaves(payoffs, Lyapunov, inside=True)
+        of_trial += ["size", "doublings"] if self.exponents else []
+        of_trial += [(name, x) for x in self.exponents for name in ("size", "doublings", "since")]
+        self.shifted = [x for x in walk(payoffs, inside=True) if isinstance(x, Shifted)]
         self.of_trial = {key: column for column, key in enumerate(of_trial)}
         self.of_node = {key: column for column, key in enumerate(of_node)}
         self.size = len(of_trial) + equation.nodes * len(of_node)
@@ -110,7 +117,7 @@ class Layout:
             isinstance(x, State | StateAt | Random | Node | NodeValue | Coupled)
             or (isinstance(x, Input) and self.equation.inputs[x.index].values.shape[1] > 1)
             or (isinstance(x, PathStatistic) and self.is_of_each_node(x))
-            for x in walk([statistic.followed])
+            for x in walk(statistic.held)
         )
 
     def column(self, key: Hashable, node: Index) -> Index:

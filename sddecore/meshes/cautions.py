@@ -18,6 +18,7 @@ from sddecore.expressions.leaves import (
 )
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.smoothness import rough_operations
+from sddecore.meshes.derivative_cautions import derivative_cautions
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.observing import special_times
 from sddecore.meshes.settings import Settings
@@ -28,7 +29,7 @@ from sddecore.wording import step_text
 
 
 def cautions(equation: Equation, settings: Settings) -> list[str]:
-    found = []
+    found = derivative_cautions(equation, settings)
     milstein = [x for x in settings.all_schemes if x.stepper.has_integrals]
     if milstein and (rough := rough_operations(equation.diffusion_entries)):
         found.append(

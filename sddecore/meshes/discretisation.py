@@ -5,8 +5,10 @@ path mesh (where W is drawn)  >=  refined mesh (the trapezoids' nodes)  >=  each
 
 from __future__ import annotations
 
+import copy
+import functools
+import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -53,43 +55,63 @@ class Discretisation:
         A sketch only samples the delays that vary, so it tells what a run costs, but cannot run.
         """
         self.is_sketch = is_sketch and not whole
-        self.given, self.settings = equation, settings
+        self.settings, self._of_references = settings, 2 * settings.refined_step
+        self.is_augmented = any(scheme.is_augmented for scheme in settings.all_schemes)
+        self._meshes: dict[tuple[object, ...], Mesh] = {}
+        family = self._take(equation.original)
+        self._served = [x for member in family for x in member._equations.values()]
+        self._special = functools.reduce(
+            mesh.merged, (special_times(x.equation, settings.observe) for x in family)
+        )
+        self.refined = self._mesh(self.is_augmented, 1, self.equation)
+        for member in family:
+            member._served, member._special = self._served, self._special
+            member.refined = self.refined
+            member._plan_runs(room)
+        runs = [run for member in family for run in member.runs + member.references]
+        self.windows = Windows(
+            self.equation,
+            self.refined,
+            settings.refined_step,
+            substeps=[run.substeps for run in self.runs + self.references],
+            copies=self._copies(runs),
+            reach=self.reach,
+            whole=whole or self.is_augmented,
+        )
+        for member in family:
+            member.windows = self.windows
+
+    def _take(self, equation: Equation) -> list[Discretisation]:
+        """Take the equation, and return this with a copy for each neighbour. All share one path."""
+        settings, self.given = self.settings, equation
         # A derivative by a delay reads one step to either side, so each step has its own equation.
-        self._of_references = 2 * settings.refined_step
         steps = [*settings.steps, *[self._of_references] * bool(settings.reference)]
         self._equations = {step: self._as_run(step) for step in steps}
-        self.equation = equation = self._equations[max(steps)]
-        self.is_augmented = any(scheme.is_augmented for scheme in settings.all_schemes)
-        self._special = special_times(equation, settings.observe)
-        self._meshes: dict[tuple[object, ...], Mesh] = {}
-        self.refined = self._mesh(self.is_augmented, 1, equation)
-        self.reach = Reach(equation, self.refined, room, self.is_sketch)
+        self.equation = self._equations[max(steps)]
+        self.neighbours = {shift: copy.copy(self) for shift in equation.neighbours}
+        others = (self.neighbours[shift]._take(x) for shift, x in equation.neighbours.items())
+        return [self, *itertools.chain(*others)]
+
+    def _plan_runs(self, room: float) -> None:
+        settings = self.settings
+        self.reach = Reach(self.equation, self.refined, room, self.is_sketch)
         self.runs = [
             self._run(scheme, round(step / settings.refined_step), step=step)
             for scheme in settings.schemes
             for step in settings.steps
         ]
         self.references = self._references(settings.reference) if settings.reference else []
-        self.windows = Windows(
-            equation,
-            self.refined,
-            settings.refined_step,
-            substeps=[run.substeps for run in self.runs + self.references],
-            copies=self._copies(),
-            reach=self.reach,
-            whole=whole or self.is_augmented,
-        )
 
     @property
     def is_windowed(self) -> bool:
         return self.windows.count > 1
 
-    @cached_property
+    @functools.cached_property
     def path(self) -> Floats:
         """All the times at which W is drawn. Only a short run can list them."""
         return self.windows.whole_path()
 
-    @cached_property
+    @functools.cached_property
     def path_points(self) -> int:
         """Their number. For a long run with shifted copies, which may coincide, it is rough."""
         return self.windows.points
@@ -101,7 +123,7 @@ class Discretisation:
         return as_run(equation, schemes)
 
     def _mesh(self, is_augmented: bool, substeps: int, equation: Equation) -> Mesh:
-        served = self._equations.values() if substeps == 1 else [equation]
+        served = self._served if substeps == 1 else [equation]
         delays = sorted({delay for x in served for delay in x.delays}) if is_augmented else []
         key = is_augmented, substeps, *delays
         if key not in self._meshes:
@@ -130,17 +152,17 @@ class Discretisation:
             scheme = replace(scheme, simple=True)
         return Run(formula(equation, scheme), scheme_mesh, substeps)
 
-    def _copies(self) -> list[tuple[Lag, Mesh]]:
+    def _copies(self, runs: list[Run]) -> list[tuple[Lag, Mesh]]:
         """Each lag at which some scheme reads W, with the mesh that it shifts."""
         if self.is_augmented:
             return []
-        entries = [x for equation in self._equations.values() for x in equation.diffusion_entries]
+        entries = [x for equation in self._served for x in equation.diffusion_entries]
         in_noise = set(map(lag_of, reads_in(entries)))
         needs = (
             # For a delay in the noise the whole grid is shifted, whatever the step, so that
             # runs at different steps see one path.
             (lag, self.refined if lag in in_noise else run.mesh)
-            for run in self.runs + self.references
+            for run in runs
             for lag in run.formula.shifts
         )
         return list(dict.fromkeys(needs))

@@ -66,6 +66,8 @@ class Equation:
     variations: Variations | None = None  # the tangents that a run must add to it
     extended_from: Equation | None = None  # the equation without them, once they are added
     tangents: dict[int, str] = field(default_factory=dict)  # those components, with a parameter
+    # The equations with an amount added to a parameter, which run beside it on the same noise.
+    neighbours: dict[tuple[str, float], Equation] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -85,6 +87,17 @@ class Equation:
         if not self.network:
             return len(self.g)
         return sum(1 if is_shared else self.nodes for is_shared in self.network.shared)
+
+    @property
+    def original(self) -> Equation:
+        """The equation before its tangents were added and its network was written out."""
+        network = self.written_from or self
+        return network.extended_from or network
+
+    @property
+    def copies(self) -> int:
+        """The number of equations that a trial runs: this one, and all its neighbours."""
+        return 1 + sum(x.copies for x in self.neighbours.values())
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
@@ -163,6 +176,7 @@ class Equation:
         other = copy.copy(self)  # with all that has been derived from the expressions
         vars(other).pop("points", None)
         vars(other)["swept"] = swept
+        vars(other)["neighbours"] = {at: x.with_values(swept) for at, x in self.neighbours.items()}
         return other
 
     @cached_property
@@ -230,6 +244,8 @@ class Equation:
             *(wall for walls in self.bounds.values() for wall in walls if wall),
             *(coupling.delay for coupling in self.couplings),
             *(x for event in self.events for x in event.timing),
+            *(self.variations.expressions if self.variations else ()),
+            *(x for other in self.neighbours.values() for x in other.expressions),
         ]
 
     @cached_property
@@ -251,6 +267,7 @@ class Equation:
         delays = [*self.look_backs, *self.held_reads, *(x.delay for x in self.couplings)]
         delays += self.variations.look_backs if self.variations else []
         delays += [x for event in filter(self.is_foreseen, self.events) for x in event.timing]
+        delays += [Parameter(i) for x in self.neighbours.values() for i in x.delay_parameters]
         return [parameter.index for parameter in leaves(delays, Parameter, inside=True)]
 
     def typical(self, known: Mapping[Expr, Floats | float] = {}) -> Callable[[Expr], Floats]:
@@ -324,6 +341,9 @@ class Equation:
             followed={written: fixed(x) for written, x in self.followed.items()},
             network=self.network and replace(self.network, couplings=tuple(couplings)),
             variations=self.variations and replace(self.variations, fixed=(point, only_foreseen)),
+            neighbours={
+                at: x.with_fixed_delays(point, only_foreseen) for at, x in self.neighbours.items()
+            },
         )
 
 

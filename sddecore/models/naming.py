@@ -1,7 +1,7 @@
 """The names that a model gives to its states, random variables, parameters and definitions."""
 
 import graphlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +48,7 @@ class Names:
         sweep: object = None,
         origins: Mapping[str, str] = {},
         points: Mapping[str, Floats] = {},
-        shift: Shift | None = None,
+        shifts: Sequence[Shift] = (),
     ) -> None:
         """`origins` come with a table from `read_data`, and `points` from `read_points`."""
         self._taken: dict[str, str] = {}
@@ -74,19 +74,19 @@ class Names:
         for along, columns in rows.items():
             self._define_columns(along, columns)
         others = {name: x for name, x in parameters.items() if name not in self.parameters}
-        self._shifts = self._read_shift(shift) if shift else {}
+        self._shifts = [(x.name, self._amount(x)) for x in shifts]
         for name, value in self.parameters.items():
             self._define_parameter(name, value)
         self._define(others, swept, table["end_time"])
 
-    def _read_shift(self, shift: Shift) -> dict[str, Expr]:
+    def _amount(self, shift: Shift) -> Expr:
         if shift.amount is not None:
-            return {shift.name: number(shift.amount)}
+            return number(shift.amount)
         self.swept[shift.label] = np.zeros(1)
-        return {shift.name: self._sweep(shift.label, np.zeros(1))}
+        return self._sweep(shift.label, np.zeros(1))
 
     def _define_parameter(self, name: str, value: Expr) -> None:
-        self.parameters[name] = value + self._shifts.get(spelt_out(name), 0)
+        self.parameters[name] = sum((x for by, x in self._shifts if by == spelt_out(name)), value)
         self.scope.define(name, self.parameters[name])
 
     def _inputs(self, tables: dict[str, Any], origins: Mapping[str, str]) -> tuple[Series, ...]:

@@ -7,11 +7,19 @@ from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.functions import PATH_STATISTICS, at_date
 from sddecore.expressions.graph import Expr, Fold, apply, leaves, operation, walk
 from sddecore.expressions.kinds import CHANGING, Kind
-from sddecore.expressions.leaves import EventCount, NodeSum, PathStatistic, State, is_delayed
+from sddecore.expressions.leaves import (
+    EventCount,
+    NodeSum,
+    PathStatistic,
+    State,
+    Tangent,
+    is_delayed,
+)
 from sddecore.expressions.parser import Call, Integral, Name, spelt_out
 from sddecore.expressions.printer import Printer
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.models.derivatives.reading import scope_of_results
 from sddecore.models.naming import in_order_of_use, names_in
 from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
@@ -25,17 +33,21 @@ def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
     table = as_table(source, "payoffs")
     if len(table) > MAX_PAYOFFS:
         raise InputError(f"payoffs: there are more than {MAX_PAYOFFS:,}. Use fewer.")
-    payoffs, scope, printer = {}, model.scope, Printer(model.equation.vocabulary)
-    scope.reads_dates = True
+    payoffs, printer = {}, Printer(model.equation.vocabulary)
+    scope = scope_of_results(model, _payoff)
     for name, tree in _written_out(table, scope).items():
         key, text = f"payoffs.{name}", table[name]
         with blame(key, text):
-            payoff = _at_the_end(scope.resolve(tree, _KINDS), model.equation.end_time)
-            if model.equation.network:
-                payoff = summed_over_nodes(payoff, model.equation)
+            payoff = _payoff(tree, model, scope)
             printer(payoff)  # refuses payoffs that are too long once their parameters are put in
         payoffs[name] = payoff
     return {name: payoffs[name] for name in table}
+
+
+def _payoff(tree: Expr, model: ReadModel, scope: Scope | None = None) -> Expr:
+    scope = scope or scope_of_results(model, _payoff)
+    payoff = _at_the_end(scope.resolve(tree, _KINDS), model.equation.end_time)
+    return summed_over_nodes(payoff, model.equation) if model.equation.network else payoff
 
 
 def _written_out(table: dict[str, Any], scope: Scope) -> dict[str, Expr]:
@@ -93,11 +105,13 @@ def _at_the_end(payoff: Expr, end_time: float) -> Expr:
         match expr:
             case NodeSum(body):
                 return NodeSum(rebuilt(body))
-            case PathStatistic(_, State(_, 0.0) as state, date) if date == end_time:
+            case PathStatistic(_, State(_, 0.0) as state, date, carried=None) if date == end_time:
                 return state
             case State(component, delay) if 0 < delay <= end_time:
                 return at_date(State(component), end_time - delay, end_time)
-            case _ if is_delayed(expr):
+            case Tangent(State(component, delay), by) if 0 < delay <= end_time:
+                return at_date(Tangent(State(component), by), end_time - delay, end_time)
+            case _ if is_delayed(expr.inner if isinstance(expr, Tangent) else expr):
                 return at_date(expr, end_time, end_time)
         return apply(expr.op, *args) if args else expr
 

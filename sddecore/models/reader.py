@@ -20,6 +20,7 @@ from sddecore.expressions.leaves import (
     Measured,
     Parameter,
     PathStatistic,
+    Shifted,
     StateAt,
     is_delayed,
 )
@@ -59,14 +60,15 @@ class ReadModel:
     names: Names
     sweep: object
     points: Mapping[str, Floats]
-    derived: dict[str, Any] = field(default_factory=dict)  # what derivatives have worked out
+    shifts: tuple[Shift, ...]
+    derived: dict[object, Any] = field(default_factory=dict)  # what derivatives have worked out
 
     def shifted(self, shift: Shift) -> "ReadModel":
         """Return the model, read again with one of its parameters shifted."""
         table, longest = self.table, self.names.scope.horizon.max_delay
         if longest and shift.amount is None:  # a bound, which does not change the paths
             table = table | {"max_delay": longest}
-        return read_model(table, Path(), self.sweep, self.points, shift)
+        return read_model(table, Path(), self.sweep, self.points, (*self.shifts, shift))
 
     @property
     def scope(self) -> Scope:
@@ -103,12 +105,12 @@ class ReadModel:
 
     def swept_in(self, payoffs: Iterable[Expr]) -> set[str]:
         """The swept parameters on which the equation or these payoffs depend."""
-        used = leaves([*self.equation.expressions, *payoffs], Parameter, inside=True)
+        used = leaves([*self.equation.expressions, *with_shifted(payoffs)], Parameter, inside=True)
         return {self.equation.vocabulary.swept[parameter.index] for parameter in used}
 
     def forgotten(self, payoffs: Iterable[Expr] = ()) -> list[str]:
         """The keys of the couplings and inputs that neither the model nor these payoffs name."""
-        equation, payoffs = self.equation, list(payoffs)
+        equation, payoffs = self.equation, with_shifted(payoffs)
         used = {equation.couplings[x.index].name for x in leaves(payoffs, Coupled, inside=True)}
         used |= {equation.inputs[x.index].name for x in leaves(payoffs, Input, inside=True)}
         keys = {x.name: f"model.coupling.{x.name}" for x in equation.couplings}
@@ -117,19 +119,27 @@ class ReadModel:
         return [key for name, key in keys.items() if spelt_out(name) not in named]
 
 
+def with_shifted(payoffs: Iterable[Expr]) -> list[Expr]:
+    """Return the payoffs, and after them those of which they take differences."""
+    found = list(payoffs)
+    for payoff in found:
+        found += [x.payoff[0] for x in walk([payoff], inside=True) if isinstance(x, Shifted)]
+    return found
+
+
 def read_model(
     source: object,
     folder: Path,
     sweep: object = None,
     points: Mapping[str, Floats] = {},
-    shift: Shift | None = None,
+    shifts: tuple[Shift, ...] = (),
 ) -> ReadModel:
     """`sweep` is a study's `[sweep]` table, and `points` has the columns of its points."""
     table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
     table, origins = read_data(table, folder)
     if _characters(table | {"nodes": 0}) > MAX_TEXT:
         raise InputError(f"model has over {MAX_TEXT:,} characters of text. Use a smaller model.")
-    names = Names(table, plain(sweep, "sweep"), origins, points, shift)
+    names = Names(table, plain(sweep, "sweep"), origins, points, shifts)
     scope, size = names.scope, len(names.states)
     if "max_delay" in table:
         scope.horizon.max_delay = scope.positive(table["max_delay"], "model.max_delay")
@@ -167,7 +177,7 @@ def read_model(
     correlation = Matrix()
     if "correlation" in table:
         correlation = read_correlation(table["correlation"], scope, equation)
-        if shift and shift.amount is None:
+        if shifts and shifts[-1].amount is None:
             require_room(correlation, scope, Parameter(len(names.swept) - 1))
     scope.check_definitions()
     calculus = _calculus(table.get("calculus", "ito"))
@@ -181,7 +191,7 @@ def read_model(
     if calculus == "stratonovich":
         check_stratonovich(equation, scope.horizon)
         equation = in_ito_form(equation)
-    return ReadModel(equation, table, canonical, names, sweep, points)
+    return ReadModel(equation, table, canonical, names, sweep, points, shifts)
 
 
 def _characters(value: object) -> int:

@@ -17,6 +17,7 @@ from sddecore.kernels.trial import causes_of_failure
 from sddecore.meshes.settings import Settings, can_fail
 from sddecore.models.equation import Equation
 from sddecore.records.advice import symptom_counts, symptom_warnings
+from sddecore.records.derivatives import Explosions
 from sddecore.records.moments import FirstTimes, Moments, RunningMoments
 from sddecore.schemes.formula import Formula, may_fail
 
@@ -38,7 +39,7 @@ class States(Record):
         return *self.nodes, len(self._components)
 
     def sampled(self, equation: Equation) -> tuple[Sequence[Expr], bool]:
-        firsts = range(0, equation.dimension, self.equation.dimension)  # of nodes written out
+        firsts = range(0, equation.dimension, (equation.written_from or equation).dimension)
         return [State(first + i) for first in firsts for i in self._components], True
 
     def read(self, end: Ending, kept: Floats) -> Array:
@@ -367,6 +368,7 @@ RECORDS: list[Callable[[Equation, Settings], Record]] = [
     EventCounts,
     EventTimes,
     EventSymptoms,
+    Explosions,
     RandomVariables,
     WienerPath,
 ]

@@ -108,6 +108,14 @@ class Batch:
         self._bound: Tables | None = None
         self._seed = self._blocks = 0
         self._halt, self._strides = halt, [_FIRST_STRIDE] * len(program.stages)
+        self._neighbours = {
+            shift: Batch(x, scratch, blocks, halt) for shift, x in program.neighbours.items()
+        }
+
+    @property
+    def family(self) -> list[Batch]:
+        """The batches of `Program.family`."""
+        return [self, *(x for other in self._neighbours.values() for x in other.family)]
 
     def start(self, seed: int, trials: Array, parameters: Floats) -> None:
         self._seed, self._blocks = seed, -(-len(trials) // self._program.lanes)
@@ -121,14 +129,15 @@ class Batch:
         self._is_active[...] = 1
         if self._random:
             self._random(blocks=self._blocks, seed=seed)
+        for other in self._neighbours.values():
+            other.start(seed, trials, parameters)
 
     def has_stopped(self) -> bool:
         """Whether no step can change anything. It also marks the blocks that need no more noise."""
-        layout = self._program.layout
-        if not layout.freezes:
+        if not all(x.layout.freezes for x in self._program.family):
             return False
-        column = layout.of_trial["stopped_at"]
-        goes_on = np.isnan([held[: self._blocks, column] for held in self.held])
+        column = self._program.layout.of_trial["stopped_at"]
+        goes_on = np.isnan([held[: self._blocks, column] for x in self.family for held in x.held])
         self._is_active[: self._blocks] = goes_on.any(axis=(0, 2))
         return not goes_on.any()
 
@@ -156,17 +165,25 @@ class Batch:
         self._bind(tables)
         self._draw(tables, position, use)
         seconds.paths += perf_counter() - started
+        self._follow_path(tables, position, series, seconds)
+
+    def _follow_path(
+        self, tables: Tables, position: Position, series: Series, seconds: Seconds
+    ) -> None:
         for family, add_up in self._sums.items():
             started = perf_counter()
             add_up(blocks=self._blocks)
-            seconds.sums[family] += perf_counter() - started
+            seconds.sums[family] = seconds.sums.get(family, 0.0) + perf_counter() - started
         for run, own in enumerate(tables.stages):
             self._take_steps(run, int(own["steps"]), not position.steps, seconds)
             started = perf_counter()
             for number, record in enumerate(self._program.records):
-                if record.is_series:
+                if record.name in series:
                     take(self._scratch[f"samples{number}"], series[record.name][:, run])
             seconds.output += perf_counter() - started
+        for other, its_tables in zip(self._neighbours.values(), tables.neighbours, strict=True):
+            other._bind(its_tables)
+            other._follow_path(its_tables, position, {}, seconds)
 
     def _bind(self, tables: Tables) -> None:
         if tables is not self._bound:
@@ -222,12 +239,24 @@ class Batch:
             fitting = int((last - first) * _CALL_SECONDS / (spent + 1e-6))
             self._strides[run] = max(min(fitting, 16 * stride), 1)
 
+    def _compute_results(self, run: int) -> None:
+        """Fill in `results`, for which the neighbours' own must be in `shifted`."""
+        results, leaves = self._scratch["results"], self._program.layout.shifted
+        shifted = np.empty((self._blocks, len(leaves), self._program.lanes))
+        for shift, other in self._neighbours.items():
+            other._compute_results(run)
+            columns = [i for i, x in enumerate(leaves) if (x.by, x.amount) == shift]
+            shifted[:, columns] = results[: self._blocks, 1 : 1 + len(columns)]
+        if leaves:
+            self._scratch["shifted"][: self._blocks, : len(leaves)] = shifted
+        self._results[run](blocks=self._blocks)
+
     def finish(self, outcome: Outcome, pairs: slice) -> None:
         """Read each record that is not a series into the outcome."""
         started = perf_counter()
         records = [x for x in self._program.records if not x.is_series and all(x.shape)]
-        for run, compute_results in enumerate(self._results):
-            compute_results(blocks=self._blocks)
+        for run in range(len(self._results)):
+            self._compute_results(run)
             for record in (x for x in records if x.run_axis or not run):
                 own = outcome[record.name][pairs]
                 if (values := self._read(record, run, len(own))) is not None:

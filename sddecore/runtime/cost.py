@@ -72,7 +72,7 @@ def trial_seconds(program: Program) -> float:
     nanoseconds = _NORMAL * meshes.path_points * equation.noise_columns
     nanoseconds += _TRAPEZOID * len(meshes.refined) * integrals * equation.nodes
     firings = expected_firings(equation)
-    for stage in program.stages:
+    for stage in (x for member in program.family for x in member.stages):
         most = MAX_FIRINGS * len(stage.run.mesh) * equation.nodes  # or the trial is given up
         nanoseconds += min(firings, most) * (_FIRING + _FIRING_OF_EACH_EVENT * len(equation.events))
         operations = _operations(stage.run.formula)

@@ -87,17 +87,11 @@ class Passage:
             batch.finish(outcome, pairs)
         return outcome
 
-    def _parts(self, batch: Batch) -> Iterator[tuple[str, Floats]]:
-        """What steps change, but for the rings. The Wiener path ends with its latest values."""
-        for name in (*self._program.sums.carried(), "recent_wiener"):
-            yield name, batch.carried[name]
-        for run, held in enumerate(batch.held):
-            yield f"held_{run}", held
-        for run, watched in enumerate(batch.watched if self._program.layout.watched else ()):
-            yield f"watched_{run}", watched
-        for run, kept in enumerate(batch.kept):
-            for number, buffer in kept.items():
-                yield f"kept_{run}_{self._program.records[number].name}", buffer
+    def _members(self) -> Iterator[tuple[str, Program, list[tuple[Batch, slice]]]]:
+        """Give the program and each neighbour, with the prefix of its names in a carry."""
+        for k, program in enumerate(self._program.family):
+            batches = [(batch.family[k], pairs) for batch, pairs in self._batches]
+            yield f"neighbour{k}_" * bool(k), program, batches
 
     def _oldest_slot(self, stage: Stage) -> int:
         time = self._program.meshes.windows.time(self._position.steps)
@@ -109,37 +103,56 @@ class Passage:
         A ring is saved as (time, node, column), with its latest time last.
         """
         carry: dict[str, Array] = {}
-        for batch, pairs in self._batches:
-            for name, buffer in self._parts(batch):
-                take(
-                    buffer, carry.setdefault(name, np.empty((self._pairs, buffer.shape[1])))[pairs]
-                )
-        for run, stage in enumerate(self._program.stages):
-            (nodes, _, columns), length = stage.ring_shape, stage.ring_length
-            slots = (np.arange(length) + self._oldest_slot(stage)) % length
-            saved = np.empty((self._pairs, length, nodes, columns))
-            for batch, pairs in self._batches:
-                for row, ring in zip(saved[pairs], _rings(batch, run, stage), strict=False):
-                    row[...] = ring[:, slots].swapaxes(0, 1)
-            carry[f"ring_{run}"] = saved.reshape(self._pairs, length * nodes * columns)
+        for prefix, program, batches in self._members():
+            for batch, pairs in batches:
+                for name, buffer in _parts(program, batch, prefix):
+                    shape = self._pairs, buffer.shape[1]
+                    take(buffer, carry.setdefault(prefix + name, np.empty(shape))[pairs])
+            for run, stage in enumerate(program.stages):
+                (nodes, _, columns), length = stage.ring_shape, stage.ring_length
+                slots = (np.arange(length) + self._oldest_slot(stage)) % length
+                saved = np.empty((self._pairs, length, nodes, columns))
+                for batch, pairs in batches:
+                    for row, ring in zip(saved[pairs], _rings(batch, run, stage), strict=False):
+                        row[...] = ring[:, slots].swapaxes(0, 1)
+                carry[f"{prefix}ring_{run}"] = saved.reshape(self._pairs, length * nodes * columns)
         return carry | {"position": np.array([self._position.steps, self._position.rows])}
 
     def _restore(self, carry: Mapping[str, Array]) -> None:
-        for batch, pairs in self._batches:
-            for name, buffer in self._parts(batch):
-                values = np.zeros((pairs.stop - pairs.start, buffer.shape[1]))
-                if name in carry and (kept := min(carry[name].shape[1], buffer.shape[1])):
-                    values[:, -kept:] = carry[name][pairs, -kept:]
-                put(buffer, values)
-        for run, stage in enumerate(self._program.stages):
-            (nodes, rows, columns), length = stage.ring_shape, stage.ring_length
-            if not columns:
-                continue
-            saved = carry[f"ring_{run}"].reshape(self._pairs, -1, nodes, columns)
-            # A longer ring reaches further before time 0, where all rows are alike.
-            times = (np.arange(rows) - self._oldest_slot(stage)) % length + saved.shape[1] - length
-            for batch, pairs in self._batches:
-                put(batch.rings[run], saved[pairs][:, times.clip(0)].swapaxes(1, 2))
+        for prefix, program, batches in self._members():
+            for batch, pairs in batches:
+                for name, buffer in _parts(program, batch, prefix):
+                    values = np.zeros((pairs.stop - pairs.start, buffer.shape[1]))
+                    saved = carry.get(prefix + name)
+                    if saved is not None and (kept := min(saved.shape[1], buffer.shape[1])):
+                        values[:, -kept:] = saved[pairs, -kept:]
+                    put(buffer, values)
+            for run, stage in enumerate(program.stages):
+                if stage.ring_size:
+                    self._restore_ring(carry[f"{prefix}ring_{run}"], run, stage, batches)
+
+    def _restore_ring(
+        self, saved: Array, run: int, stage: Stage, batches: list[tuple[Batch, slice]]
+    ) -> None:
+        (nodes, rows, columns), length = stage.ring_shape, stage.ring_length
+        saved = saved.reshape(self._pairs, -1, nodes, columns)
+        # A longer ring reaches further before time 0, where all rows are alike.
+        times = (np.arange(rows) - self._oldest_slot(stage)) % length + saved.shape[1] - length
+        for batch, pairs in batches:
+            put(batch.rings[run], saved[pairs][:, times.clip(0)].swapaxes(1, 2))
+
+
+def _parts(program: Program, batch: Batch, prefix: str) -> Iterator[tuple[str, Floats]]:
+    """Give what steps change, but for the rings. The Wiener path ends with its latest values."""
+    for name in (*program.sums.carried(), *["recent_wiener"] * (not prefix)):
+        yield name, batch.carried[name]
+    for run, held in enumerate(batch.held):
+        yield f"held_{run}", held
+    for run, watched in enumerate(batch.watched if program.layout.watched else ()):
+        yield f"watched_{run}", watched
+    for run, kept in enumerate(batch.kept):
+        for number, buffer in kept.items():
+            yield f"kept_{run}_{program.records[number].name}", buffer
 
 
 def _rings(batch: Batch, run: int, stage: Stage) -> Iterator[Floats]:

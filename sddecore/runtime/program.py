@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +27,7 @@ from sddecore.kernels.trial import Layout
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import most_within
 from sddecore.meshes.windows import Window
+from sddecore.models.derivatives.extending import in_components
 from sddecore.models.equation import Equation
 from sddecore.models.writing_out import written_payoffs
 from sddecore.records.standard import standard_records
@@ -60,6 +61,7 @@ class Tables:
     between: Arguments
     sums: Arguments
     stages: list[Arguments]
+    neighbours: list[Tables]
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,9 @@ class Program:
         self.meshes, self.equation = meshes, meshes.equation
         self.times, network = times, self.equation.written_from
         model = network or self.equation
-        payoffs = list(map(model.as_followed, payoffs))
+        numbered = in_components(meshes.given)
+        payoffs = [model.as_followed(numbered(x)) for x in payoffs]
+        model = model.original
         self.payoffs = written_payoffs(payoffs, network) if network else payoffs
         components = range(model.dimension) if record is None else record
         self.records = standard_records(model, meshes.settings, times, components, len(payoffs))
@@ -99,17 +103,20 @@ class Program:
         self.series = [x for x in self.records if x.is_series]
         self._sampling = {i: x for i, x in enumerate(self.records) if len(x.times)}
         self.layout = Layout(self.equation, self.payoffs)
-        self.statistics = self.layout.statistics
+        self.statistics = [*self.layout.statistics, *self.layout.exponents]
         self.sums = RunningSums(meshes, runs)
         self.stages = [Stage(meshes, run) for run in runs]
-        self.keeps_tables = not meshes.is_windowed or self._entries(np.inf) <= _KEPT_TABLE_ENTRIES
         self.lanes = lanes if lanes <= LANES or self._is_small() else LANES
+        self.neighbours = dict(self._neighbours(runs))
+        self.statistics += [x for other in self.neighbours.values() for x in other.statistics]
+        self.keeps_tables = not meshes.is_windowed or self._entries(np.inf) <= _KEPT_TABLE_ENTRIES
         self.carried, self.scratch = self._carried(), self._scratch()
         rings = sum(
             self.layout.size + self.layout.watched_size + stage.ring_size for stage in self.stages
         )
         kept = len(self.stages) * sum(x.kept for x in self.records)
         self.carry_bytes = 8 * (sum(self.carried.values()) + rings + kept)
+        self.carry_bytes += sum(x.carry_bytes for x in self.neighbours.values())
         self.block_bytes = self.lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
         stops_early = self.layout.freezes and meshes.is_windowed
         self.blocks = max(
@@ -128,6 +135,20 @@ class Program:
         while tables.window.following is not None and tables.window.stop <= reach:
             tables = self.tables(tables.window.following)
 
+    def _neighbours(self, runs: Sequence[Run]) -> Iterator[tuple[tuple[str, float], Program]]:
+        """Give the programs of the shifted equations. They read this one's Wiener path."""
+        every = [*self.meshes.runs, *self.meshes.references]
+        for shift, meshes in self.meshes.neighbours.items():
+            payoffs = [x.payoff[0] for x in self.layout.shifted if (x.by, x.amount) == shift]
+            own = [(meshes.runs + meshes.references)[every.index(run)] for run in runs]
+            if payoffs:
+                yield shift, Program(meshes, own, np.empty(0), payoffs, (), self.lanes)
+
+    @property
+    def family(self) -> list[Program]:
+        """This program, and then its neighbours with theirs."""
+        return [self, *(x for other in self.neighbours.values() for x in other.family)]
+
     def _entries(self, duration: float) -> int:
         """Of the tables for a stretch of time, roughly."""
         shapes = {(x.run.mesh, x.entries_for_each_point()) for x in self.stages}
@@ -135,13 +156,15 @@ class Program:
         per_node = len(self.sums.lags) + 3 * self.meshes.windows.most_points // len(
             self.meshes.refined
         )
+        entries += sum(x._entries(duration) for x in self.neighbours.values())
         return entries + self.meshes.refined.most_within(duration) * per_node
 
     def _is_small(self) -> bool:
         """Then two vectors side by side hide the wait for each operation's result."""
         windows, formulas = self.meshes.windows, {stage.run.formula for stage in self.stages}
         return (
-            max(stage.ring_size for stage in self.stages) <= _SMALL_RING
+            not self.layout.shifted
+            and max(stage.ring_size for stage in self.stages) <= _SMALL_RING
             and windows.most_rows * self.equation.noise_columns <= _SMALL_PATH
             and all(
                 len(list(walk(x.vector))) <= _SMALL_FORMULA and not x.exponent for x in formulas
@@ -183,13 +206,15 @@ class Program:
             "wiener": windows.most_rows * equation.noise_columns,
             "normals": wiener.scratch_size(equation.noise_columns, self.lanes),
             "results": 1 + len(self.payoffs),
+            "shifted": len(self.layout.shifted),
             "work": max(record.work for record in self.records),
         }
         for number, record in self._sampling.items():
             rows = most_within(record.times, windows.longest) if record.is_series else 1
             sizes[f"samples{number}"] = rows * sample_size(record, equation)
-        for stage in self.stages:
-            sizes |= {name: max(size, sizes.get(name, 0)) for name, size in stage.scratch().items()}
+        others = (x.scratch for x in self.neighbours.values())
+        for own in (*(stage.scratch() for stage in self.stages), *others):
+            sizes |= {name: max(size, sizes.get(name, 0)) for name, size in own.items()}
         return sizes
 
     @cached_property
@@ -228,7 +253,8 @@ class Program:
             if stage.run.mesh in sum_rows:
                 own["sum_rows"] = sum_rows[stage.run.mesh]
         draws = wiener.draw_tables(window, self.meshes.windows.grid)
-        tables = Tables(window, sampled, *draws, sums, stages)
+        others = [x.tables(first) for x in self.neighbours.values()]
+        tables = Tables(window, sampled, *draws, sums, stages, others)
         if self.keeps_tables or (
             self.layout.freezes and len(self._kept) < _KEPT_WINDOWS_IF_STOPPING
         ):
@@ -244,6 +270,7 @@ class Program:
         kept = round(_bytes_of(tables) / (made if self.keeps_tables else 1))  # a sketch has a part
         kept += _bytes_of([self.constants, *(stage.constants for stage in self.stages)])
         times = sum(record.times.nbytes for record in self.records)
+        kept += sum(x.memory_bytes - x.blocks * x.block_bytes for x in self.neighbours.values())
         return kept + times + self.blocks * self.block_bytes
 
     @cached_property
@@ -255,9 +282,8 @@ class Program:
             formula, exponential = stage.run.formula, stage.exponential
             key = formula, exponential and exponential.form
             if key not in compiled:
-                stepping = Stepping(
-                    formula, self.layout, self.sums, exponential, self.records, lanes
-                )
+                layout = Layout(formula.equation, self.payoffs)  # its columns are the same
+                stepping = Stepping(formula, layout, self.sums, exponential, self.records, lanes)
                 compiled[key] = (
                     stepping.compile(),
                     exponential.kernel(self.layout, self.sums, lanes) if exponential else None,

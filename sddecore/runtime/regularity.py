@@ -18,8 +18,10 @@ from sddecore.expressions.graph import Expr, Fold, Number, leaves, number, subst
 from sddecore.expressions.operations import ON_ARRAYS
 from sddecore.expressions.smoothness import rough_operations
 from sddecore.meshes.switches import switches_and_dates
+from sddecore.models.derivatives.extending import depends_on_step
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
+from sddecore.models.reader import with_shifted
 from sddecore.schemes.lookups import BRIDGE, LINEAR
 from sddecore.schemes.names import Scheme
 from sddecore.schemes.steppers import EULER_MARUYAMA
@@ -43,10 +45,10 @@ class Magnitude(NamedTuple):
 def weak_order(equation: Equation, scheme: Scheme, payoffs: Sequence[Expr]) -> WeakOrder:
     is_smooth = not (equation.events or equation.bounds or rough_operations(equation.dynamics))
     is_regular = is_smooth and not scheme.tamed and not _has_jumps(equation.dynamics)
-    is_regular = is_regular and _steps_are_even(equation)
+    is_regular = is_regular and _steps_are_even(equation) and not _moves_delays(equation)
     orders = []
     for payoff in payoffs:
-        statistics = leaves([payoff], leaf.PathStatistic, inside=True)
+        statistics = leaves(with_shifted([payoff]), leaf.PathStatistic, inside=True)
         if equation.noises and any(x.kind != "mean" and not x.every for x in statistics):
             orders.append((0.5, 0.5, is_regular))  # the mesh misses a peak by about sqrt(step)
         else:
@@ -72,7 +74,13 @@ def with_straight_lookup(scheme: Scheme) -> Scheme:
 
 def is_continuous(equation: Equation, payoff: Expr) -> bool:
     """Whether a small change in the Wiener path can make only a small one in the payoff."""
-    return not (_has_jumps([payoff]) or any(event.condition for event in equation.events))
+    roots = with_shifted([payoff])
+    picks = any(x.carried for x in leaves(roots, leaf.PathStatistic, inside=True))
+    return not (picks or _has_jumps(roots) or any(event.condition for event in equation.events))
+
+
+def _moves_delays(equation: Equation) -> bool:
+    return depends_on_step(equation) or any(map(_moves_delays, equation.neighbours.values()))
 
 
 def _steps_are_even(equation: Equation) -> bool:
@@ -174,7 +182,16 @@ def _terms(
             case leaf.NodeValue() if equation.network:
                 value = ends(equation.network.values[:, expr.column])
             case leaf.PathStatistic():
-                return fold(expr.followed)
+                return fold(expr.carried or expr.followed)
+            case leaf.Shifted():
+                return fold(expr.payoff[0])
+            case leaf.Tangent() if equation.variations:
+                rows = equation.variations.rows.items()
+                scale = next((row.parameter for x, row in rows if x.by == expr.by), None)
+                value = np.divide(fold(expr.inner).size, fold(scale).size) if scale else 0.0
+                value = np.nan_to_num(value, posinf=0.0)
+            case leaf.Lyapunov():
+                value = 1 / equation.end_time
             case leaf.NodeSum():
                 return _Term(*(x * equation.nodes for x in fold(expr.body)))
             case leaf.EventCount():

@@ -10,7 +10,7 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.jit.native import Arguments
-from sddecore.kernels.edges import edge_tables, evenly_spaced
+from sddecore.kernels.edges import edge_tables, evenly_spaced, network_tables
 from sddecore.kernels.events import due_table
 from sddecore.kernels.lags import lags_of
 from sddecore.kernels.magnus import Exponential
@@ -22,7 +22,7 @@ from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.windows import Window
 from sddecore.models.conditions import conditions_of, has_corners
-from sddecore.schemes.lags import is_shared, lag_of
+from sddecore.schemes.lags import is_shared, lag_of, swept_delay
 
 
 class Stage:
@@ -45,6 +45,12 @@ class Stage:
                 "the network's past has more than 2^31 numbers for each trial. Use a longer step."
             )
         self.constants = edge_tables(run, self.ring_length) | {"ring_length": self.ring_length}
+        if equation.tangents:  # whose edges may depend on the step
+            self.constants |= network_tables(equation)
+            lags = [x.time for x in equation.look_backs if not swept_delay(x.time)]
+            edges = [x.delays().max(initial=0.0) for x in equation.couplings]
+            longest = max([0.0, *equation.delays, *edges, *map(reach.of, lags)])
+            self.constants["step_and_reach"] = np.array([run.mesh.longest_step, longest])
         self.exponential = Exponential(run, meshes.windows) if formula.exponent else None
 
     def scratch(self) -> dict[str, int]:

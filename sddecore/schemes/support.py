@@ -32,6 +32,8 @@ def as_run(equation: Equation, schemes: Iterable[Scheme]) -> Equation:
 
 
 def _fault(equation: Equation, scheme: Scheme) -> str | None:
+    if scheme.tamed and (equation.variations or equation.tangents):
+        return "taming would cut the derivatives too, so only diff with a width works with it"
     if equation.network and (fault := _fault_in_network(equation, scheme)):
         kind = obstacle(equation)
         return fault.format(f"a network {kind}") if kind else _fault(written_out(equation), scheme)

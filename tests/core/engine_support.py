@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from sddecore.engine import Discretisation, Program, Simulator, read_settings
-from sddecore.frontend import read_model, read_payoffs
+from sddecore.frontend import read_model, read_payoffs, with_results
 
 
 def program_of(model, schemes, steps, payoffs=None, sweep=None, lanes=8, **simulation):
     read = read_model(model, Path(), sweep)
     expressions = list(read_payoffs(payoffs or {}, read).values())
-    read = read.following(expressions)
+    read = with_results(read, expressions)
     settings = read_settings({"schemes": schemes, "steps": steps} | simulation, read)
     meshes = Discretisation(read.equation, settings)
     runs = meshes.runs + meshes.references

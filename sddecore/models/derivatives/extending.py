@@ -97,6 +97,7 @@ def _extended(equation: Equation, step: float) -> Equation:
         return {i: own(row.changes[event]) for i, row in rows.items() if event in row.changes}
 
     history = (*equation.history.expressions, *(row.history for row in rows.values()))
+    followed = equation.followed | {x: x for x in variations.reads}
     couplings = (*equation.couplings, *_couplings(equation, variations, own))
     result = replace(
         equation,
@@ -113,6 +114,7 @@ def _extended(equation: Equation, step: float) -> Equation:
             replace(x, changes=x.changes | changes(e)) for e, x in enumerate(equation.events)
         ),
         network=equation.network and replace(equation.network, couplings=couplings),
+        followed={own(x): own(y) for x, y in followed.items()},
         variations=None,
         tangents={i: x.by for i, x in zip(rows, variations.rows, strict=True)},
         extended_from=equation,

@@ -49,13 +49,14 @@ from sddecore.expressions.leaves import (
 )
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.smoothness import rough_operations
-from sddecore.models.derivatives.variations import EdgeSum, TangentRow
+from sddecore.models.derivatives.variations import EdgeSum, MovedDelay, TangentRow
 from sddecore.models.distributions import Distribution
 from sddecore.models.naming import Shift
 from sddecore.models.reader import ReadModel
 
 PERTURBATION = ""  # in place of a parameter's name: the tangent whose growth `lyapunov` measures
-TWO_SIDED_FROM = 1.5  # steps; a shorter delay is only lengthened, as the future cannot be read
+# In steps. A shorter delay is only lengthened, since a step cannot read its own end.
+TWO_SIDED_FROM = 2 - 2.0**-30
 
 _STEP = StepLength()
 
@@ -182,13 +183,27 @@ class Linearisation:
             self._tangent(self._with_draws(x[i]))
             for x in (equation.history.expressions, equation.initial)
         )
+        rates = [self._with_draws(x[i, 0]) for x in (equation.f, *equation.g)]
+        value = self._at_rest(self.model.names.scope.known.get(self.by, ZERO))
         return TangentRow(
             tuple(self._linear(A.entries, i) for A in (equation.A0, *equation.A)),
-            tuple(self._of_rate(self._with_draws(x[i, 0])) for x in (equation.f, *equation.g)),
+            tuple(map(self._of_rate, rates)),
             history,
             initial if self.by else self._nudge(i),
             changes,
+            tuple(x for k, rate in enumerate(rates) for x in self._moved_delays(rate, k > 0)),
+            value if self._is_constant(value) else None,
         )
+
+    def _moved_delays(self, rate: Expr, is_in_noise: bool) -> Iterator[MovedDelay]:
+        for leaf in walk([rate]):
+            if isinstance(leaf, Coupled):
+                if self._is_moved(self._equation.couplings[leaf.index].delay):
+                    yield MovedDelay(None, is_in_noise, ())
+            elif isinstance(leaf, StateAt) and self._is_moved(leaf.time):
+                delay = self._at_rest(delay_of(leaf.time))
+                jumping = (leaf.component,) * self._jumps(leaf.component)
+                yield MovedDelay(delay if self._is_constant(delay) else None, is_in_noise, jumping)
 
     def _nudge(self, i: int) -> Expr:
         """Return a start that differs between all states and nodes, so that it excites every mode.
@@ -224,6 +239,8 @@ class Linearisation:
         reads = [x for x in walk([expr]) if isinstance(x, StateAt | Input)]
         for time in dict.fromkeys(x.time for x in reads if self._is_moved(x.time)):
             same = [x for x in reads if x.time is time]
+            for held in filter(self._equation.is_held, same):
+                raise self._refusal(f"the held input {self._text(held)} jumps at times that move")
             behind, ahead = self._stencil(time, [x for x in same if isinstance(x, StateAt)])
             earlier, later = (
                 dict[Expr, Expr]((x, x.changed(time=moved)) for x in same)

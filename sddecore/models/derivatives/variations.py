@@ -8,6 +8,14 @@ from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import StateAt, Tangent
 
 
+class MovedDelay(NamedTuple):
+    """A look-back whose time a parameter moves."""
+
+    delay: Expr | None  # if it is constant in time, and the same for all nodes
+    is_in_noise: bool
+    jumping: tuple[int, ...]  # the components that it reads, and that may jump
+
+
 class TangentRow(NamedTuple):
     """A row is the equation of one tangent. Its tuples run over the drift and the noises."""
 
@@ -16,6 +24,8 @@ class TangentRow(NamedTuple):
     history: Expr
     initial: Expr
     changes: dict[int, Expr]  # by event
+    moved: tuple[MovedDelay, ...]
+    parameter: Expr | None  # its value, if all nodes and trials of a point share it
 
     @property
     def expressions(self) -> list[Expr]:
@@ -37,12 +47,18 @@ class Variations:
 
     rows: dict[Tangent, TangentRow]
     sums: dict[Tangent, tuple[EdgeSum, ...]]
+    reads: tuple[Tangent, ...]  # those that the results read at an earlier time
     fixed: tuple[Floats, bool] | None = None  # the arguments of `with_fixed_delays`, once called
 
     @property
     def expressions(self) -> list[Expr]:
         of_edges = [x for parts in self.sums.values() for part in parts for x in part]
         return [*(x for row in self.rows.values() for x in row.expressions), *of_edges]
+
+    @property
+    def moved_in_noise(self) -> list[str]:
+        """The parameters that move a delay of the noise."""
+        return [x.by for x, row in self.rows.items() if any(y.is_in_noise for y in row.moved)]
 
     @property
     def look_backs(self) -> list[StateAt]:

@@ -1,0 +1,107 @@
+"""Finds the steps at which a derivative by a delay has an error that its standard error hides."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sddecore.arrays import Floats
+from sddecore.expressions.graph import Expr
+from sddecore.meshes import mesh
+from sddecore.meshes.grids import Grid
+from sddecore.meshes.observing import special_times
+from sddecore.meshes.settings import Settings
+from sddecore.models.derivatives.linearising import TWO_SIDED_FROM
+from sddecore.models.derivatives.variations import MovedDelay
+from sddecore.models.equation import Equation
+from sddecore.schemes.lags import swept_delay
+from sddecore.wording import step_text
+
+# Between the delays at p - width and at p + width. With more, the error is below a percent.
+_STEPS_ON_A_LINE, _STEPS_ON_A_STAIR = 25, 100
+_FEW_EDGES = 20  # with more lengths than this, the errors of the edges cancel
+_MOST_JUMPS = 64
+
+
+def derivative_cautions(equation: Equation, settings: Settings) -> list[str]:
+    model = equation.original.with_values(equation.swept)
+    rows = model.variations.rows.items() if model.variations else ()
+    found = list(_of_widths(model, settings))
+    for by, moved in dict.fromkeys((x.by, moved) for x, row in rows for moved in row.moved):
+        found += _of_a_delay(model, settings, by, moved)
+    return list(dict.fromkeys(found))
+
+
+def _of_a_delay(model: Equation, settings: Settings, by: str, moved: MovedDelay) -> Iterator[str]:
+    if moved.delay is None:
+        return
+    delays, longest = model.typical()(moved.delay), max(settings.steps)
+    if moved.is_in_noise and delays.min() < TWO_SIDED_FROM * longest:
+        yield (
+            f"The derivative by {by} is biased at the step {step_text(longest)}, because the noise "
+            f"has a delay of only {delays.min():g}. Use steps of at most half that delay."
+        )
+    elif delays.min() < longest * TWO_SIDED_FROM / 2 and any(
+        x.drift.solves for x in settings.schemes
+    ):
+        yield (
+            f"The derivative by {by} is biased at the step {step_text(longest)}, because -implicit "
+            f"reads the delay {delays.min():g} as a whole step. Use steps no longer than it."
+        )
+    if not moved.jumping or any(x.is_augmented for x in settings.schemes):
+        return
+    events = (x for x in model.events if not x.changes.keys().isdisjoint(moved.jumping))
+    jumps = np.concatenate([[0.0], *map(model.firing_times, events)])[:_MOST_JUMPS]
+    special = special_times(model, settings.observe)
+    for step in settings.steps:
+        grid = Grid(model.end_time, step, 1, special)
+        arrivals = np.add.outer(jumps, np.unique(delays)[:_MOST_JUMPS]).ravel()
+        for time in arrivals[(arrivals > 2 * step) & (arrivals < model.end_time - 2 * step)]:
+            if len(grid.extras) and abs(_counted(grid, time, step) - 1) > 1e-3:
+                name = model.names[moved.jumping[0]]
+                yield (
+                    f"The derivative by {by} may be wrong by a share of the jump in {name}, which "
+                    f"a delay reads near t = {time:g}, where a step of {step_text(step)} is cut "
+                    "short. Put the observations and events there on multiples of the step."
+                )
+                return
+
+
+def _counted(grid: Grid, time: float, step: float) -> float:
+    """Return how often the steps count a jump that is read at this time. Even steps give 1."""
+    times = grid.span(time - 2 * step, time + 2 * step)[1]
+    gap = times[:-1] - time + mesh.slack(grid.end_time)
+    return float(np.diff(times)[(gap >= -step) & (gap < step)].sum() / (2 * step))
+
+
+def _of_widths(model: Equation, settings: Settings) -> Iterator[str]:
+    """A look-up's error depends on where the delay falls in a step, so both sides must be alike."""
+    for (by, width), above in model.neighbours.items():
+        yield from derivative_cautions(above, settings)
+        if width < 0 or (by, -width) not in model.neighbours:
+            continue
+        ends = _delays(above), _delays(model.neighbours[by, -width])
+        if len(ends[0]) != len(ends[1]):
+            continue
+        for scheme in settings.schemes:
+            lookup = scheme.lookup
+            if lookup.is_augmented or lookup.reads_noise or (lookup.interpolates and not model.g):
+                continue
+            enough = _STEPS_ON_A_LINE if lookup.interpolates else _STEPS_ON_A_STAIR
+            for step in settings.steps:
+                steps = abs(ends[0] - ends[1]) / step
+                if ((abs(steps - np.rint(steps)) > steps / enough) & (steps < enough)).any():
+                    yield (
+                        f"The width {width:g} changes a delay by a fraction of the step "
+                        f"{step_text(step)}, so under {scheme} the difference by {by} is biased. "
+                        "Use a width that changes it by whole steps, or a -bridge scheme."
+                    )
+
+
+def _delays(equation: Equation) -> Floats:
+    """Return the delays that are constant in time, at every point of a sweep."""
+    swept: list[Expr | None] = [swept_delay(x.time) for x in equation.look_backs]
+    parts = [np.array(equation.delays), *map(equation.typical(), filter(None, swept))]
+    for coupling in equation.couplings:
+        if len(np.unique(coupling.length)) <= _FEW_EDGES:
+            parts.append(coupling.delays())
+    return np.concatenate(parts)
