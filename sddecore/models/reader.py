@@ -29,7 +29,6 @@ from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.models.bounds import read_bounds
 from sddecore.models.canonical import canonical_model
-from sddecore.models.correlation import read_correlation, require_room, with_independent_noises
 from sddecore.models.data import read_data
 from sddecore.models.distributions import read_distributions
 from sddecore.models.equation import Equation
@@ -38,8 +37,13 @@ from sddecore.models.history import History
 from sddecore.models.measurements import read_measurements
 from sddecore.models.naming import Names, Shift
 from sddecore.models.networks import check_stratonovich, read_network
+from sddecore.models.noises import (
+    in_ito_form,
+    read_correlation,
+    require_room,
+    with_independent_noises,
+)
 from sddecore.models.past_checks import check_past, reads_from
-from sddecore.models.stratonovich import in_ito_form
 from sddecore.reading.checks import as_list, as_table, plain
 
 MAX_NOISES = 1000

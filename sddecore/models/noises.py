@@ -1,13 +1,18 @@
-"""Reads `correlation`, and writes correlated Wiener processes in terms of independent ones."""
+"""Brings a model's noises into the form that the schemes need: independent, and in Ito's sense."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, blame
-from sddecore.expressions.graph import ONE, ZERO, Expr, apply, walk
+from sddecore.expressions.delays import NEGLIGIBLE, delay_of
+from sddecore.expressions.derivative import depends_on_state
+from sddecore.expressions.graph import ONE, ZERO, Expr, apply, leaves, substituted, walk
+from sddecore.expressions.leaves import TIME, StateAt
 from sddecore.expressions.matrix import Matrix, total
+from sddecore.expressions.printer import to_text
 from sddecore.expressions.scope import Scope
 from sddecore.models.equation import Equation
 from sddecore.reading.checks import as_list
@@ -112,3 +117,34 @@ def _cholesky(below: Matrix, size: int) -> list[list[Expr]]:
 
 def _dot(a: list[Expr], b: list[Expr]) -> Expr:
     return sum((x * y for x, y in zip(a, b, strict=False) if ZERO not in (x, y)), ZERO)
+
+
+def in_ito_form(equation: Equation) -> Equation:
+    """Return the Ito equation, whose drift gains half of sum_j (A_j + grad g_j) b_j.
+
+    A delayed state has no covariation with the present noise, so it counts only where its delay
+    is 0.
+    """
+    for leaf in leaves(equation.diffusion_entries, StateAt):
+        if depends_on_state()(leaf.time):
+            raise InputError(
+                f"model.calculus = 'stratonovich': the noise holds "
+                f"{to_text(leaf, equation.vocabulary)[:80]}, whose delay depends on the state, "
+                "and Stratonovich's integral is not defined for it. Write the model in Ito's form."
+            )
+    A, g, b = equation.A, equation.g, equation.b
+    linear = total(x @ x for x in A)
+    rest = total(A[j] @ g[j] + _by_present_state(equation, j) @ b[j] for j in equation.noises)
+    return replace(equation, A0=equation.A0 + linear * 0.5, f=equation.f + rest * 0.5)
+
+
+def _by_present_state(equation: Equation, noise: int) -> Matrix:
+    jacobians, negligible = equation.jacobians[noise], NEGLIGIBLE * equation.end_time
+    # The delay of x(floor(t)) is 0 only for an instant, which adds nothing to an integral.
+    just_after = substituted({TIME: TIME + 32 * negligible})
+    parts = [jacobians[0]]
+    for time, jacobian in jacobians.items():
+        if isinstance(time, Expr):
+            vanishes = apply("<=", just_after(delay_of(time)), negligible)
+            parts.append(jacobian.rewritten(functools.partial(apply, "only_if", vanishes)))
+    return total(parts)
