@@ -1,4 +1,7 @@
-"""Payoffs: functions of the state at end_time or at dates, and of statistics of the path."""
+"""Payoffs: functions of the state at end_time and of statistics of the path.
+
+A network's payoff is one number, so all that differs between nodes must be summed over them.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,25 +11,33 @@ from sddecore.expressions.functions import PATH_STATISTICS, at_date
 from sddecore.expressions.graph import Expr, Fold, apply, leaves, operation, walk
 from sddecore.expressions.kinds import CHANGING, Kind
 from sddecore.expressions.leaves import (
+    Coupled,
     EventCount,
+    EventFirst,
+    Input,
+    Node,
     NodeSum,
+    NodeValue,
     PathStatistic,
+    Random,
     State,
+    StateAt,
     Tangent,
     is_delayed,
 )
 from sddecore.expressions.parser import Call, Integral, Name, spelt_out
-from sddecore.expressions.printer import Printer
+from sddecore.expressions.printer import Printer, to_text
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.derivatives.reading import scope_of_results
+from sddecore.models.equation import Equation
 from sddecore.models.naming import in_order_of_use, names_in
-from sddecore.models.node_sums import summed_over_nodes
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
 
 MAX_PAYOFFS = 1000
 _KINDS: tuple[Kind, ...] = (*CHANGING, "path", "sum")
+_OF_ONE_NODE = State | StateAt | Random | Node | NodeValue | Coupled | EventFirst | Tangent
 
 
 def read_payoffs(source: object, model: ReadModel) -> dict[str, Expr]:
@@ -117,3 +128,45 @@ def _at_the_end(payoff: Expr, end_time: float) -> Expr:
 
     rebuilt = Fold(visit)
     return rebuilt(payoff)
+
+
+def _is_of_one_node(leaf: Expr, equation: Equation) -> bool:
+    is_wide = isinstance(leaf, Input) and equation.inputs[leaf.index].values.shape[1] > 1
+    return is_wide or isinstance(leaf, _OF_ONE_NODE)
+
+
+def differs_between_nodes(expr: Expr, equation: Equation) -> bool:
+    return any(_is_of_one_node(leaf, equation) for leaf in walk([expr]))
+
+
+def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
+    """The payoff, checked, with a bare count of events taken over the whole network."""
+    for leaf in _reached(payoff, through=PathStatistic):
+        if _is_of_one_node(leaf, equation):
+            text = to_text(leaf, equation.vocabulary)
+            raise InputError(
+                f"{text} differs from node to node, and a payoff is one number. Write mean({text}) "
+                f"or sum({text}), or sum({text}*(node == 0)) for one node."
+            )
+    for leaf in _reached(payoff, through=NodeSum):
+        if isinstance(read := leaf.inner if isinstance(leaf, Tangent) else leaf, Coupled):
+            raise InputError(
+                f"the coupling {equation.couplings[read.index].name} can stand only inside "
+                "path_mean, path_max or path_min."
+            )
+
+    def visit(expr: Expr, args: list[Expr]) -> Expr:
+        if args:
+            return apply(expr.op, *args)
+        return NodeSum(expr) if isinstance(expr, EventCount) else expr
+
+    return Fold(visit)(payoff)
+
+
+def _reached(root: Expr, through: type[Expr]) -> list[Expr]:
+    """The nodes of the root, and those inside its leaves of one kind, to any depth."""
+    found = list(walk([root]))
+    for expr in found:
+        if isinstance(expr, through):
+            found += walk(expr.held, skip=set(found))
+    return found

@@ -21,7 +21,7 @@ from sddecore.kernels.record import BY_RUN, Block, Ending, Labelled, Record, Var
 from sddecore.meshes.observing import read_samples
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
-from sddecore.models.node_sums import differs_between_nodes
+from sddecore.models.payoffs import differs_between_nodes
 from sddecore.models.writing_out import written_at_nodes
 from sddecore.reading.checks import as_whole_number
 from sddecore.records.moments import Moments
