@@ -21,7 +21,7 @@ _BEYOND_ROUNDING = 2.0**-30
 
 
 def looked_at(lag: Lag, times: Floats, from_left: bool = False) -> Floats:
-    """The times that a shared lag reads from these, or from just before them."""
+    """Return the times that a shared lag reads from these, or from just before them."""
     if not isinstance(lag, Expr):
         return times - lag
     if from_left:
@@ -34,7 +34,7 @@ def looked_at(lag: Lag, times: Floats, from_left: bool = False) -> Floats:
 
 
 def is_rising(lag: Expr, times: Floats) -> Array:
-    """Whether the time read comes up from below, so that a jump there has not yet been passed."""
+    """Return whether the time read comes from below, so that a jump there is not yet passed."""
     return _evaluated(lag, times * (1 - _BEYOND_ROUNDING)) < looked_at(lag, times, from_left=True)
 
 
@@ -82,14 +82,14 @@ class Reach:
         return float(delays.max(initial=0.0))
 
     def earliest(self, time: Expr, since: float) -> float:
-        """The first time outside the history that a shared look-back reads from `since` on."""
+        """Return the first time after the history that a shared look-back reads from `since`."""
         spans = [(max(a, since), b) for a, b in self._refined.stretches() if b >= since]
         reads = (self._both_sides(time, *span)[1] for span in spans)
         least = -mesh.slack(self._equation.end_time)
         return min(float(read[read >= least].min(initial=since)) for read in reads)
 
     def _both_sides(self, time: Expr, start: float, stop: float) -> tuple[Floats, Floats]:
-        """Mesh points and the times that they read. Where that may jump, each point comes twice."""
+        """Return mesh points and the times that they read, each twice where that may jump."""
         times = self._refined.span(start, stop)[1]
         sides = [False, True] if any(expr.op in JUMPS for expr in walk([time])) else [False]
         return np.tile(times, len(sides)), np.hstack([looked_at(time, times, x) for x in sides])

@@ -296,7 +296,7 @@ class Equation:
         return lambda expr: np.broadcast_to(value(expr), len(self.points))
 
     def is_foreseen(self, event: Event) -> bool:
-        """Whether it fires at the same times in every trial and node of a point."""
+        """Return whether it fires at the same times in every trial and node of a point."""
         if not event.sequel:
             return event.times is not None
         is_shared = Fold(kinds_in)(event.sequel.delay) <= {"swept"}

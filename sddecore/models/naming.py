@@ -129,7 +129,7 @@ class Names:
         return name
 
     def free_name(self, written: object, key: str) -> str:
-        """A name that the model does not have yet."""
+        """Return a name that the model does not have yet."""
         name = as_name(written, key)
         if name in ("t", "and", "or", "integral"):
             raise InputError(f"{key}: the name {name!r} is reserved. Choose another.")
@@ -138,7 +138,7 @@ class Names:
         return name
 
     def by_component(self, source: object, key: str) -> dict[int, tuple[str, Any]]:
-        """The names and values of a table whose keys are states."""
+        """Return the names and values of a table whose keys are states."""
         entries = matched(as_table(source, key), key, self.states, "a state")
         return {i: (name, entries[name]) for i, name in enumerate(self.states) if name in entries}
 
@@ -207,7 +207,7 @@ def _refuse_function(name: str, key: str) -> None:
 
 
 def _swept(sweep: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
-    """The entries of `[sweep]`, under the names that the model gives to its parameters."""
+    """Return the entries of `[sweep]`, under the names that the model gives to its parameters."""
     if len(sweep) > MAX_SWEPT:
         raise InputError(f"sweep has more than {MAX_SWEPT} parameters. Use fewer.")
     return _varied(sweep, "sweep", parameters)
@@ -241,7 +241,7 @@ def _varied(table: dict[str, Any], key: str, parameters: dict[str, Any]) -> dict
 
 
 def matched(table: dict[str, Any], key: str, known: Collection[str], what: str) -> dict[str, Any]:
-    """A table whose keys are known names, in the spelling that the model gives to those."""
+    """Return a table whose keys are known names, in the spelling that the model gives to those."""
     names, entries = {spelt_out(name): name for name in known}, {}
     for written, value in table.items():
         if (name := names.get(spelt_out(written))) is None:

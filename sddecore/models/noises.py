@@ -23,7 +23,7 @@ _ROUNDING = 1e-12
 
 
 def read_correlation(value: object, scope: Scope, equation: Equation) -> Matrix:
-    """The entries below the diagonal."""
+    """Return the entries below the diagonal."""
     size = len(equation.noises)
     rows = [as_list(row, _KEY) for row in as_list(value, _KEY)]
     with blame(_KEY, value):
@@ -91,7 +91,10 @@ def require_room(below: Matrix, scope: Scope, shift: Expr) -> None:
 
 
 def with_independent_noises(equation: Equation, correlation: Matrix) -> Equation:
-    """With W = L Z and L L^T the correlation, the coefficient of dZ_k is sum_j L_jk b_j."""
+    """Return the equation in Z, where W = L Z and L L^T is the correlation.
+
+    The coefficient of dZ_k is sum_j L_jk b_j.
+    """
     L = _cholesky(correlation, len(equation.noises))
 
     def mixed(parts: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
@@ -102,7 +105,7 @@ def with_independent_noises(equation: Equation, correlation: Matrix) -> Equation
 
 
 def _cholesky(below: Matrix, size: int) -> list[list[Expr]]:
-    """As expressions, so that it may be swept and does not depend on the machine's LAPACK."""
+    """Return the Cholesky factor as expressions, which may be swept and need no LAPACK."""
     L: list[list[Expr]] = []
     for i in range(size):
         row: list[Expr] = []

@@ -14,7 +14,7 @@ from sddecore.models.equation import Equation
 def nudged(
     equation: Equation, payoffs: Mapping[str, Expr], size: float, seed: int
 ) -> tuple[Equation, dict[str, Expr]]:
-    """Both, with each value that may be inexact multiplied by its own factor within 1 +- size.
+    """Return both, with each value that may be inexact times its own factor within 1 +- size.
 
     The opposite size gives the opposite changes. The delays, and so the meshes, stay as they are.
     After the payoffs come more of them: the arguments of their jumps.

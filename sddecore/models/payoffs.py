@@ -140,7 +140,7 @@ def differs_between_nodes(expr: Expr, equation: Equation) -> bool:
 
 
 def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
-    """The payoff, checked, with a bare count of events taken over the whole network."""
+    """Return the payoff, checked, with a bare count of events taken over the whole network."""
     for leaf in _reached(payoff, through=PathStatistic):
         if _is_of_one_node(leaf, equation):
             text = to_text(leaf, equation.vocabulary)
@@ -164,7 +164,7 @@ def summed_over_nodes(payoff: Expr, equation: Equation) -> Expr:
 
 
 def _reached(root: Expr, through: type[Expr]) -> list[Expr]:
-    """The nodes of the root, and those inside its leaves of one kind, to any depth."""
+    """Return the nodes of the root, and those inside its leaves of one kind, to any depth."""
     found = list(walk([root]))
     for expr in found:
         if isinstance(expr, through):

@@ -108,12 +108,12 @@ class ReadModel:
         return replace(self, equation=replace(equation, followed=equation.followed | followed))
 
     def swept_in(self, payoffs: Iterable[Expr]) -> set[str]:
-        """The swept parameters on which the equation or these payoffs depend."""
+        """Return the swept parameters on which the equation or these payoffs depend."""
         used = leaves([*self.equation.expressions, *with_shifted(payoffs)], Parameter, inside=True)
         return {self.equation.vocabulary.swept[parameter.index] for parameter in used}
 
     def forgotten(self, payoffs: Iterable[Expr] = ()) -> list[str]:
-        """The keys of the couplings and inputs that neither the model nor these payoffs name."""
+        """Return the keys of the couplings and inputs that neither model nor payoffs name."""
         equation, payoffs = self.equation, with_shifted(payoffs)
         used = {equation.couplings[x.index].name for x in leaves(payoffs, Coupled, inside=True)}
         used |= {equation.inputs[x.index].name for x in leaves(payoffs, Input, inside=True)}

@@ -23,7 +23,7 @@ MOST_EDGES = 200
 
 
 def obstacle(equation: Equation) -> str | None:
-    """What keeps a network from being written out."""
+    """Return what keeps a network from being written out."""
     equation = equation.extended_from or equation
     if equation.events:
         return "with events"
@@ -36,7 +36,7 @@ def obstacle(equation: Equation) -> str | None:
 
 @functools.lru_cache(maxsize=8)  # formulas are kept by the identity of their equation
 def written_out(equation: Equation) -> Equation:
-    """Of a network whose swept delays are fixed."""
+    """Return the one equation of a network whose swept delays are fixed."""
     assert equation.network
     at, size, nodes = _Nodes(equation).at, equation.dimension, range(equation.nodes)
 
