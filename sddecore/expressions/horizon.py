@@ -106,8 +106,9 @@ class Horizon:
         for sign, end in ((1, first), (-1, last)):
             for batch, least in self.least(leaf.time * sign):
                 if least.value[row := int(least.value.argmin())] < sign * end - slack:
+                    until = "on" if last == np.inf else f"to {last:.10g}"
                     raise InputError(
-                        f"{origin} runs from t = {first:.10g} to {last:.10g}, but it is read at "
+                        f"{origin} runs from t = {first:.10g} {until}, but it is read at "
                         f"t = {sign * least.value[row] + 0:.10g}{batch.place(row)}. Extend or "
                         "shift it, so that it covers the whole run."
                     )

@@ -95,3 +95,19 @@ def test_the_autocovariance_of_an_ornstein_uhlenbeck_process():
     payoff = "path_mean(x*x(t - 1), 10, T)"
     values = paid(model, "em-li-heun", 0.02, [payoff], trials=32).payoffs[payoff]
     assert abs(values.mean() - np.exp(-1)) < 4 * values.std() / np.sqrt(32) < 0.03
+
+
+@pytest.mark.parametrize("scheme", ["em-li", pytest.param("mem-li", marks=pytest.mark.slow)])
+def test_derivatives_pass_through_dates_definitions_and_held_inputs(scheme):
+    dose = {"time": [0, 0.31, 0.4], "values": [0, 2, 0], "hold": True}
+    model = scalar_model("k*u - push(t - 0.3)", "0.3*k*x", inputs={"u": dose})
+    model |= {"define": {"push": "k*x^2"}}
+    payoffs = [*DATED, "push(0.45)", "path_mean(x*u*x(t - 0.2))", "path_max(x/x(0.5), 0.5, 1)"]
+
+    def at(k, texts):
+        return paid(model | {"parameters": {"k": k}}, scheme, 0.07, texts).payoffs.values()
+
+    slopes = at(0.7, [f"diff({x}, k)" for x in payoffs])
+    sides = zip(payoffs, slopes, at(0.7 + 1e-6, payoffs), at(0.7 - 1e-6, payoffs), strict=True)
+    for text, slope, above, below in sides:
+        np.testing.assert_allclose(slope, (above - below) / 2e-6, 1e-5, 1e-8, err_msg=text)
