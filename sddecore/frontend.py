@@ -20,4 +20,4 @@ from sddecore.models.typesetting.lines import model_lines
 from sddecore.reading.checks import as_list, as_table, as_whole_number, plain
 from sddecore.reading.parameter_tables import read_points
 from sddecore.reading.stored_arrays import digest, with_arrays, with_lists, without_arrays
-from sddecore.reading.text_files import UNDECODED, read_text
+from sddecore.reading.streams import UNDECODED, read_text

@@ -20,7 +20,7 @@ from pipeline.study.estimates import (
     set_aside,
     with_refinement,
 )
-from pipeline.study.file import find_study, read_toml
+from pipeline.study.file import apply_setting, find_study, read_toml
 from pipeline.study.keys import (
     KEYS,
     case_overrides,
@@ -29,7 +29,6 @@ from pipeline.study.keys import (
     check_title,
     read_count,
 )
-from pipeline.study.overrides import apply_setting
 from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep, usual_trials
 from sddecore import Model
 from sddecore.engine import MAX_SEED, MAX_TRIALS, Refinement, Settings, read_settings

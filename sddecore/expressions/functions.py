@@ -1,8 +1,12 @@
-"""The functions that an expression may call by name."""
+"""Resolves calls of functions, dates and path statistics, and gives `integral` its rule."""
 
+import decimal
 import functools
 import math
+from decimal import Decimal
 from typing import Literal
+
+import numpy as np
 
 from sddecore.errors import InputError
 from sddecore.expressions.delays import NEGLIGIBLE
@@ -124,3 +128,22 @@ def _require_known(followed: Expr, start: float, slack: float) -> None:
                 f"the value at the date {inner.start:g} is not yet known at t = {start:g}. Take it "
                 "out of the statistic, or begin the statistic's window at that date."
             )
+
+
+@functools.cache
+def gauss_legendre(count: int) -> list[tuple[float, float]]:
+    """Return the Gauss-Legendre nodes and weights on [-1, 1], correctly rounded."""
+    # The nodes become delays, which must be the same on every machine. LAPACK's are only a guess.
+    guesses = np.polynomial.legendre.leggauss(count)[0][count // 2 :]
+    half = []
+    with decimal.localcontext(decimal.Context(prec=40)):
+        for guess in guesses:
+            x = Decimal(float(guess))
+            for _ in range(2):  # Newton's method
+                before, value = Decimal(1), x
+                for n in range(1, count):
+                    before, value = value, ((2 * n + 1) * x * value - n * before) / (n + 1)
+                slope = count * (before - x * value) / (1 - x * x)
+                x -= value / slope
+            half.append((float(x), float(2 / ((1 - x * x) * slope**2))))
+    return [(-x, weight) for x, weight in reversed(half[count % 2 :])] + half

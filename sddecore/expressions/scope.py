@@ -14,6 +14,7 @@ from sddecore.expressions.functions import (
     PATH_STATISTICS,
     at_date,
     call,
+    gauss_legendre,
     path_statistic,
     spans_time,
 )
@@ -37,7 +38,6 @@ from sddecore.expressions.leaves import (
 )
 from sddecore.expressions.parser import Call, Integral, Name, spelt_out, unknown
 from sddecore.expressions.printer import to_text
-from sddecore.expressions.quadrature import gauss_legendre
 from sddecore.expressions.syntax import syntax_tree
 
 MAX_QUADRATURE_NODES = 256

@@ -15,10 +15,10 @@ import numpy as np
 
 from sddecore.errors import InputError, shown
 from sddecore.expressions import leaves as leaf
+from sddecore.expressions.functions import gauss_legendre
 from sddecore.expressions.graph import Expr, Fold, Number, evaluate, number
 from sddecore.expressions.parser import Integral, Name, spelt_out
 from sddecore.expressions.printer import to_text
-from sddecore.expressions.quadrature import gauss_legendre
 from sddecore.expressions.scope import MAX_QUADRATURE_NODES, Scope
 from sddecore.expressions.syntax import syntax_tree
 from sddecore.models.reader import ReadModel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from sddecore.errors import InputError, shown
 from sddecore.expressions.parser import normal_name, spelt_out
-from sddecore.reading.text_files import UNDECODED
+from sddecore.reading.streams import UNDECODED
 
 _TYPESET = str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-")

@@ -21,8 +21,15 @@ from sddecore.reading.csv_cells import DataRange
 from sddecore.reading.data_files import DataFile, chosen_array
 from sddecore.reading.matlab import is_matlab, read_matlab
 from sddecore.reading.sheets import Sheet
-from sddecore.reading.streams import Stream, damaged, file_stream, too_large, unpacked, zip_members
-from sddecore.reading.text_files import text_blocks
+from sddecore.reading.streams import (
+    Stream,
+    damaged,
+    file_stream,
+    text_blocks,
+    too_large,
+    unpacked,
+    zip_members,
+)
 
 MAX_WORKBOOK_MEBIBYTES = 128
 _MOST_WORKBOOK_ROWS, _MOST_WORKBOOK_CELLS = 2**20, 20_000_000

@@ -10,7 +10,7 @@ from sddecore.arrays import Indices
 from sddecore.errors import InputError, shown, suggestion
 from sddecore.reading.checks import as_whole_number
 from sddecore.reading.data_files import blaming
-from sddecore.reading.text_files import UNDECODED
+from sddecore.reading.streams import UNDECODED
 
 MAX_NODES = 1_000_000
 NODES_KEY = "model.nodes"

@@ -25,8 +25,7 @@ from sddecore.reading.csv_cells import (
     tidy,
 )
 from sddecore.reading.data_files import DataFile
-from sddecore.reading.streams import Stream
-from sddecore.reading.text_files import text_blocks
+from sddecore.reading.streams import Stream, text_blocks
 
 _HEAD_LINES, _HEAD_CHARACTERS, _FEWEST_HEAD_LINES = 2000, 2**17, 12
 _MOST_CELLS = 2_400_000  # in a row: a million nodes, each with a decimal comma
