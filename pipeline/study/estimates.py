@@ -58,7 +58,7 @@ def is_level(study: Mapping[str, Any]) -> bool:
 
 
 def check_whole(study: Mapping[str, Any]) -> None:
-    """What a user's study must keep to, before it is read."""
+    """Refuse what a user's study may not ask of an estimate, before it is read."""
     if is_level(study):
         raise InputError(
             "estimate.level: a study cannot set this, since an estimate chooses its own levels. "
@@ -76,7 +76,7 @@ def check_whole(study: Mapping[str, Any]) -> None:
 
 
 def level_settings(study: Mapping[str, Any], equation: Equation) -> dict[str, Any]:
-    """The `[simulation]` of a level. For the estimate as a whole, it is that of level 1."""
+    """Return the `[simulation]` of a level. For the estimate as a whole, it is that of level 1."""
     targets = len(as_table(study.get("payoffs", {}), "payoffs")) * len(equation.points)
     if not targets:
         raise InputError(
@@ -111,7 +111,7 @@ def level_settings(study: Mapping[str, Any], equation: Equation) -> dict[str, An
 
 
 def level_seed(seed: int, level: int) -> int:
-    """Each level has its own, so that the levels' errors are independent."""
+    """Return the level's own seed, so that the levels' errors are independent."""
     digest = hashlib.sha256(f"seed {seed}, level {level}".encode()).digest()
     return int.from_bytes(digest, "little") & MAX_SEED
 
@@ -136,7 +136,7 @@ def with_refinement(settings: Settings, study: Mapping[str, Any], equation: Equa
 
 
 def set_aside(study: Mapping[str, Any], schemes: set[Scheme]) -> str | None:
-    """A note on what the study gives that an estimate with these schemes does not use."""
+    """Return a note on what the study gives that an estimate with these schemes does not use."""
     keys = ["trials"] * ("trials" in study)
     keys += [f"simulation.{key}" for key in _simulation(study) if key != "schemes"]
     keys += [f"the scheme {x}" for x in _named_schemes(study) if x not in schemes]

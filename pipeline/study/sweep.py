@@ -1,4 +1,4 @@
-"""What a study asks of `[sweep]`, beyond what the model's reader does."""
+"""Checks what a study asks of `[sweep]`, beyond what the model's reader does."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -28,7 +28,7 @@ STORE_NAMES = frozenset(
 
 
 def check_sweep(equation: Equation, cases: Mapping[str, Collection[str]]) -> None:
-    """`cases` gives the parameters that each case overrides."""
+    """Refuse a sweep that a store cannot hold. `cases` has the parameters that each overrides."""
     folders: dict[str, str] = {}
     for name in equation.swept:
         key, along = key_of(equation, name), equation.along.get(name)

@@ -31,7 +31,7 @@ FUNCTIONS = tuple(dict.fromkeys([*UNARY_FUNCTIONS, *_NAMED, "where", "integral",
 
 
 def call(name: str, args: list[Expr]) -> Expr:
-    """A function other than `integral` and the path statistics, of resolved arguments."""
+    """Apply a function other than `integral` and the path statistics to resolved arguments."""
     name = _NAMED.get(name, name)
     if name in ("max", "min"):
         if len(args) < 2:

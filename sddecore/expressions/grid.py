@@ -18,7 +18,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 
 class Axis(NamedTuple):
-    """Leaves that vary together: a swept parameter, the nodes' values, or a table's columns."""
+    """An axis holds leaves that vary together: a swept parameter, the nodes' values, or columns."""
 
     name: str
     labels: Array
@@ -42,7 +42,7 @@ class Axis(NamedTuple):
 
 @dataclass
 class Checks:
-    """What was asked of the parameters' values, so that it can be asked of others."""
+    """These record what was asked of the parameters' values, so that it can be asked of others."""
 
     refusals: list[tuple[Callable[..., Any], Sequence[Expr], SweepGrid]] = field(
         default_factory=list
@@ -73,14 +73,17 @@ class Checks:
 
 @dataclass(frozen=True)
 class GridPoints:
-    """Some points of a grid, as rows."""
+    """These are some points of a grid, as rows."""
 
     axes: Sequence[Axis]
     positions: Sequence[Array]  # along each axis
     rows: int
 
     def at(self, times: Floats | float = 0.0) -> Callable[[Expr], Floats]:
-        """A function that gives an expression as (row, time). Rows may have their own times."""
+        """Return a function that gives an expression as (row, time).
+
+        Rows may have their own times.
+        """
         known: dict[Expr, Floats | float] = {TIME: times}
         for axis, position in zip(self.axes, self.positions, strict=True):
             known |= {leaf: values[position, None] for leaf, values in axis.values.items()}
@@ -89,7 +92,10 @@ class GridPoints:
         return lambda expr: np.broadcast_to(value(expr), shape)
 
     def place(self, row: int) -> str:
-        """For a message. It begins with a space, unless there is nothing to say."""
+        """Return the point for a message.
+
+        It begins with a space, unless there is nothing to say.
+        """
         places = zip(self.axes, self.positions, strict=True)
         values = [text for axis, position in places if (text := axis.place(position[row]))]
         return f" where {' and '.join(values)}" if values else ""
@@ -104,7 +110,7 @@ class SweepGrid:
         return replace(self, axes=(*self.axes, axis))
 
     def within(self, roots: Sequence[Expr]) -> SweepGrid:
-        """The axes on which these expressions depend."""
+        """Return the axes on which these expressions depend."""
         used = set(walk(roots)) if self.axes else set()
         axes = (axis.narrowed(used) for axis in self.axes)
         return replace(self, axes=tuple(axis for axis in axes if axis.values))
@@ -116,7 +122,7 @@ class SweepGrid:
         return any(leaf in axis.values for axis in self.axes)
 
     def batches(self, roots: Sequence[Expr], times: int = 1) -> Iterator[GridPoints]:
-        """Every point at which the roots differ, in batches that take little memory."""
+        """Return every point at which the roots differ, in batches that take little memory."""
         self.checks.examined.update(x for axis in self.within(roots).axes for x in axis.values)
         return self._batches(roots, times)
 

@@ -20,8 +20,13 @@ from sddecore.expressions.leaves import TIME, Input
 FORESEEN: frozenset[Kind] = frozenset(["time", "swept"])  # known before any trial runs
 _ON_THE_GRID: frozenset[Kind] = frozenset(["swept", "node"])
 _SAMPLES, _SAMPLES_IN_ALL = (64, 4096), 2_000_000
-_GOLDEN = 0.6180339887498949
+GOLDEN = 0.6180339887498949
 _ZOOMS, _ZOOM = 8, np.linspace(0, 1, 17)
+
+
+def uneven_fractions(count: int) -> Floats:
+    """Return rising numbers from 0 to below 1, so uneven that no period hides between them."""
+    return (np.arange(count) + np.arange(count) * GOLDEN % 1) / count
 
 
 class Least(NamedTuple):
@@ -74,9 +79,9 @@ class Horizon:
             yield batch, best
 
     def _samples(self, points: int) -> Floats:
-        """Return uneven times, so that no period hides between them. They are closer near 0."""
+        """Return the times at which to try a function. They are closer near 0."""
         count = int(np.clip(_SAMPLES_IN_ALL // points, *_SAMPLES))
-        spread = (np.arange(count) + np.arange(count) * _GOLDEN % 1) / count
+        spread = uneven_fractions(count)
         return np.sort([*spread, *np.geomspace(1e-10, 1, count // 4)]) * self.end_time
 
     def require_finite(self, root: Expr, kinds: Fold[frozenset[Kind]]) -> None:

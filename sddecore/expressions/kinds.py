@@ -1,4 +1,4 @@
-"""The kinds of leaf, by which each key says what it may depend on."""
+"""Sorts leaves into kinds, by which each key says what it may depend on."""
 
 from collections.abc import Collection, Sequence
 from typing import Literal, assert_never
@@ -28,7 +28,7 @@ CHANGING: tuple[Kind, ...] = ("time", "state", *STEADY, "input", "coupling")
 
 
 def kinds_in(expr: Expr, args: list[frozenset[Kind]]) -> frozenset[Kind]:
-    """For a Fold. What a leaf holds was checked when the leaf was made, and does not count."""
+    """Return a node's kinds, for a Fold. What a leaf holds was checked when the leaf was made."""
     if args:
         return args[0] if args[0] >= args[-1] else args[0] | args[-1]
     return frozenset([_kind(expr)] if isinstance(expr, leaves.NamedLeaf) else [])

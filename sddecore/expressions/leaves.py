@@ -1,4 +1,4 @@
-"""The leaves of resolved expressions, other than numbers.
+"""Defines the leaves of resolved expressions, other than numbers.
 
 A pass over leaves matches on one of the unions at the end and finishes with `assert_never`, so
 that mypy names each pass that a further leaf must join.
@@ -17,14 +17,14 @@ class Time(Expr):
 
 
 class State(Expr):
-    """A component, a constant delay ago."""
+    """This reads a component, a constant delay ago."""
 
     component: int
     delay: float = 0.0
 
 
 class StateAt(Expr):
-    """Any other look-back. A swept delay that is constant in time is `TIME - delay`."""
+    """This is any other look-back. A swept delay that is constant in time is `TIME - delay`."""
 
     component: int
     time: Expr
@@ -35,49 +35,49 @@ class Random(Expr):
 
 
 class Parameter(Expr):
-    """A swept parameter, by its column of `Equation.points`. The others are numbers."""
+    """This reads a swept parameter, by its column of `Equation.points`. Others are numbers."""
 
     index: int
     is_swept = True
 
 
 class Measured(Expr):
-    """A column of a measured history, at the history's time."""
+    """This reads a column of a measured history, at the history's time."""
 
     column: int
 
 
 class Input(Expr):
-    """`Equation.inputs[index]`, at a time that depends only on t and swept parameters."""
+    """This reads `Equation.inputs[index]`, at a time that only t and swept parameters decide."""
 
     index: int
     time: Expr
 
 
 class Size(Expr):
-    """A random size of the event whose changes hold it."""
+    """This is a random size of the event whose changes hold it."""
 
     name: str
 
 
 class Node(Expr):
-    """The node's number, from 0."""
+    """This is the node's number, from 0."""
 
 
 class NodeValue(Expr):
-    """The node's entry in a column of `Network.values`."""
+    """This reads the node's entry in a column of `Network.values`."""
 
     column: int
 
 
 class Coupled(Expr):
-    """The sum of `Network.couplings[index]` over the edges into the node."""
+    """This is the sum of `Network.couplings[index]` over the edges into the node."""
 
     index: int
 
 
 class Source(Expr):
-    """In a coupling's term, a leaf of the edge's source. A state is read one edge delay ago."""
+    """This is a leaf of an edge's source, in a coupling's term. A state is one edge delay old."""
 
     inner: Expr
 
@@ -91,20 +91,20 @@ class StepLength(Expr):
 
 
 class Overlap(Expr):
-    """How much of the step also lies in the step's image one lag before."""
+    """The overlap is how much of the step also lies in the step's image one lag before."""
 
     lag: float | Expr
 
 
 class Increment(Expr):
-    """Of a Wiener process over the step. A lag is a constant delay, or a look-back's time."""
+    """This is the change of W over the step. A lag is a constant delay, or a look-back's time."""
 
     noise: int
     lag: float | Expr = 0.0
 
 
 class Trapezoid(Expr):
-    """An iterated integral over the step that is summed over the refined mesh."""
+    """This is an iterated integral over the step that is summed over the refined mesh."""
 
     lag: float | Expr
     inner: int
@@ -116,7 +116,7 @@ class Trapezoid(Expr):
 
 
 class PastDiffusion(Expr):
-    """An entry of b, one lag before the step. It is zero in the history, which has no noise."""
+    """This is an entry of b, one lag before the step. It is zero in the noiseless history."""
 
     lag: float | Expr
     noise: int
@@ -124,7 +124,7 @@ class PastDiffusion(Expr):
 
 
 class PathStatistic(Expr):
-    """A statistic of `followed` from `start` to `stop`, which is infinite for end_time.
+    """This sums up `followed` from `start` to `stop`, which is infinite for end_time.
 
     It takes only dates, if `every` is their distance. The value at one date is a mean over it.
     """
@@ -146,7 +146,7 @@ class EventCount(Expr):
 
 
 class EventFirst(Expr):
-    """The time of the first firing, or end_time if there is none."""
+    """This is the time of the first firing, or end_time if there is none."""
 
     event: int
 
@@ -156,14 +156,14 @@ class NodeSum(Expr):
 
 
 class Tangent(Expr):
-    """The derivative of a state or a coupling by a parameter. It becomes a state before a run."""
+    """A tangent is the derivative of a state or a coupling. It becomes a state before a run."""
 
     inner: Expr
     by: str
 
 
 class Lyapunov(Expr):
-    """The rate at which a perturbation grows, from a time to end_time."""
+    """This is the rate at which a perturbation grows, from a time to end_time."""
 
     start: float
 

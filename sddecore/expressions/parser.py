@@ -24,7 +24,7 @@ class Call(Expr):
 
 
 class Integral(Expr):
-    """`integral(...)`. It is a leaf, because its body has a variable of its own."""
+    """An `integral(...)` is a leaf, because its body has a variable of its own."""
 
     arguments: tuple[Expr, ...]
 
@@ -33,12 +33,12 @@ _GREEK = re.compile("[\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c9]")
 
 
 def normal_name(name: str) -> str:
-    """One spelling for letters that look alike, such as the micro sign and mu."""
+    """Return one spelling for letters that look alike, such as the micro sign and mu."""
     return unicodedata.normalize("NFKC", name)
 
 
 def spelt_out(text: str) -> str:
-    """The text with its Greek letters in Latin ones, so that τ1 is tau1."""
+    """Return the text with its Greek letters in Latin ones, so that τ1 is tau1."""
     return text if text.isascii() else _GREEK.sub(_spell, normal_name(text))
 
 
@@ -190,7 +190,7 @@ class _Parser:
         return InputError(f"unexpected {self._next!r}. {_UNEXPECTED.get(self._next, general)}")
 
     def expression(self, above: int, depth: int) -> Expr:
-        """The longest expression whose operators bind more tightly than `above`."""
+        """Parse the longest expression whose operators bind more tightly than `above`."""
         if depth > MAX_NESTING:
             raise InputError(f"the expression nests more than {MAX_NESTING} deep. Flatten it.")
         left = self._operand(depth)

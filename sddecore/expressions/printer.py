@@ -1,4 +1,4 @@
-"""An expression as text that parses back to the same arithmetic, in the same order."""
+"""Prints an expression as text that parses back to the same arithmetic, in the same order."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ class _Text(NamedTuple):
 
 
 class Vocabulary(NamedTuple):
-    """The names of what leaves know by number."""
+    """A vocabulary holds the names of what leaves know by number."""
 
     states: Sequence[str] = ()
     swept: Sequence[str] = ()
@@ -36,12 +36,12 @@ def number_text(value: float) -> str:
 
 
 def to_text(root: Expr, names: Vocabulary | None = None) -> str:
-    """Prints a syntax tree or, given its names, a resolved expression."""
+    """Print a syntax tree or, given its names, a resolved expression."""
     return Printer(names)(root)
 
 
 class Printer:
-    """Prints expressions that share parts, up to MAX_PRINTED characters in all."""
+    """A printer prints expressions that share parts, up to MAX_PRINTED characters in all."""
 
     def __init__(self, names: Vocabulary | None = None) -> None:
         self._names = names or Vocabulary()
@@ -49,7 +49,7 @@ class Printer:
         self._printed = 0
 
     def length(self, root: Expr) -> int:
-        """Found without writing the text, which doubles with each reuse of a part."""
+        """Return the text's length without writing it, since each reuse of a part doubles it."""
         return self._laid_out(root).length
 
     def __call__(self, root: Expr) -> str:
@@ -81,7 +81,7 @@ class Printer:
 def _spelling(
     leaf: Name | Integral | leaves.NamedLeaf, names: Vocabulary
 ) -> tuple[str, *tuple[Expr, ...]]:
-    """The leaf's name, and the arguments in brackets after it."""
+    """Return the leaf's name, and the arguments in brackets after it."""
     match leaf:
         case Name(name) | leaves.Random(name) | leaves.Size(name):
             return (name,)

@@ -215,7 +215,8 @@ class Scope:
             except InputError as error:
                 if str(error).startswith("model.define."):  # the innermost is at fault
                     raise
-                raise InputError(f"model.define.{name} = {shown(written)}: {error}") from None
+                with blame(f"model.define.{name}", written):
+                    raise
             if time is not TIME and any(map(spans_time, walk([result], inside=True))):
                 raise InputError(f"{name} holds a path statistic, so write it without a time.")
             if definition.is_of_source:

@@ -27,6 +27,7 @@ from sddecore.expressions.graph import (
     substituted,
     walk,
 )
+from sddecore.expressions.horizon import GOLDEN, uneven_fractions
 from sddecore.expressions.leaves import TIME
 from sddecore.meshes import mesh
 from sddecore.meshes.observing import special_times
@@ -38,7 +39,7 @@ _JUMP_WIDTH = 1.5 * 2.0**-_DEEPEST
 _RAMP_WIDTH = 2.0**-16  # of end_time; steps that long see a steeper ramp as a jump
 _LEAST_LEVEL, _CHEAP_LEVEL = 3, 6
 _CURVED, _CHANGED = 1 / 32, 1 / 1024  # of a function's range
-_SAMPLES, _GOLDEN = 2**14, 0.6180339887498949
+_SAMPLES = 2**14
 _MOST_TIMES, _MOST_SEARCHES, _FEW = 4096, 512, 8
 _FEW_MEASUREMENTS = 64
 _ARITHMETIC = ("+", "-", "*", "negative", "only_if")
@@ -307,8 +308,8 @@ class _Function:
         cells, straight, crowded = np.zeros(1), [], 0
         for depth in range(_DEEPEST + 1):
             width = 2.0**-depth
-            first, inside, last = (self._at(self._root, cells + x * width) for x in (0, _GOLDEN, 1))
-            is_curved = abs(inside - first - _GOLDEN * (last - first)) > _CURVED * size
+            first, inside, last = (self._at(self._root, cells + x * width) for x in (0, GOLDEN, 1))
+            is_curved = abs(inside - first - GOLDEN * (last - first)) > _CURVED * size
             cell = np.searchsorted(cells, times, "right") - 1
             chord = first[cell] + (last - first)[cell] * (times - cells[cell]) / width
             is_curved[cell[abs(values - chord) > _CURVED * size]] = True
@@ -334,8 +335,7 @@ class _Function:
 
         A pulse lies at a measurement, just after a jump, or where some argument turns.
         """
-        counts = np.arange(_SAMPLES)
-        times, knots = (counts + counts * _GOLDEN % 1) / _SAMPLES, np.empty(0)
+        times, knots = uneven_fractions(_SAMPLES), np.empty(0)
         for expr in walk([self._root]):
             if isinstance(expr, leaf.Input | leaf.Measured):
                 time, series, _ = self._measurements(expr)

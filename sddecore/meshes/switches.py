@@ -8,6 +8,7 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, Number, leaves, walk
+from sddecore.expressions.horizon import uneven_fractions
 from sddecore.expressions.leaves import TIME, PathStatistic, Time
 from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.meshes import mesh
@@ -17,7 +18,7 @@ from sddecore.models.parts import Series
 from sddecore.schemes.formula import reads_in
 from sddecore.schemes.lags import holds_only, is_shared, lag_of
 
-_SAMPLES, _GOLDEN = 2**16, 0.6180339887498949
+_SAMPLES = 2**16
 _HALVINGS = 64
 _LONGEST_SHIFT = 8  # in end_times; a longer one would round the switches by more than the slack
 
@@ -63,8 +64,7 @@ def _bisected(series: Series, pieces: Array, time: Expr, end_time: float) -> Flo
         read, *sides = np.broadcast_arrays(*evaluate_exactly([time, *jumps], {TIME: times}), times)
         return np.array([pieces[series.rows_at(read)], *np.nan_to_num(sides[:-1])])
 
-    counts = np.arange(_SAMPLES)
-    samples = np.append((counts + counts * _GOLDEN % 1) / _SAMPLES, 1.0) * end_time
+    samples = np.append(uneven_fractions(_SAMPLES), 1.0) * end_time
     left, right = samples[:-1], samples[1:]
     for _ in range(_HALVINGS):
         changes = (marks(left) != marks(right)).any(axis=0)

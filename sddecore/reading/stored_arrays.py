@@ -1,4 +1,4 @@
-"""The arrays in a model's table: read-only, so that cases share them, and known by a digest."""
+"""Keeps the arrays in a model's table read-only, so that cases share them, and digests them."""
 
 import hashlib
 import weakref
@@ -17,7 +17,10 @@ _digests: dict[int, str] = {}
 
 
 def frozen(values: Any, dtype: Any = float) -> Array:
-    """A C-ordered array that nobody can change. One that came from here is not copied again."""
+    """Return a C-ordered array that nobody can change.
+
+    One that came from here is not copied again.
+    """
     if is_frozen(values) and values.dtype == dtype:
         return values
     array = np.array(values, dtype=dtype, order="C")
@@ -32,7 +35,7 @@ def is_frozen(values: object) -> bool:
 
 
 def digest(array: Array) -> str:
-    """The SHA-256 of an array's type, shape and entries, which is the same on every machine."""
+    """Return the SHA-256 of an array's type, shape and entries, the same on every machine."""
     if is_frozen(array) and id(array) in _digests:
         return _digests[id(array)]
     little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
@@ -45,7 +48,7 @@ def digest(array: Array) -> str:
 
 
 def with_lists(value: Any) -> Any:
-    """A table in which short arrays are lists, so that an ordinary model's can be saved as JSON."""
+    """Return a table with lists for short arrays, so that JSON can hold an ordinary model's."""
     if isinstance(value, dict):
         return {name: with_lists(entry) for name, entry in value.items()}
     is_short = isinstance(value, np.ndarray) and value.size <= _MOST_LISTED_NUMBERS
@@ -53,7 +56,7 @@ def with_lists(value: Any) -> Any:
 
 
 def without_arrays(table: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
-    """A checked study's or model's table as JSON, and its numeric arrays by name.
+    """Return a checked study's or model's table as JSON, and its numeric arrays by name.
 
     A name is fit for a file, and follows from the contents: equal names mean equal arrays.
     """
@@ -75,7 +78,7 @@ def without_arrays(table: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Arr
 
 
 def with_arrays(table: dict[str, Any], load: Callable[[str], Array]) -> dict[str, Any]:
-    """The table that `without_arrays` was given. Each array is checked against its name."""
+    """Return the table that `without_arrays` was given. Each array is checked against its name."""
 
     def convert(value: Any) -> Any:
         if not isinstance(value, dict):

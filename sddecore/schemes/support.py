@@ -1,4 +1,4 @@
-"""Which schemes can run which equations."""
+"""Says which schemes can run which equations."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -26,7 +26,7 @@ def check_support(equation: Equation, scheme: Scheme, key: str) -> None:
 
 
 def as_run(equation: Equation, schemes: Iterable[Scheme]) -> Equation:
-    """A network is written out if one of these schemes, which support it, needs that."""
+    """Return the equation, with its network written out if one of these schemes needs that."""
     needs = equation.network and any(_fault_in_network(equation, scheme) for scheme in schemes)
     return written_out(equation) if needs else equation
 
@@ -45,7 +45,7 @@ def _fault(equation: Equation, scheme: Scheme) -> str | None:
 
 
 def _fault_in_network(equation: Equation, scheme: Scheme) -> str | None:
-    """Why the loop over the edges cannot run the scheme, with {} for the network."""
+    """Return why the loop over the edges cannot run the scheme, with {} for the network."""
     if scheme.is_augmented:
         return "{} has no augmented mesh"
     if scheme.lookup.reads_noise:

@@ -128,3 +128,9 @@ def test_the_account_keeps_the_names():
 def test_a_bad_definition_is_refused(define, more, message):
     with pytest.raises(InputError, match=message):
         Study.from_dict(study(scalar_model(define=define) | more))
+
+
+def test_solve_may_set_a_parameter_that_a_definition_needs_as_a_constant():
+    model = scalar_model(1, history=0, parameters={"d": 0.5}, define={"then": "x(d)"})
+    paths = solve(Model.from_dict(model), "em-li", 1, parameters={"d": 0.3}, payoffs={"p": "then"})
+    np.testing.assert_allclose(paths.payoffs["p"], 0.3)
