@@ -31,7 +31,7 @@ def draw_raster(ax: Axes, trials: Trials, name: str, labels: Array) -> None:
         style.colour_bar(ax, mesh, style.label_text(name))
     ax.invert_yaxis()
     ax.set_xlabel("time")
-    _node_axis(ax.yaxis, labels)
+    node_axis(ax.yaxis, labels)
     style.finish(ax, grid=False)
 
 
@@ -46,12 +46,12 @@ def draw_correlations(ax: Axes, trials: Trials, name: str, labels: Array) -> Non
         if np.isnan(matrix).any():
             style.legend_note(ax, "a node does not vary", **style.MISSING)
     for axis in (ax.xaxis, ax.yaxis):
-        _node_axis(axis, labels)
+        node_axis(axis, labels)
     ax.tick_params("x", labelrotation=90 * (labels.dtype.kind != "i"))
     style.finish(ax, grid=False)
 
 
-def _node_axis(axis: Axis, labels: Array) -> None:
+def node_axis(axis: Axis, labels: Array) -> None:
     axis.set_label_text("node")
     if labels.dtype.kind == "i":
         axis.set_major_locator(MaxNLocator(integer=True))

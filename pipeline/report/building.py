@@ -58,7 +58,7 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
 
 def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
     trees, summaries = opening.case_trees(tree), dict(opening.case_summaries(tree))
-    tables, csv_notes = csv_files(summaries)
+    tables, csv_notes = csv_files(summaries, trees)
     files = {f"tables/{name}": content for name, content in tables.items()}
     first, varied = next(iter(store.study.cases.values())), store.study.varied
     model = model_blocks(first.model, first.table.get("payoffs", {}), varied)

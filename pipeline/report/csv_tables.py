@@ -3,11 +3,13 @@
 import io
 import math
 from collections.abc import Iterator, Mapping
+from itertools import chain
 
 import pandas as pd
 import xarray as xr
 
 from pipeline.results import taming
+from pipeline.results.opening import outputs_of
 
 MOST_ROWS = 1_000_000  # in one file, which is about what a spreadsheet opens
 _ERRORS = ["rmse", "rmse_stderr", "fitted", "reference_error", "below_floor"]
@@ -33,12 +35,17 @@ _FILES = {
 }
 
 
-def csv_files(summaries: Mapping[str, xr.Dataset]) -> tuple[dict[str, bytes], list[str]]:
+def csv_files(
+    summaries: Mapping[str, xr.Dataset], trees: Mapping[str, xr.DataTree]
+) -> tuple[dict[str, bytes], list[str]]:
     """Each file holds all cases. The notes say what was too large to be written whole."""
     frames: dict[str, list[pd.DataFrame]] = {}
     notes: list[str] = []
     for case, summary in summaries.items():
-        for name, frame in _frames(summary, MOST_ROWS // len(summaries), notes):
+        most_rows = MOST_ROWS // len(summaries)
+        for name, frame in chain(
+            _frames(summary, most_rows, notes), _output_frames(trees[case], most_rows, notes)
+        ):
             if case:
                 frame.insert(0, "case", _inert(case), allow_duplicates=True)
             frames.setdefault(f"{name}.csv", []).append(frame)
@@ -53,10 +60,7 @@ def csv_files(summaries: Mapping[str, xr.Dataset]) -> tuple[dict[str, bytes], li
 def _frames(
     summary: xr.Dataset, most_rows: int, notes: list[str]
 ) -> Iterator[tuple[str, pd.DataFrame]]:
-    for dimension in ("option", "component", "event", "node"):
-        if dimension in summary.dims and summary[dimension].dtype.kind != "i":
-            names = [_inert(str(name)) for name in summary[dimension].values]
-            summary = summary.assign_coords({dimension: names})
+    summary = _with_inert_labels(summary)
     for name, variables in _FILES.items():
         if variables[0] not in summary:
             continue
@@ -76,6 +80,27 @@ def _frames(
         yield name, table.to_dataframe(first.dims).reset_index()
     if "scheme_seconds" in summary:
         yield "timing", _timing(summary)
+
+
+def _output_frames(
+    tree: xr.DataTree, most_rows: int, notes: list[str]
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    for number, (name, (_, means)) in enumerate(outputs_of(tree).items(), 1):
+        if means and means["mean"].size > most_rows:
+            notes.append(f"output-{number}.csv would be too large. Read it with pipeline.open.")
+        elif means:
+            table = _with_inert_labels(means)[["mean", "stderr"]]
+            frame = table.to_dataframe(means["mean"].dims).reset_index()
+            frame.insert(0, "output", _inert(name), allow_duplicates=True)
+            yield f"output-{number}", frame
+
+
+def _with_inert_labels(data: xr.Dataset) -> xr.Dataset:
+    for dimension in ("option", "component", "event", "node", "other_node"):
+        if dimension in data.dims and data[dimension].dtype.kind != "i":
+            names = [_inert(str(name)) for name in data[dimension].values]
+            data = data.assign_coords({dimension: names})
+    return data
 
 
 def _taming_columns(summary: xr.Dataset, file: str) -> dict[str, xr.DataArray]:

@@ -1,5 +1,6 @@
 """A store as an xarray.DataTree."""
 
+import json
 import os
 import warnings
 from collections.abc import Iterator
@@ -15,10 +16,38 @@ from pipeline.store.documents import join
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.view import ZarrView
+from sddecore.engine import OUTPUTS
 from sddecore.errors import AccuracyWarning
 
 FAULT_WARNING = "fault_warning"  # an attribute that is added on opening, and never stored
 _MOST_BYTES_LOADED = 2**24  # a larger variable of a summary is read in slices
+_OWN_TIME = "output_time"
+
+
+class _TreeOfOutputs(xr.DataTree):
+    """A tree in which some outputs have a `time` of their own.
+
+    xarray makes a group share its parents' coordinates. So within the tree those times have
+    another name, and an output that is asked for by its path is given apart, as it is stored.
+    """
+
+    def get(self, key: str, default: Any = None) -> Any:  # type: ignore[override]
+        found = super().get(key, default)
+        if isinstance(found, xr.DataTree) and _OWN_TIME in found.variables:
+            return xr.DataTree(_as_stored(found), name=key)
+        return found
+
+
+def _is_output(group: xr.Dataset) -> bool:
+    return "kind" in group.attrs and "study" not in group.attrs
+
+
+def _as_stored(node: xr.DataTree) -> xr.Dataset:
+    """Return a group with only the coordinates that it uses, and with its own times as `time`."""
+    group = node.to_dataset()
+    used = {name for variable in group.data_vars.values() for name in variable.dims}
+    group = group.drop_dims(set(group.dims) - used)
+    return group.rename({_OWN_TIME: "time"}) if _OWN_TIME in group.variables else group
 
 
 def open(store: str | os.PathLike[str]) -> xr.DataTree:
@@ -61,7 +90,9 @@ def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.Data
     for key, level in estimates.stored_levels(root).items() if root.is_estimate else ():
         place = estimates.level_path(*key)
         groups |= {f"/{place}{path}".rstrip("/"): x for path, x in _groups(level, None).items()}
-    return xr.DataTree.from_dict(groups)
+    timed = {path: x for path, x in groups.items() if _is_output(x) and "time" in x.variables}
+    groups |= {path: x.rename(time=_OWN_TIME) for path, x in timed.items()}
+    return (_TreeOfOutputs if timed else xr.DataTree).from_dict(groups)
 
 
 def _groups(store: Snapshot, summaries: Nodes | None) -> dict[str, xr.Dataset]:
@@ -82,12 +113,21 @@ def case_trees(tree: xr.DataTree) -> dict[str, xr.DataTree]:
     return {name: tree.children[name] for name in tree.attrs["cases"] if name in tree.children}
 
 
+def outputs_of(case: xr.DataTree) -> dict[str, tuple[xr.Dataset, xr.Dataset]]:
+    """Return each output's trials and its summary, which may be empty, in the study's order."""
+    nodes, outputs = dict(case.subtree_with_keys), {}
+    for name in json.loads(case.attrs["study"]).get(OUTPUTS, ()) if OUTPUTS in nodes else ():
+        places = f"{OUTPUTS}/{name}", f"{SUMMARY}/{OUTPUTS}/{name}"
+        trials, means = (_as_stored(nodes[x]) if x in nodes else xr.Dataset() for x in places)
+        if trials:
+            outputs[name] = trials, means
+    return outputs
+
+
 def case_summaries(tree: xr.DataTree) -> Iterator[tuple[str, xr.Dataset]]:
     for name, case in case_trees(tree).items():
         if SUMMARY in case.children:
-            summary = case.children[SUMMARY].to_dataset()
-            used = {x for variable in summary.data_vars.values() for x in variable.dims}
-            summary = summary.drop_dims(set(summary.dims) - used)
+            summary = _as_stored(case.children[SUMMARY])
             for variable in summary.variables.values():
                 if variable.nbytes <= _MOST_BYTES_LOADED:
                     variable.load()
