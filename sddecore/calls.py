@@ -30,6 +30,7 @@ from sddecore.models.reader import ReadModel, read_model
 from sddecore.reading.checks import as_table, plain
 from sddecore.reading.data_files import blaming, finite_numbers
 from sddecore.reading.parameter_tables import check_lengths, one_for_each
+from sddecore.records.outputs import output_expressions, read_outputs
 from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.sharing import SharedCode
 from sddecore.runtime.simulator import Simulator
@@ -52,6 +53,7 @@ class Request(NamedTuple):
     refined_step: Any
     observe: Any
     payoffs: Any
+    outputs: Any
 
 
 @dataclass
@@ -149,7 +151,9 @@ class Function:
 
     def __init__(self, model: ReadModel, request: Request) -> None:
         self.payoffs = read_payoffs(request.payoffs, model)
-        model = with_results(model, self.payoffs.values())
+        sampled = output_expressions(request.outputs, model)
+        results = [*self.payoffs.values(), *sampled.values()]
+        model = with_results(model, results)
         self.model, self.scheme = model, read_scheme(request.scheme)
         equation = model.equation
         self._table = {
@@ -162,10 +166,11 @@ class Function:
             check_support(equation, self.scheme, "scheme")
         else:
             check_support(equation.with_fixed_delays(equation.points[0]), self.scheme, "scheme")
-        self._settings = read_settings(self._table, model, prefix="")
-        self.forgotten = model.forgotten(self.payoffs.values())
+        settings = read_settings(self._table, model, prefix="")
+        self.outputs, self._settings = read_outputs(request.outputs, sampled, model, settings)
+        self.forgotten = model.forgotten(results)
         self.mesh_columns = mesh_columns(equation, [self.scheme])
-        self.observes_mesh = request.observe is None and not self.payoffs
+        self.observes_mesh = request.observe is None and not (self.payoffs or self.outputs)
         self.meshes_differ = (
             self.scheme.is_augmented
             or equation.moves_switches
@@ -187,7 +192,9 @@ class Function:
         }
         if not self.model.names.scope.horizon.grid.checks.assure(leaves):
             model = values.model(source)
-            with_results(model, read_payoffs(self._request.payoffs, model).values())
+            payoffs = read_payoffs(self._request.payoffs, model)
+            sampled = output_expressions(self._request.outputs, model)
+            with_results(model, [*payoffs.values(), *sampled.values()])
         return equation.with_values(swept)
 
     @contextmanager
@@ -217,11 +224,12 @@ class Function:
         if self.mesh_columns:
             equation = equation.with_fixed_delays(point, only_foreseen=True)
             settings = read_settings(self._table, replace(self.model, equation=equation), "")
+            settings = replace(settings, sampled=self._settings.sampled)
         meshes = Discretisation(equation, settings, room=_ROOM)
         times = meshes.runs[0].mesh.times if self.observes_mesh else settings.observe
         payoffs = list(self.payoffs.values())
         return self._code.lend(
-            Program(meshes, meshes.runs, times, payoffs, lanes=_lanes(meshes, trials))
+            Program(meshes, meshes.runs, times, payoffs, None, _lanes(meshes, trials), self.outputs)
         )
 
 

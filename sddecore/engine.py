@@ -15,6 +15,7 @@ from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.grouping import PointGroup, equal_rows, mesh_columns, point_groups
 from sddecore.meshes.refinement import Refinement, may_hide_a_switch, refinement_of
+from sddecore.meshes.sampling import Times, in_chunks
 from sddecore.meshes.settings import SIMULATION_KEYS, Settings, can_fail, read_settings
 from sddecore.records.advice import (
     divergence_advice,
@@ -23,6 +24,8 @@ from sddecore.records.advice import (
     taming_advice,
 )
 from sddecore.records.moments import Moments, sample_sizes
+from sddecore.records.output import OUTPUTS, Output
+from sddecore.records.outputs import output_expressions, read_outputs
 from sddecore.records.standard import States, standard_records
 from sddecore.runtime.corrections import corrected_faults
 from sddecore.runtime.cost import trial_seconds

@@ -25,6 +25,7 @@ from sddecore.records.advice import (
     taming_advice,
 )
 from sddecore.records.derivatives import explosion_warnings
+from sddecore.records.outputs import check_room
 from sddecore.runtime.outcome import Outcome
 from sddecore.runtime.simulator import joined
 from sddecore.schemes.names import Scheme
@@ -45,6 +46,7 @@ def solve(
     *,
     parameters: Mapping[str, Any] | None = None,
     payoffs: Mapping[str, str] | None = None,
+    outputs: Mapping[str, Mapping[str, Any]] | None = None,
     threads: int = 1,
 ) -> Paths:
     """Simulate a model with one scheme at one step, in this process.
@@ -62,11 +64,13 @@ def solve(
             arrays in `parameters` give.
         seed: Chooses the random numbers.
         observe: The times to return: a list, or a range such as `{"from": 10, "every": 0.5}`.
-            By default they are all the points of the scheme's mesh, or `end_time` with `payoffs`.
+            By default they are all the points of the scheme's mesh or, with `payoffs` or
+            `outputs`, `end_time` alone.
         wiener: Your own Wiener paths, as a function from n times to an array of the shape
             (trial, n, noise).
         parameters: Values by name, in place of the model's own. An array gives each trial its own.
         payoffs: Expressions by name, as in a study's `[payoffs]` table.
+        outputs: Tables by name, as in a study's `[outputs]` table.
         threads: How many threads share the trials. No bit of the result depends on it.
 
     Returns:
@@ -90,6 +94,7 @@ def solve(
         plain(refined_step, "refined_step"),
         plain(observe, "observe"),
         {} if payoffs is None else plain(payoffs, "payoffs"),
+        {} if outputs is None else plain(outputs, "outputs"),
     )
     seed = as_whole_number(seed, "seed", 0, MAX_SEED)
     threads = as_whole_number(threads, "threads", 1, _MOST_THREADS)
@@ -98,11 +103,13 @@ def solve(
     function, equation = function_of(inside, values, request)
     trials = trials or values.rows
     equation.check_trials(trials or 0)
+    check_room(function.outputs, trials or _DEFAULT_TRIALS)
     call = _Call(function, equation, seed, threads)
     times, outcome = call.run(trials, wiener)
-    for doubt in _doubts(outcome, function.scheme, equation):
+    of_outputs = (x for one in function.outputs for x in one.doubts(outcome[one.name]))
+    for doubt in (*_doubts(outcome, function.scheme, equation), *of_outputs):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    return _paths(equation, times, function.payoffs, outcome)
+    return _paths(equation, times, function, outcome)
 
 
 class _Call:
@@ -196,7 +203,7 @@ def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[st
         )
 
 
-def _paths(equation: Equation, times: Floats, payoffs: Iterable[str], outcome: Outcome) -> Paths:
+def _paths(equation: Equation, times: Floats, function: Function, outcome: Outcome) -> Paths:
     def by_name(names: Iterable[str], values: Array) -> dict[str, Array]:
         return dict(zip(names, np.moveaxis(values, -1, 0), strict=True))
 
@@ -212,7 +219,8 @@ def _paths(equation: Equation, times: Floats, payoffs: Iterable[str], outcome: O
         event_time=by_name(events, outcome.event_time[:, 0]),
         components=equation.names,
         nodes=(network.labels or range(network.nodes)) if network else None,
-        payoffs=by_name(payoffs, outcome.payoff[..., 0]),
+        payoffs=by_name(function.payoffs, outcome.payoff[..., 0]),
+        outputs={x.label: x.labelled(outcome[x.name]) for x in function.outputs},
     )
 
 

@@ -21,6 +21,7 @@ from sddecore.engine import (
     BY_RUN,
     Discretisation,
     Outcome,
+    Output,
     Program,
     Run,
     Simulator,
@@ -68,7 +69,8 @@ def replay(
             One of a study's `points` may also be named by its number, as in `{"point": 3}`.
 
     Returns:
-        A dataset with the trial's `state` and its Wiener path, `wiener`, along `time`.
+        A dataset with the trial's `state` and its Wiener path, `wiener`, along `time`. Each
+        array of an output is there too, under a name such as `power.value` or `power.frequency`.
 
     Raises:
         InputError: The store has no such trial, scheme, step, case or point.
@@ -96,7 +98,8 @@ def replay(
     whole = States(equation, settings, times, range(equation.dimension))
     whole.name = "path"
     payoffs, lanes = list(plan.case.payoffs.values()), lanes_for(equation, 1)
-    program = Program(meshes, [run], settings.observe, payoffs, settings.record, lanes, [whole])
+    further = [whole, *plan.case.outputs]
+    program = Program(meshes, [run], settings.observe, payoffs, settings.record, lanes, further)
     simulator = Simulator(program)
     seed, points = snapshot.study.seed, equation.points[[number]]
     steer = plan.skeleton(int(plan.group_of[number]), seed)
@@ -123,6 +126,8 @@ def replay(
     )
     for name, coordinate in path.coords.items():
         coordinate.attrs["long_name"] = "time" if name == "time" else long_name_of(str(name))
+    for output in plan.case.outputs:
+        path = path.assign(_of_output(output, outcome))
     if run.formula.scheme.tamed:
         path.attrs["tamed_steps"] = count = int(outcome.tamed_steps[0, 0])
         if count:
@@ -130,6 +135,13 @@ def replay(
             advice = taming_advice(run.formula.scheme)
             warnings.warn(f"{message} {advice}", AccuracyWarning, stacklevel=2)
     return path
+
+
+def _of_output(output: Output, outcome: Outcome) -> xr.Dataset:
+    """Return an output's variables and own dimensions, with its name before each of theirs."""
+    data = output.labelled(outcome[output.name]).isel(trial=0, drop=True)
+    data = data if isinstance(data, xr.Dataset) else data.rename("value").reset_coords()
+    return data.rename({x: f"{output.label}.{x}" for x in data.variables if x != "node"})
 
 
 def _run_at(meshes: Discretisation, position: tuple[int, ...]) -> Run:

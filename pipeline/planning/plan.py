@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from posixpath import join
+from typing import Any
 
 import numpy as np
 
@@ -68,9 +69,10 @@ class Plan:
         settings = case.settings
         self.variables: dict[str, Variable] = {}  # by their paths from the case's group
         self.record_of: dict[str, Record] = {}
-        for record in standard_records(
+        standard = standard_records(
             self.equation, settings, settings.observe, settings.record, len(case.payoffs)
-        ):
+        )
+        for record in (*standard, *case.outputs):
             for name, variable in record.variables().items():
                 if variable.since <= version:
                     path = join(record.group, name)
@@ -145,7 +147,9 @@ class Plan:
         meshes, settings = self.meshes_of(group, trial, is_sketch), self.case.settings
         runs, payoffs = meshes.runs + meshes.references, list(self.case.payoffs.values())
         with naming_case(self.case.name):
-            return Program(meshes, runs, settings.observe, payoffs, settings.record, lanes)
+            return Program(
+                meshes, runs, settings.observe, payoffs, settings.record, lanes, self.case.outputs
+            )
 
     @cached_property
     def program(self) -> Program:
@@ -194,6 +198,11 @@ class Plan:
         """Return the coordinates of the points, and those that the records of a group declare."""
         own = {k: x for one in self.records if one.group == group for k, x in one.labels().items()}
         return columns_of(self.equation, "point") | own
+
+    def attributes_of(self, group: str) -> dict[str, Any]:
+        return {
+            k: x for one in self.records if one.group == group for k, x in one.attributes().items()
+        }
 
     def variables_in(self, group: str) -> list[str]:
         return [path for path, record in self.record_of.items() if record.group == group]

@@ -106,7 +106,7 @@ def draw_sweep(ax: Axes, quantity: Quantity, names: list[str], trials: int) -> N
     step = f" at step {style.step_label(data['step'].item())}" if "step" in data.coords else ""
     for name, axis in zip(names, (ax.xaxis, ax.yaxis), strict=False):
         axis.set_label_text(style.label_text(name), **style.PLAIN)
-        if _is_geometric(data[name].values):
+        if is_geometric(data[name].values):
             (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
     if len(names) == 2:
         style.legend_note(ax, f"{data['scheme'].values[0]}{step}")
@@ -119,7 +119,7 @@ def draw_sweep(ax: Axes, quantity: Quantity, names: list[str], trials: int) -> N
     draw_estimates(ax, data[names[0]].values, data.transpose("scheme", ...), label, trials)
 
 
-def _is_geometric(values: Floats) -> bool:
+def is_geometric(values: Floats) -> bool:
     """Whether these sorted values lie more evenly on a logarithmic axis, and need one."""
     if len(values) < 3 or values[0] <= 0 or values[-1] < 8 * values[0]:
         return False
@@ -127,13 +127,17 @@ def _is_geometric(values: Floats) -> bool:
     return bool(logarithmic < linear)
 
 
+def axis_edges(values: Floats) -> Floats:
+    """Return the edges of the cells around a swept parameter's sorted values."""
+    if is_geometric(values):
+        return np.exp(style.cell_edges(np.log(values)))
+    return style.cell_edges(values)
+
+
 def _draw_map(ax: Axes, data: xr.Dataset, label: str, is_error: bool) -> None:
     values = (style.positive if is_error else style.drawable)(data[VALUE].values)
     y, x = (data[name].values for name in data[VALUE].dims)
-    edges = [
-        np.exp(style.cell_edges(np.log(axis))) if _is_geometric(axis) else style.cell_edges(axis)
-        for axis in (x, y)
-    ]
+    edges = map(axis_edges, (x, y))
     finite = values[np.isfinite(values)]
     norm, beyond = Normalize(0, 1), "neither"
     if len(finite):

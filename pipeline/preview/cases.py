@@ -8,7 +8,7 @@ from pipeline.estimate.levels import Ladder
 from pipeline.planning.plan import Plan
 from pipeline.study.checking import Case, CheckedStudy
 from pipeline.wording import duration_text, size_text
-from sddecore.wording import counted, step_text
+from sddecore.wording import counted, printable, step_text
 
 
 class Rows(NamedTuple):
@@ -25,6 +25,11 @@ class TrialsPreview:
     def __init__(self, case: Case, trials: int, shard_size: object) -> None:
         plan, settings = Plan(case), case.settings
         self._trials, self._settings = trials, settings
+        pairs = trials * len(plan.equation.points)
+        self._outputs = {
+            x.label: pairs * sum(map(plan.bytes_of, plan.variables_in(x.group)))
+            for x in case.outputs
+        }
         self.sharding = sharding = plan.sharding(trials, shard_size)
         self.carry_bytes = plan.saved_carry_bytes(sharding, trials)
         self._has_one_mesh, self._is_augmented = (
@@ -84,6 +89,8 @@ class TrialsPreview:
         yield f"Work:    roughly {duration_text(facts['core_seconds'])} on one core"
         yield f"Memory:  about {size_text(facts['worker_bytes'])} for each worker"
         yield f"Disk:    about {size_text(facts['disk_bytes'])}, before compression"
+        if sizes := [f"{printable(name)} {size_text(x)}" for name, x in self._outputs.items()]:
+            yield f"Outputs: {', '.join(sizes)}"
 
 
 class EstimatePreview:

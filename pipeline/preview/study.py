@@ -120,6 +120,7 @@ class Study:
         parts += [counted(points, "sweep point")] * bool(case.model.equation.sweep)
         parts += [counted(len(study.cases), "case")] * bool(case.name)
         parts += [counted(len(case.payoffs), "payoff")] * bool(case.payoffs)
+        parts += [counted(len(case.outputs), "output")] * bool(case.outputs)
         return ", ".join(parts)
 
 

@@ -109,7 +109,7 @@ class Summary:
             nodes.add_whole(join(self._top, name), variable)
             self._dimensions[""].update(variable.dimensions)
         for group, used in self._dimensions.items():
-            nodes.add_groups_down_to(self._top, group)
+            nodes.add_groups_down_to(self._top, group, plan.attributes_of(group))
             nodes.add_coordinates(
                 join(self._top, group), used, self._labels, plan.own_labels(group)
             )

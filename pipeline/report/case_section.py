@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import xarray as xr
 from markupsafe import Markup
 
-from pipeline.report import figures, trial_figures
+from pipeline.report import figures, output_figures, trial_figures
 from pipeline.report.drawing import Drawing
 from pipeline.report.latex import latex_table
 from pipeline.report.page import Block, Heading, Listing, Picture, with_numbers
@@ -30,7 +30,7 @@ class CaseSection:
         files: dict[str, bytes],
     ) -> None:
         self._case, self._prefix, self._files = case, prefix, files
-        self._whole, self._point = summary, sweeps.middle(summary)
+        self._whole, self._whole_tree, self._point = summary, tree, sweeps.middle(summary)
         # All but the sweep's own figures and tables are of one point.
         self._tree, self._summary = tree.isel(self._point), summary.isel(self._point)
         self._trials = self._tree.to_dataset()
@@ -46,6 +46,8 @@ class CaseSection:
         summary = self._summary
         if self._point:
             yield from self._sweep()
+        if self._case.outputs:
+            yield from self._outputs()
         if "rmse" in summary:
             yield from self._errors()
         if "option" in summary.dims:
@@ -85,6 +87,8 @@ class CaseSection:
     def _sweep(self) -> Iterator[Block]:
         summary = self._whole
         yield Heading("The sweep")
+        for drawing in output_figures.map_drawings(self._whole_tree, summary):
+            yield self._figure(drawing, at_point=False)
         for stem, quantity in quantities.swept_quantities(summary, MOST_OPTIONS):
             for drawing in figures.sweep_drawings(summary, stem, quantity):
                 yield self._figure(drawing, at_point=False)
@@ -95,6 +99,12 @@ class CaseSection:
         yield Note(
             f"What follows is for one point, with each swept parameter {place} its median value."
         )
+
+    def _outputs(self) -> Iterator[Block]:
+        yield Heading("Outputs")
+        yield from map(self._figure, output_figures.output_drawings(self._tree))
+        count = len(self._case.outputs)
+        yield from cut_short(output_figures.MOST_OUTPUTS, count, "outputs", "The store")
 
     def _errors(self) -> Iterator[Block]:
         summary = self._summary
@@ -130,7 +140,10 @@ class CaseSection:
 
     def _states(self) -> Iterator[Block]:
         summary, count = self._summary, self._summary.sizes["component"]
+        # An output says better what these would show of the stored states.
+        drawn = {"distribution" if x.kind == "histogram" else x.kind for x in self._case.outputs}
         drawings = trial_figures.state_drawings(self._trials, summary)
+        drawings = (drawing for drawing in drawings if drawing.name not in drawn)
         blocks: list[Block] = list(map(self._figure, drawings))
         if not self._has_errors:
             for index in range(min(count, quantities.MOST_MEANS)):

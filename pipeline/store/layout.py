@@ -53,10 +53,11 @@ class Nodes:
     def add_group(self, path: str, attributes: Mapping[str, Any]) -> None:
         self.metadata[path] = group(attributes)
 
-    def add_groups_down_to(self, top: str, path: str) -> None:
-        """Add each group on this path from `top`, unless it is there."""
-        for name in filter(None, path.split("/")):
-            self.metadata.setdefault(top := join(top, name), group({}))
+    def add_groups_down_to(self, top: str, path: str, attributes: Mapping[str, Any]) -> None:
+        """Add each group on this path from `top`. The last has the attributes."""
+        names = path.split("/") if path else []
+        for depth in range(1, len(names) + 1):
+            self.add_group(join(top, *names[:depth]), attributes if depth == len(names) else {})
 
     def add_whole(self, path: str, array: Labelled) -> None:
         self.values[path] = values = np.asarray(array.values)
@@ -197,7 +198,7 @@ def _add_case(nodes: Nodes, group: str, plan: Plan, trials: int, sharding: Shard
                     chunk,
                 )
                 used.update(dimensions)
-        nodes.add_groups_down_to(group, inner)
+        nodes.add_groups_down_to(group, inner, plan.attributes_of(inner))
         nodes.add_coordinates(join(group, inner), used, labels, own)
         nodes.add_counter(join(group, inner), "trial", trials, _COUNTER_ROWS)
         for name, column in columns_of(plan.equation, "trial").items():

@@ -12,8 +12,7 @@ from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import Case, CheckedStudy
 from pipeline.wording import duration_text
-from sddecore.arrays import Floats
-from sddecore.engine import Record, why_not_continued
+from sddecore.engine import OUTPUTS, Record, Times, in_chunks, why_not_continued
 from sddecore.errors import shown
 from sddecore.frontend import number_text
 
@@ -92,13 +91,15 @@ def _obstacles(shorter: Plan, longer: Plan, trials: int) -> Iterator[str]:
         yield "a path statistic of the payoffs depends on end_time, or its window does"
 
 
-def _begins_with(longer: Floats, record: Record, end: float) -> bool:
+def _begins_with(longer: Times, record: Record, end: float) -> bool:
     """Return whether the times begin so, to rounding. Only a series can drop its old end."""
     shorter, slack = record.times, _ROUNDING * end
-    begun = longer[: np.searchsorted(longer, end + slack, "right")]
-    if record.is_series and len(begun) == len(shorter) - 1:
-        begun = np.append(begun, end)
-    return len(begun) == len(shorter) and bool((abs(begun - shorter) <= slack).all())
+    begun = int(longer.searchsorted(end + slack, "right"))
+    drops_end = record.is_series and abs(shorter[-1:] - end) <= slack
+    if len(shorter) - begun not in (0, int(np.any(drops_end))):
+        return False
+    pairs = zip(in_chunks(longer, begun), in_chunks(shorter, begun), strict=True)
+    return all((abs(later - earlier) <= slack).all() for later, earlier in pairs)
 
 
 def _without_end_time(case: Case) -> dict[str, Any]:
@@ -108,7 +109,9 @@ def _without_end_time(case: Case) -> dict[str, Any]:
     # The equations hold each parameter's value, so one that only names the end may follow it.
     model["parameters"] = {k: x for k, x in model["parameters"].items() if x != own_end}
     simulation = {k: x for k, x in case.canonical["simulation"].items() if k != "observe"}
-    return {**case.canonical, "model": model, "simulation": simulation, "payoffs": None}
+    outputs = {k: x | {"at": None} for k, x in case.canonical.get(OUTPUTS, {}).items()}
+    changed = {"model": model, "simulation": simulation, "payoffs": None, OUTPUTS: outputs}
+    return case.canonical | changed
 
 
 def _have_the_same_payoffs(before: Case, after: Case) -> bool:

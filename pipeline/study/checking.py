@@ -29,9 +29,20 @@ from pipeline.study.keys import (
     check_title,
     read_count,
 )
+from pipeline.study.outputs import check_output_names, refuse_under_a_tolerance
 from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep, usual_trials
 from sddecore import Model
-from sddecore.engine import MAX_SEED, MAX_TRIALS, Refinement, Settings, read_settings
+from sddecore.engine import (
+    MAX_SEED,
+    MAX_TRIALS,
+    OUTPUTS,
+    Output,
+    Refinement,
+    Settings,
+    output_expressions,
+    read_outputs,
+    read_settings,
+)
 from sddecore.errors import InputError, blame, shown
 from sddecore.frontend import (
     Expr,
@@ -64,6 +75,12 @@ class Case:
     payoffs: dict[str, Expr]
     table: dict[str, Any]  # a study of this case alone
     canonical: dict[str, Any]  # all that decides its numbers, however it was spelt
+    outputs: Sequence[Output] = ()
+
+    @property
+    def results(self) -> list[Expr]:
+        """The expressions of the payoffs and the outputs."""
+        return [*self.payoffs.values(), *(x.expression for x in self.outputs if x.expression)]
 
     @property
     def is_level(self) -> bool:
@@ -160,6 +177,7 @@ def check_study(source: object, folder: Path = Path()) -> CheckedStudy:
         source, "", KEYS, required=("model", "estimate" if "estimate" in source else "simulation")
     )
     if "estimate" in table:
+        refuse_under_a_tolerance(table.get(OUTPUTS))
         table["estimate"] = read_estimate(table["estimate"])
     if "trials" in table:
         table["trials"] = read_count(table["trials"], "trials", 1, MAX_TRIALS)
@@ -200,13 +218,13 @@ def written_study(source: object, folder: Path) -> CheckedStudy:
     check_whole(as_table(source, "study"))
     study = check_study(source, folder)
     first = next(iter(study.cases.values()))
-    for key in first.model.forgotten(first.payoffs.values()):
+    for key in first.model.forgotten(first.results):
         raise InputError(
             f"{key}: neither the model nor a payoff uses it, so it would have no effect. Write "
             f"{key.rpartition('.')[2]} where it belongs, such as in the drift, or remove it."
         )
     swept = [case for case in study.cases.values() if case.model.equation.swept]
-    used = set[str]().union(*(case.model.swept_in(case.payoffs.values()) for case in swept))
+    used = set[str]().union(*(case.model.swept_in(case.results) for case in swept))
     for case in swept:
         check_all_used(case.model.equation, used)
     return study
@@ -255,10 +273,13 @@ def naming_case(name: str) -> Iterator[None]:
 def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
     check_parameters(model)
     payoffs = read_payoffs(table.get("payoffs", {}), model)
-    model = with_results(model, payoffs.values())
+    sampled = output_expressions(table.get(OUTPUTS, {}), model)
+    model = with_results(model, [*payoffs.values(), *sampled.values()])
     is_estimate = "estimate" in table
     simulation = level_settings(table, model.equation) if is_estimate else table["simulation"]
     settings = with_refinement(read_settings(simulation, model), table, model.equation)
+    outputs, settings = read_outputs(table.get(OUTPUTS, {}), sampled, model, settings)
+    check_output_names(outputs, model.equation)
     canonical = {
         "seed": table["seed"],
         **canonical_sweep(model.equation),
@@ -268,11 +289,13 @@ def _case(name: str, table: dict[str, Any], model: ReadModel) -> Case:
             key: spelt_out(to_text(x, model.equation.vocabulary)) for key, x in payoffs.items()
         },
     }
+    if outputs:
+        canonical[OUTPUTS] = {output.label: output.canonical() for output in outputs}
     if is_estimate:
         canonical["estimate"] = table["estimate"] if is_level(table) else {"level": None}
     if is_estimate and "level" not in table["estimate"]:
         canonical["simulation"] = {"schemes": simulation["schemes"]}
-    return Case(name, model, settings, payoffs, table | {"model": model.table}, canonical)
+    return Case(name, model, settings, payoffs, table | {"model": model.table}, canonical, outputs)
 
 
 def level_study(case: Case, level: int, trials: int, refinement: Refinement) -> CheckedStudy:

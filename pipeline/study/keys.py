@@ -20,6 +20,7 @@ KEYS = (
     "model",
     "simulation",
     "payoffs",
+    "outputs",
     "cases",
     "estimate",
     "sweep",
@@ -43,6 +44,8 @@ def check_places(study: Mapping[str, Any]) -> None:
         if isinstance(noise, dict):
             _refuse(noise, f"model.noise[{j}]", _HOMES.keys() - {"f", "g"})
     _refuse(_table(study, "payoffs"), "payoffs", ("trials", "seed", "refined_step", "observe"))
+    entries = {k: x for k, x in _table(study, "outputs").items() if not isinstance(x, dict)}
+    _refuse(entries, "outputs", _HOMES)
     for name in _table(study, "sweep").keys() & {"end_time", "steps"}:
         if name not in _table(model, "parameters"):
             raise InputError(
@@ -99,6 +102,10 @@ MAX_CASES = 1000
 _UNFIT_FOR_A_GROUP = re.compile(r"^$|^[.\s]|^__|\s$|[/\\]|^(summary|timing|zarr\.json)$", re.I)
 
 
+def is_fit_for_a_group(name: str) -> bool:
+    return name.isprintable() and len(name.encode()) <= 200 and not _UNFIT_FOR_A_GROUP.search(name)
+
+
 def case_overrides(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str, dict[str, Any]]:
     if len(tables) > MAX_CASES:
         raise InputError(f"cases: there are more than {MAX_CASES:,}. Split the study.")
@@ -108,7 +115,7 @@ def case_overrides(tables: dict[str, Any], defaults: dict[str, Any]) -> dict[str
     for name, table in tables.items():
         if (other := folders.setdefault(name.casefold(), name)) != name:
             raise clash("cases", other, name)
-        if _UNFIT_FOR_A_GROUP.search(name) or not name.isprintable() or len(name.encode()) > 200:
+        if not is_fit_for_a_group(name):
             raise InputError(
                 f"cases: {shown(name)} cannot name a folder of the store. Use a short name "
                 "with no slash or leading dot, other than summary and timing."

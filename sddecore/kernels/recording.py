@@ -1,6 +1,8 @@
 """Emits what a trial leaves behind as it runs: its statistics, its stop and its records."""
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 
 from sddecore.expressions.leaves import PathStatistic
@@ -79,11 +81,19 @@ class Recorder:
     def _now(self, point: Point) -> Moment:
         return Moment(self._trial, self._time(point.n), self._trial.state, (self._past, point))
 
+    def _is_sound(self) -> Value:
+        """Return where the trial has not diverged, which a sample such as x > 0 would hide."""
+        is_sound = self._kernel.variable(self._trial["failure"] < 1.0)
+        for node in self._trial.nodes():
+            is_sound.value = functools.reduce(operator.and_, map(Value.is_finite, node.state), is_sound.value)
+        return is_sound.value
+
     def _sample(self, record: Record, own: Workspace, point: Point, row: Value) -> None:
         trial = self._trial
         expressions, is_by_node = record.sampled(trial.equation)
         samples = own.samples.part(row * sample_size(record, trial.equation) * record.is_series)
-        lanes, now = trial.goes_on, self._now(point)
+        now = self._now(point)
+        lanes = trial.goes_on if record.outlasts_a_stop else trial.goes_on & self._is_sound()
         for node in now.across_nodes(expressions) if is_by_node else [now]:
             for column, expr in enumerate(expressions):
                 value = node(expr)

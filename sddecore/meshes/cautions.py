@@ -56,6 +56,13 @@ def cautions(equation: Equation, settings: Settings) -> list[str]:
             f"the cost. Order 1 down to the step {step_text(min(settings.steps))} needs "
             f"refined_step = {step_text(settings.wanted_step, exact=True)}."
         )
+    for key, sampled in settings.sampled.items():
+        span = float(np.sum(sampled[-1:] - sampled[:1]))
+        if len(sampled) > 2 and span / (len(sampled) - 1) < 0.99 * max(settings.steps):
+            found.append(
+                f"{key} has more samples than there are steps of {step_text(max(settings.steps))}. "
+                "Each sample ends a step, so the steps that are taken there are shorter than that."
+            )
     if max(settings.steps) > equation.end_time:
         found.append(
             f"The step {step_text(max(settings.steps))} is longer than end_time. "

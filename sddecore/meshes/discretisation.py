@@ -18,6 +18,7 @@ from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid, ListedMesh, Mesh
 from sddecore.meshes.observing import special_times
 from sddecore.meshes.reaching import Reach
+from sddecore.meshes.sampling import off_grid
 from sddecore.meshes.settings import Settings
 from sddecore.meshes.windows import Windows
 from sddecore.models.derivatives.extending import extended
@@ -135,6 +136,8 @@ class Discretisation:
         special = self._special
         if substeps in self.settings.extra_times:
             special = np.union1d(special, mesh.absent(special, self.settings.extra_times[substeps]))
+        for sampled in self.settings.sampled.values():  # a sample on the grid changes no bit
+            special = mesh.merged(special, off_grid(sampled, substeps * refined_step, end_time))
         if not self.is_augmented:
             return Grid(end_time, refined_step, substeps, special)
         times = mesh.augmented(delays, end_time, substeps * refined_step, special)

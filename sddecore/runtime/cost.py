@@ -78,4 +78,5 @@ def trial_seconds(program: Program) -> float:
         operations = _operations(stage.run.formula)
         operations += stage.exponential.operations if stage.exponential else 0
         nanoseconds += _OPERATION * operations * len(stage.run.mesh)
+        nanoseconds += _OPERATION * sum(x.operations * len(x.times) for x in program.records)
     return nanoseconds * 1e-9

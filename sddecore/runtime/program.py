@@ -210,7 +210,7 @@ class Program:
             "work": max(record.work for record in self.records),
         }
         for number, record in self._sampling.items():
-            rows = most_within(record.times, windows.longest) if record.is_series else 1
+            rows = most_within(record.times[:], windows.longest) if record.is_series else 1
             sizes[f"samples{number}"] = rows * sample_size(record, equation)
         others = (x.scratch for x in self.neighbours.values())
         for own in (*(stage.scratch() for stage in self.stages), *others):
