@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -56,7 +57,7 @@ def output(
     """
     chosen = Chosen.of(tree, name, scheme, step, node)
     at_one_point(chosen.summary)
-    DRAWN_AS[chosen.kind](ax, chosen)
+    FIGURES[chosen.kind].draw(ax, chosen)
 
 
 def output_by_parameter(
@@ -373,11 +374,35 @@ def _draw_map(ax: Axes, chosen: Chosen, parameter: str) -> None:
     chosen.finish(ax, grid=False)
 
 
+class KindFigure(NamedTuple):
+    """How a kind of output is drawn. The caption is a template for its group's attributes."""
+
+    draw: Callable[[Axes, Chosen], None]
+    title: str
+    caption: str
+
+
 MAPPED = "spectrum", "histogram"
-DRAWN_AS: dict[str, Callable[[Axes, Chosen], None]] = {
-    "value": _draw_samples,
-    "correlation": _draw_matrix,
-    "spectrum": _draw_spectrum,
-    "histogram": _draw_density,
-    "event": _draw_raster,
+FIGURES = {
+    "value": KindFigure(_draw_samples, "Samples", "The samples of {expression}."),
+    "correlation": KindFigure(
+        _draw_matrix,
+        "Correlation between the nodes",
+        "The correlations of {expression} over each trial's samples, and then averaged.",
+    ),
+    "spectrum": KindFigure(
+        _draw_spectrum,
+        "Power spectrum",
+        "Of {expression}, by Welch's method with segments of {segment:,} samples. The density is "
+        "one-sided, so its integral is the variance. Motion faster than the samples folds into it.",
+    ),
+    "histogram": KindFigure(
+        _draw_density,
+        "Density",
+        "Of {expression}, from {samples:,} samples in each trial. Its integral is the share of the "
+        "samples that fell in the bins.",
+    ),
+    "event": KindFigure(
+        _draw_raster, "Firings", "Each stroke is a firing of {event}. The intervals are pooled."
+    ),
 }

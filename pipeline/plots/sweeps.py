@@ -79,7 +79,7 @@ def draw_points(ax: Axes, quantity: Quantity, name: str, trials: int) -> None:
     x, drawn, schemes = data[name].values, style.drawable(data[VALUE].values), data["scheme"].values
     ax.set_xlabel(style.label_text(name), **style.PLAIN)
     ax.set_ylabel(style.label_text(quantity.name, 56), **style.PLAIN)
-    if _is_geometric(np.unique(x)):
+    if is_geometric(np.unique(x)):
         ax.set_xscale("log")
     if quantity.is_error and (data[VALUE] > 0).any():
         ax.set_yscale("log", nonpositive="mask")
