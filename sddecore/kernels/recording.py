@@ -85,7 +85,9 @@ class Recorder:
         """Return where the trial has not diverged, which a sample such as x > 0 would hide."""
         is_sound = self._kernel.variable(self._trial["failure"] < 1.0)
         for node in self._trial.nodes():
-            is_sound.value = functools.reduce(operator.and_, map(Value.is_finite, node.state), is_sound.value)
+            is_sound.value = functools.reduce(
+                operator.and_, map(Value.is_finite, node.state), is_sound.value
+            )
         return is_sound.value
 
     def _sample(self, record: Record, own: Workspace, point: Point, row: Value) -> None:

@@ -55,8 +55,8 @@ def off_grid(times: Times, step: float, end_time: float) -> Floats:
 
     tolerance, found, count = mesh.resolution(end_time), [np.empty(0)], 0
     if isinstance(times, EvenTimes):
-        of_start, of_gap = distance(np.array([times.start, times.every]))
-        if of_start + of_gap * len(times) <= tolerance / 2:
+        of_start, of_gap, of_last = distance(np.array([times.start, times.every, times.last]))
+        if max(of_start + of_gap * len(times), of_last) <= tolerance / 2:
             return found[0]
     for chunk in in_chunks(times, len(times)):
         found.append(chunk[distance(chunk) > tolerance / 2])

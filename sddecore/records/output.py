@@ -20,6 +20,7 @@ from sddecore.jit.values import Value
 from sddecore.kernels.record import BY_RUN, Block, Ending, Labelled, Record, Variable, Workspace
 from sddecore.meshes.observing import read_samples
 from sddecore.meshes.settings import Settings
+from sddecore.models.derivatives.extending import in_components
 from sddecore.models.equation import Equation
 from sddecore.models.payoffs import differs_between_nodes
 from sddecore.models.writing_out import written_at_nodes
@@ -92,10 +93,11 @@ class Output(Record):
     def sampled(self, equation: Equation) -> tuple[Sequence[Expr], bool]:
         if self.expression is None:
             return (), False
-        if network := equation.written_from:
-            expression = network.as_followed(self.expression)
-            return written_at_nodes(expression, network, self.width, self.key), False
-        return [equation.as_followed(self.expression)], bool(self.nodes)
+        model = equation.written_from or equation
+        expression = model.as_followed(in_components(equation.original)(self.expression))
+        if equation.written_from:
+            return written_at_nodes(expression, model, self.width, self.key), False
+        return [expression], bool(self.nodes)
 
     @property
     def along(self) -> tuple[str, ...]:

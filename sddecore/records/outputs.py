@@ -23,6 +23,7 @@ from sddecore.kernels.record import BY_RUN, Block, Ending, Labelled, Variable, W
 from sddecore.meshes import mesh
 from sddecore.meshes.sampling import EvenTimes
 from sddecore.meshes.settings import Settings
+from sddecore.models.derivatives.reading import scope_of_results
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
 from sddecore.records.output import OUTPUTS, Output, Statistic, pairs_with
@@ -353,7 +354,7 @@ KINDS: list[type[Output]] = [Samples, Correlation, Spectrum, Histogram, Firings]
 
 def output_expressions(source: object, model: ReadModel) -> dict[str, Expr]:
     """Return the expression of each output that has one, for the model to follow."""
-    expressions, scope, printer = {}, model.scope, Printer(model.equation.vocabulary)
+    expressions, scope, printer = {}, scope_of_results(model), Printer(model.equation.vocabulary)
     for label, (kind, table) in _tables(source).items():
         if (name := kind.expression_key or kind.kind) in table:
             key = f"{OUTPUTS}.{label}.{name}"

@@ -223,3 +223,10 @@ def test_a_bad_output_is_refused_by_name(entry, message):
 def test_a_bad_output_of_a_network_is_refused_by_name(entry, trials, message):
     with pytest.raises(InputError, match=message):
         solve(network(), "em-li", STEP, trials=trials, outputs={"o": entry})
+
+
+def test_an_output_may_hold_a_derivative():
+    model = Model.from_dict(scalar_model("-a*x", parameters={"a": 2}))
+    outputs = {"slope": {"value": "diff(x, a)", "at": {"every": 0.25}}}
+    found = solve(model, "em-li", 0.25, trials=1, outputs=outputs).outputs["slope"]
+    close(found[0], [-0.25 * n * 0.5 ** (n - 1) for n in range(5)])
