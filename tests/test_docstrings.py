@@ -54,6 +54,9 @@ def stores(tmp_path_factory, client):
     pipeline.run(small_study(trials=8), folder / "out.zarr", client, progress=False)
     swept = small_study(trials=8, sweep={"tau2": [0.5, 1]})
     swept["simulation"] = {"schemes": "em-li", "steps": 0.5}
+    swept["model"]["events"] = {"tick": {"rate": 1}}
+    power = {"spectrum": "x1", "at": {"every": 0.5}, "segment": 4}
+    swept["outputs"] = {"power": power, "ticks": {"event": "tick"}}
     pipeline.run(swept, folder / "sweep.zarr", client, progress=False)
     return folder
 

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pipeline.reduce.moments import Moments
 from sddecore.arrays import Array, Floats
-from sddecore.engine import SCRAMBLES, Magnitude, symptoms_by_point
+from sddecore.engine import SCRAMBLES, Magnitude, Moments, symptoms_by_point
 
 # Along the last axis: the payoff at the level's step, and that less the payoff at twice the step.
 FINE, DIFFERENCE = 0, 1

@@ -52,7 +52,7 @@ def output(
         import matplotlib.pyplot as plt
 
         figure, ax = plt.subplots()
-        pipeline.plots.output(pipeline.open("outputs.zarr"), ax, name="power")
+        pipeline.plots.output(pipeline.open("sweep.zarr").sel(tau2=1), ax, name="power")
         ```
     """
     chosen = Chosen.of(tree, name, scheme, step, node)
@@ -123,7 +123,7 @@ def firing_intervals(
         import matplotlib.pyplot as plt
 
         figure, ax = plt.subplots()
-        pipeline.plots.firing_intervals(pipeline.open("outputs.zarr"), ax)
+        pipeline.plots.firing_intervals(pipeline.open("sweep.zarr").sel(tau2=1), ax)
         ```
     """
     chosen = Chosen.of(tree, name, scheme, step, node, ("event",))

@@ -31,13 +31,14 @@ from pipeline.store.documents import (
 )
 from pipeline.store.files import Files
 from pipeline.store.inspection import layout_problems
-from pipeline.store.layout import MODEL, SUMMARY, Labelled, Nodes, add_model, format_attributes
+from pipeline.store.layout import MODEL, SUMMARY, Nodes, add_model, format_attributes
 from pipeline.store.leases import with_lease
 from pipeline.store.root import Regrouped
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy, check_study
 from pipeline.study.estimates import MOST_LEVELS
+from sddecore.engine import Labelled
 from sddecore.frontend import without_arrays
 
 Level = tuple[str, int]  # a case, and the number of one of its levels
