@@ -16,7 +16,7 @@ from pipeline.store.documents import join
 from pipeline.store.layout import SECONDS, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import Case, CheckedStudy
-from pipeline.study.sweep import COLUMNS
+from pipeline.study.keys import COLUMNS
 
 
 def has_more_rows(stored: CheckedStudy, study: CheckedStudy) -> bool:

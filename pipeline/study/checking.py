@@ -23,14 +23,17 @@ from pipeline.study.estimates import (
 from pipeline.study.file import apply_setting, find_study, read_toml
 from pipeline.study.keys import (
     KEYS,
+    canonical_sweep,
     case_overrides,
+    check_all_used,
     check_parameters,
     check_places,
+    check_sweep,
     check_title,
     read_count,
+    usual_trials,
 )
 from pipeline.study.outputs import check_output_names, refuse_under_a_tolerance
-from pipeline.study.sweep import canonical_sweep, check_all_used, check_sweep, usual_trials
 from sddecore import Model
 from sddecore.engine import (
     MAX_SEED,

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from pipeline.study.keys import is_fit_for_a_group
-from pipeline.study.sweep import clash
+from pipeline.study.keys import clash, is_fit_for_a_group
 from sddecore.engine import OUTPUTS, Output
 from sddecore.errors import InputError, shown
 from sddecore.frontend import Equation

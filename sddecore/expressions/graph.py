@@ -56,7 +56,7 @@ class Expr(metaclass=_Interned):
         return tuple(vars(self).values())
 
     @property
-    def held(self) -> tuple[Expr, ...]:
+    def inner_expressions(self) -> tuple[Expr, ...]:
         """Return the expressions inside a leaf, such as the time of a look-back."""
         return tuple(x for x in self.fields if isinstance(x, Expr))
 
@@ -181,7 +181,7 @@ def walk(
         elif expr not in seen and expr not in skip:
             seen.add(expr)
             stack.append((expr, True))
-            below = expr.held if inside and not expr.args else expr.args
+            below = expr.inner_expressions if inside and not expr.args else expr.args
             stack.extend((arg, False) for arg in reversed(below))
 
 
@@ -203,7 +203,7 @@ class Fold(Generic[T]):
 def leaves(roots: Iterable[Expr], kind: type[Leaf], *, inside: bool = False) -> list[Leaf]:
     """Return the leaves of a kind, sorted by their fields, and then any that hold expressions."""
     found = (expr for expr in walk(roots, inside=inside) if isinstance(expr, kind))
-    return sorted(found, key=lambda leaf: (1, ()) if leaf.held else (0, leaf.fields))
+    return sorted(found, key=lambda leaf: (1, ()) if leaf.inner_expressions else (0, leaf.fields))
 
 
 def largest_parts(roots: Sequence[Expr], without: Callable[[Expr], bool]) -> list[Expr]:

@@ -48,7 +48,11 @@ class Recorder:
                     of_nodes.append(statistic)
                 else:
                     extend_statistic(trial, statistic, now, span, may_jump)
-            for node in now.across_nodes(y for x in of_nodes for y in x.held) if of_nodes else ():
+            for node in (
+                now.across_nodes(y for x in of_nodes for y in x.inner_expressions)
+                if of_nodes
+                else ()
+            ):
                 for statistic in of_nodes:
                     extend_statistic(node.trial, statistic, node, span, may_jump)
 

@@ -17,7 +17,11 @@ def innermost_first(statistics: Sequence[PathStatistic]) -> Iterator[list[PathSt
     """Yield the statistics in groups, each after the dates whose values it holds."""
     left = dict.fromkeys(statistics)
     while left:
-        yield (ready := [x for x in left if left.keys().isdisjoint(walk(x.held, inside=True))])
+        yield (
+            ready := [
+                x for x in left if left.keys().isdisjoint(walk(x.inner_expressions, inside=True))
+            ]
+        )
         left = dict.fromkeys(x for x in left if x not in ready)
 
 

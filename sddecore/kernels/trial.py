@@ -74,7 +74,9 @@ class Layout:
         self.equation, self.payoffs = equation, payoffs
         self.statistics = statistics = leaves(payoffs, PathStatistic, inside=True)
         self.can_stop = any(event.stops for event in equation.events)
-        followed = list(walk((x for statistic in statistics for x in statistic.held), inside=True))
+        followed = list(
+            walk((x for statistic in statistics for x in statistic.inner_expressions), inside=True)
+        )
         has_couplings = any(isinstance(x, Coupled) for x in followed)
         # Then what a statistic follows may jump at a mesh point, even with no event there.
         self.follows_jumps = any(is_delayed(x) or equation.is_held(x) for x in followed) or (
@@ -117,7 +119,7 @@ class Layout:
             isinstance(x, State | StateAt | Random | Node | NodeValue | Coupled)
             or (isinstance(x, Input) and self.equation.inputs[x.index].values.shape[1] > 1)
             or (isinstance(x, PathStatistic) and self.is_of_each_node(x))
-            for x in walk(statistic.held)
+            for x in walk(statistic.inner_expressions)
         )
 
     def column(self, key: Hashable, node: Index) -> Index:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.arrays import Floats
+from sddecore.expressions.derivative import rough_operations
 from sddecore.expressions.graph import ZERO, Expr, apply, evaluate, leaves, substituted
 from sddecore.expressions.leaves import (
     TIME,
@@ -17,7 +18,6 @@ from sddecore.expressions.leaves import (
     Time,
 )
 from sddecore.expressions.printer import to_text
-from sddecore.expressions.smoothness import rough_operations
 from sddecore.meshes.derivative_cautions import derivative_cautions
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.observing import special_times

@@ -272,7 +272,7 @@ class _Function:
 
     def __init__(self, equation: Equation, root: Expr, values: _Values) -> None:
         self._equation, self._values = equation, values
-        self._root, self._time = root.held if isinstance(root, _Past) else (root, TIME)
+        self._root, self._time = root.inner_expressions if isinstance(root, _Past) else (root, TIME)
 
     def _at(self, expr: Expr, times: Floats) -> Floats:
         now: Any = times * self._equation.end_time

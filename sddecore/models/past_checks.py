@@ -54,7 +54,9 @@ def reads_from(roots: Sequence[Expr], start: float = 0.0) -> Iterator[Expr]:
         if isinstance(leaf, State | StateAt) and is_delayed(leaf):
             time = leaf.time if isinstance(leaf, StateAt) else TIME - leaf.delay
             yield StateAt(leaf.component, waiting(time)) if start else leaf
-        yield from reads_from(leaf.held, leaf.start if isinstance(leaf, PathStatistic) else start)
+        yield from reads_from(
+            leaf.inner_expressions, leaf.start if isinstance(leaf, PathStatistic) else start
+        )
 
 
 def _check_delays(equation: Equation) -> None:

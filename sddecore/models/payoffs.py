@@ -168,5 +168,5 @@ def _reached(root: Expr, through: type[Expr]) -> list[Expr]:
     found = list(walk([root]))
     for expr in found:
         if isinstance(expr, through):
-            found += walk(expr.held, skip=set(found))
+            found += walk(expr.inner_expressions, skip=set(found))
     return found

@@ -13,10 +13,9 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.expressions import leaves as leaf
-from sddecore.expressions.derivative import JUMPS
+from sddecore.expressions.derivative import JUMPS, rough_operations
 from sddecore.expressions.graph import Expr, Fold, Number, leaves, number, substituted, walk
 from sddecore.expressions.operations import ON_ARRAYS
-from sddecore.expressions.smoothness import rough_operations
 from sddecore.meshes.switches import switches_and_dates
 from sddecore.models.derivatives.extending import depends_on_step
 from sddecore.models.distributions import Distribution

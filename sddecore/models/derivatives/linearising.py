@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator
 
 from sddecore.errors import InputError, shown
 from sddecore.expressions.delays import NEGLIGIBLE, delay_of, look_back
-from sddecore.expressions.derivative import JUMPS, partials
+from sddecore.expressions.derivative import JUMPS, partials, rough_operations
 from sddecore.expressions.graph import (
     ONE,
     ZERO,
@@ -48,7 +48,6 @@ from sddecore.expressions.leaves import (
     Tangent,
 )
 from sddecore.expressions.printer import to_text
-from sddecore.expressions.smoothness import rough_operations
 from sddecore.models.derivatives.variations import EdgeSum, MovedDelay, TangentRow
 from sddecore.models.distributions import Distribution
 from sddecore.models.naming import Shift
@@ -167,7 +166,7 @@ class Linearisation:
         if isinstance(expr, State | StateAt) and State(expr.component) in self._moved:
             return True
         part = EventCount(expr.event) if isinstance(expr, EventFirst) else expr
-        return any(args) or part in self._moved or any(map(self._is_moved, expr.held))
+        return any(args) or part in self._moved or any(map(self._is_moved, expr.inner_expressions))
 
     def _row(self, i: int) -> TangentRow:
         equation, name = self._equation, self._base.names[i]

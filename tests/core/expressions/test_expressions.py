@@ -10,7 +10,7 @@ import scipy.special
 import sympy
 
 from sddecore import AccuracyWarning, InputError, Model, solve
-from sddecore.expressions.derivative import gradient
+from sddecore.expressions.derivative import gradient, rough_operations
 from sddecore.expressions.functions import FUNCTIONS
 from sddecore.expressions.graph import evaluate
 from sddecore.expressions.leaves import State
@@ -18,7 +18,6 @@ from sddecore.expressions.operations import UNARY_FUNCTIONS
 from sddecore.expressions.parser import parse
 from sddecore.expressions.printer import Vocabulary, to_text
 from sddecore.expressions.scope import Scope
-from sddecore.expressions.smoothness import rough_operations
 from sddecore.jit.emit import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import lane_array

@@ -11,7 +11,7 @@ import sddecore
 from pipeline import RunError
 from pipeline.reduce import blocks
 from pipeline.store import snapshot
-from pipeline.study.sweep import STORE_NAMES
+from pipeline.study.keys import STORE_NAMES
 from tests.pipeline.store_support import assert_same_files, contents, fill, flip_bit, run
 from tests.support import ROOT, scalar_model
 
