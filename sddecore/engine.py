@@ -10,8 +10,7 @@ from sddecore.kernels.symptoms import Symptom
 from sddecore.kernels.trial import FAILURES, Failure, causes_of_failure
 from sddecore.meshes import mesh
 from sddecore.meshes.cautions import cautions
-from sddecore.meshes.continuing import why_not_continued
-from sddecore.meshes.discretisation import Discretisation, Run
+from sddecore.meshes.discretisation import Discretisation, Run, why_not_continued
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.grouping import PointGroup, equal_rows, mesh_columns, point_groups
 from sddecore.meshes.refinement import Refinement, may_hide_a_switch, refinement_of
