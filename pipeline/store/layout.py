@@ -238,7 +238,7 @@ class Footprint:
 def footprint(
     study: CheckedStudy, shardings: Mapping[str, Sharding], carry_bytes: Mapping[str, int]
 ) -> Footprint:
-    """The summary's part is an estimate. `carry_bytes` is that of a shard."""
+    """Return a store's size, with an estimate for the summary. `carry_bytes` is a shard's."""
     metadata = nodes_of(study, new_attributes(study, shardings), study.trials).metadata
     arrays = {path: node for path, node in metadata.items() if node["node_type"] == "array"}
     files = 1 + len(metadata) + sum(math.prod(Chunks(*x).grid) for x in arrays.items())

@@ -157,7 +157,7 @@ def _near_wall(equation: Equation, i: int, place: Floats, variance: Expr) -> Flo
 
 
 def _jumps_inside_steps(equation: Equation, settings: Settings) -> list[float]:
-    """The times off the fixed grids at which the noise first reads a jump at time 0."""
+    """Return the times off the fixed grids at which the noise first reads a jump at time 0."""
     history = equation.history
 
     def leaf(expr: Expr) -> float:

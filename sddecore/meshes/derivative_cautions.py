@@ -74,7 +74,7 @@ def _counted(grid: Grid, time: float, step: float) -> float:
 
 
 def _of_widths(model: Equation, settings: Settings) -> Iterator[str]:
-    """A look-up's error depends on where the delay falls in a step, so both sides must be alike."""
+    """Warn of widths whose two sides fall differently in a step, and so in look-up error."""
     for (by, width), above in model.neighbours.items():
         yield from derivative_cautions(above, settings)
         if width < 0 or (by, -width) not in model.neighbours:

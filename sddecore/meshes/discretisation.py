@@ -58,7 +58,7 @@ class Discretisation:
         room: float = 1.0,
         is_sketch: bool = False,
     ) -> None:
-        """With `whole`, all of time is one window. Swept delays may grow by the factor `room`.
+        """Lay out the meshes, in one window if `whole`. Swept delays may grow `room` times.
 
         A sketch only samples the delays that vary, so it tells what a run costs, but cannot run.
         """
@@ -154,7 +154,7 @@ class Discretisation:
         return ListedMesh(times)
 
     def _run(self, scheme: Scheme, substeps: int, simple: bool = False, step: float = 0.0) -> Run:
-        """Only a run that is no reference has a `step`."""
+        """Return a scheme's run. Only one that is no reference has a `step`."""
         equation = self._equations[step or self._of_references]
         scheme_mesh = self._mesh(scheme.is_augmented, substeps, equation)
         # With no nodes inside a step, the trapezoid rule is the simple rule.
@@ -163,7 +163,7 @@ class Discretisation:
         return Run(formula(equation, scheme), scheme_mesh, substeps)
 
     def _copies(self, runs: list[Run]) -> list[tuple[Lag, Mesh]]:
-        """Each lag at which some scheme reads W, with the mesh that it shifts."""
+        """Return each lag at which some scheme reads W, with the mesh that it shifts."""
         if self.is_augmented:
             return []
         entries = [x for equation in self._served for x in equation.diffusion_entries]
@@ -178,7 +178,7 @@ class Discretisation:
         return list(dict.fromkeys(needs))
 
     def _references(self, scheme: Scheme) -> list[Run]:
-        """The reference, and a coarser one whose distance from it shows its error."""
+        """Return the reference, and a coarser one whose distance from it shows its error."""
         fine = self._run(scheme, 1)
         # A delay that is an odd multiple of refined_step fills the mesh of twice that step in.
         for substeps in (2, 4, 8, 16, 32, 64):
@@ -189,13 +189,13 @@ class Discretisation:
         return [fine, self._run(scheme, 2, simple=True)]
 
     def _coarsening(self, fine: Run, coarse: Run) -> Floats:
-        """The ratio of the sums of squared steps, up to each observation time."""
+        """Return the ratio of the sums of squared steps, up to each observation time."""
         times = self.settings.observe
         with np.errstate(invalid="ignore"):
             return np.asarray(coarse.mesh.squared_steps(times) / fine.mesh.squared_steps(times))
 
     def reference_error_scale(self) -> Floats:
-        """The reference's error over its distance from the coarser reference, at each time.
+        """Return the reference's error over its distance from the coarser reference, at each time.
 
         At order 1/2, the squared error follows the sum of squared steps, which is R times larger
         on the coarser mesh, and the two references differ by just the extra part. At order 1, the

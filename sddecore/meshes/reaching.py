@@ -48,7 +48,7 @@ class Reach:
     def __init__(
         self, equation: Equation, refined: Mesh, room: float = 1.0, samples: bool = False
     ) -> None:
-        """A swept delay has room to grow by the factor `room`."""
+        """Find each look-up's reach. A swept delay may grow by the factor `room`."""
         self._equation, self._refined, self._room = equation, refined, room
         self._stretches = refined.samples if samples else refined.stretches
         self.of = functools.cache(self._of)

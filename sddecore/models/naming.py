@@ -50,7 +50,7 @@ class Names:
         points: Mapping[str, Floats] = {},
         shifts: Sequence[Shift] = (),
     ) -> None:
-        """`origins` come with a table from `read_data`, and `points` from `read_points`."""
+        """Read the names. `origins` come from `read_data`, and `points` from `read_points`."""
         self._taken: dict[str, str] = {}
         self.states = self._states(table["state"])
         self.random = self._entries(table, "random")

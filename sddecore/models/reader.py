@@ -138,7 +138,7 @@ def read_model(
     points: Mapping[str, Floats] = {},
     shifts: tuple[Shift, ...] = (),
 ) -> ReadModel:
-    """`sweep` is a study's `[sweep]` table, and `points` has the columns of its points."""
+    """Read a `[model]` table, with a study's `[sweep]` and the columns of its `points`."""
     table = as_table(plain(source, "model"), "model", MODEL_KEYS, required=("state", "end_time"))
     table, origins = read_data(table, folder)
     if _characters(table | {"nodes": 0}) > MAX_TEXT:

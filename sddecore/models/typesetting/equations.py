@@ -15,7 +15,7 @@ from sddecore.models.typesetting.mathml import (
     DIFFERENTIAL,
     MINUS,
     PRODUCT,
-    Piece,
+    Fragment,
     Typesetter,
     element,
     fenced,
@@ -117,7 +117,7 @@ class Equations:
         for i, (terms, differential) in enumerate(parts[: 1 + _MOST_NOISES]):
             inside, plus = self._joined(terms), "<mrow></mrow><mo>+</mo>" if i else ""
             if len(terms) == 1:
-                term = Piece(inside[0], self.typeset(terms[0][1]).level)
+                term = Fragment(inside[0], self.typeset(terms[0][1]).level)
                 groups.append([plus + term.at_least(PRODUCT) + differential])
             else:
                 inside[0] = (

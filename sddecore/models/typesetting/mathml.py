@@ -21,7 +21,7 @@ _GREEK = {spelt_out(x): x for x in "αβγδεζηθικλμνξπρστυφχψ
 _MOST_NODES = 300
 
 
-class Piece(NamedTuple):
+class Fragment(NamedTuple):
     markup: str
     level: int = ATOM
     condition: str = ""  # of an indicator
@@ -62,17 +62,17 @@ def _symbol(name: str) -> str:
     )
 
 
-def _number(value: float) -> Piece:
+def _number(value: float) -> Fragment:
     digits, _, exponent = number_text(abs(value)).partition("e")
     markup = f"{_SIGN if value < 0 else ''}<mn>{digits}</mn>"
     if exponent:
         power = f"<msup><mn>10</mn><mrow>{_number(int(exponent)).markup}</mrow></msup>"
-        return Piece(f"{markup}<mo>×</mo>{power}", PRODUCT)
-    return Piece(markup)
+        return Fragment(f"{markup}<mo>×</mo>{power}", PRODUCT)
+    return Fragment(markup)
 
 
-def _indicator(condition: str) -> Piece:
-    return Piece(f"<mn><b>1</b></mn>{fenced(condition, '[', ']')}", POWER, condition)
+def _indicator(condition: str) -> Fragment:
+    return Fragment(f"<mn><b>1</b></mn>{fenced(condition, '[', ']')}", POWER, condition)
 
 
 def _size(expr: Expr, sizes: list[int]) -> int:
@@ -89,9 +89,9 @@ class Typesetter:
     def name(self, name: str) -> str:
         return element("mi", name) if name in self._as_written else _symbol(name)
 
-    def __call__(self, tree: Expr) -> Piece:
+    def __call__(self, tree: Expr) -> Fragment:
         if Fold(_size)(tree) > _MOST_NODES:
-            return Piece(element("mtext", f"{shortened(to_text(tree), 60)} (shortened)"), SUM)
+            return Fragment(element("mtext", f"{shortened(to_text(tree), 60)} (shortened)"), SUM)
         return Fold(self._visit)(tree)
 
     def condition(self, tree: Expr) -> str:
@@ -99,28 +99,28 @@ class Typesetter:
         piece = self(tree)
         return piece.condition or piece.markup
 
-    def _visit(self, expr: Expr, args: list[Piece]) -> Piece:
+    def _visit(self, expr: Expr, args: list[Fragment]) -> Fragment:
         match expr:
             case Number(value):
                 return _number(value)
             case Name(name):
-                return Piece(self.name(name))
+                return Fragment(self.name(name))
             case Integral(arguments):
                 return self._integral(*map(self, arguments))
             case Call(name):
                 return self._call(name, args)
         match expr.op, args:
             case "negative", [operand]:
-                return Piece(_SIGN + operand.at_least(PRODUCT), PRODUCT)
+                return Fragment(_SIGN + operand.at_least(PRODUCT), PRODUCT)
             case "+", [left, right]:
-                return Piece(left.markup + right.added(), SUM)
+                return Fragment(left.markup + right.added(), SUM)
             case "-", [left, right]:
-                return Piece(left.markup + MINUS + right.at_least(PRODUCT), SUM)
+                return Fragment(left.markup + MINUS + right.at_least(PRODUCT), SUM)
             case "*", [left, right]:
                 return _product(left, right)
             case "/", [top, bottom]:
                 markup = f"<mfrac><mrow>{top.markup}</mrow><mrow>{bottom.markup}</mrow></mfrac>"
-                return Piece(markup, FRACTION)
+                return Fragment(markup, FRACTION)
             case "^", [base, exponent]:
                 return _power(base, exponent)
             case "min" | "max", [left, right]:  # the parser's form of `and` and `or`
@@ -133,37 +133,37 @@ class Typesetter:
                 return _indicator(left.markup + sign + right.markup)
         raise AssertionError(f"the parser makes no {expr.op} node")
 
-    def _call(self, name: str, args: list[Piece]) -> Piece:
+    def _call(self, name: str, args: list[Fragment]) -> Fragment:
         inside = "<mo>,</mo>".join(x.markup for x in args)
         if name == "sqrt":
-            return Piece(f"<msqrt>{inside}</msqrt>", POWER)
+            return Fragment(f"<msqrt>{inside}</msqrt>", POWER)
         if name in ("abs", "Abs"):
-            return Piece(fenced(inside, "|", "|"))
+            return Fragment(fenced(inside, "|", "|"))
         if name == "pow":
             return _power(*args)
         head = element("mi", name) if name in FUNCTIONS else self.name(name)
-        return Piece(head + fenced(inside))
+        return Fragment(head + fenced(inside))
 
     def _integral(
-        self, body: Piece, variable: Piece, start: Piece, stop: Piece, nodes: Piece
-    ) -> Piece:
+        self, body: Fragment, variable: Fragment, start: Fragment, stop: Fragment, nodes: Fragment
+    ) -> Fragment:
         sign = f"<msubsup><mo>∫</mo><mrow>{start.markup}</mrow><mrow>{stop.markup}</mrow></msubsup>"
         rule = fenced(f"{nodes.markup}<mtext>&nbsp;nodes</mtext>", "[", "]")
-        return Piece(
+        return Fragment(
             f"{sign}{body.at_least(PRODUCT)}{DIFFERENTIAL}{variable.markup}"
             f'{THIN_SPACE}<mstyle mathsize="70%">{rule}</mstyle>',
             SUM,
         )
 
 
-def _power(base: Piece, exponent: Piece) -> Piece:
+def _power(base: Fragment, exponent: Fragment) -> Fragment:
     markup = f"<msup><mrow>{base.at_least(ATOM)}</mrow><mrow>{exponent.markup}</mrow></msup>"
-    return Piece(markup, POWER)
+    return Fragment(markup, POWER)
 
 
-def _product(left: Piece, right: Piece) -> Piece:
+def _product(left: Fragment, right: Fragment) -> Fragment:
     """Typeset a product, with a dot where x (t - 1) or 2 3 would be misread."""
     factor = right.at_least(PRODUCT)
     starts_with_name = re.match("(<msu[bp]>|<mrow>)*<(mi|msqrt)>", factor)
     first = left.markup if left.level >= PRODUCT else fenced(left.markup)
-    return Piece(first + (THIN_SPACE if starts_with_name else "<mo>⋅</mo>") + factor, PRODUCT)
+    return Fragment(first + (THIN_SPACE if starts_with_name else "<mo>⋅</mo>") + factor, PRODUCT)
