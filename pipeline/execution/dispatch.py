@@ -44,6 +44,21 @@ class _TaskCall:
     uncollected: float = 0  # seconds for which it has been finished, yet its result has not come
 
 
+@dataclass(frozen=True)
+class Workers:
+    """The workers that serve one store. Without a pool, this process does their work."""
+
+    pool: Pool | None
+    store: str
+    progress: Progress
+
+    def map(
+        self, task: Callable[..., T], calls: Iterable[tuple[Any, ...]], in_order: bool = True
+    ) -> Iterator[tuple[tuple[Any, ...], T]]:
+        """Yield each call's arguments with its result."""
+        return results(self.pool, task, calls, in_order, store=self.store, progress=self.progress)
+
+
 def results(
     pool: Pool | None,
     task: Callable[..., T],

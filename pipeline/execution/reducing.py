@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData, RunError
-from pipeline.execution.dispatch import results
+from pipeline.execution.dispatch import Workers
 from pipeline.execution.jobs import Job, jobs_of
 from pipeline.execution.shards import run_shard
 from pipeline.planning.plan import Plan
-from pipeline.progress import Progress
 from pipeline.reduce.blocks import Reduction, add_up, blocks_of, reduced_variables
 from pipeline.reduce.summary import Summary
 from pipeline.store import lifecycle
@@ -30,9 +28,9 @@ class Tile(NamedTuple):
     span: int
 
 
-def reduce(pool: Pool | None, store: Snapshot, trials: int, progress: Progress) -> Nodes:
-    """The summaries of the first `trials`. Their largest arrays go straight to the store."""
-    summaries = Nodes()
+def reduce(workers: Workers, store: Snapshot, trials: int) -> Nodes:
+    """Return the summaries of the first `trials`. Their largest arrays go straight to the store."""
+    summaries, progress = Nodes(), workers.progress
     write = partial(lifecycle.write_ahead, store) if trials == store.trials else _unstorable(store)
     with progress.stage("Reducing", store.trials_in_all(trials)) as advance:
         for name, job in jobs_of(store).items():
@@ -44,9 +42,7 @@ def reduce(pool: Pool | None, store: Snapshot, trials: int, progress: Progress) 
                 for tile in tiles
                 for block in blocks_of(plan, tile.group, job.sharding, trials)
             )
-            reduced = results(
-                pool, reduce_block, calls, in_order=True, store=job.location, progress=progress
-            )
+            reduced = workers.map(reduce_block, calls)
             for tile, parts in groupby(reduced, key=lambda result: result[0][0]):
                 reduction, points = Reduction(), job.sharding.points_of(tile.box).size
                 for (_, block, _), totals in parts:
@@ -96,7 +92,7 @@ def read_trials(
     span: int = 0,
     on_damage: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Array]:
-    """Each variable as (trial, *box, ...). A damaged shard is computed again.
+    """Return each variable as (trial, *box, ...). A damaged shard is computed again.
 
     The seconds have a row for each shard that begins among these trials.
     """

@@ -1,8 +1,7 @@
-"""A run from start to end: check, prepare the store, simulate what is missing, reduce."""
+"""The driver of every run: check, prepare the store, simulate round by round, and summarise."""
 
 from __future__ import annotations
 
-import importlib
 import os
 import warnings
 from contextlib import nullcontext, suppress
@@ -13,34 +12,27 @@ from pipeline.clusters.local import local_pool, worker_count
 from pipeline.clusters.remote import checked_client
 from pipeline.clusters.supply import Connect, Pool
 from pipeline.errors import RunError
-from pipeline.execution.dispatch import vet_workers
-from pipeline.execution.estimating import estimate
-from pipeline.execution.memory import Need, explaining_own_shortage, explaining_workers_shortage
-from pipeline.execution.reducing import reduce
+from pipeline.execution.dispatch import Workers, vet_workers
+from pipeline.execution.estimating import Estimate
+from pipeline.execution.memory import explaining_own_shortage, explaining_workers_shortage
+from pipeline.execution.plain import PlainRun
 from pipeline.execution.simulating import Part, simulate
-from pipeline.planning.plan import Plan
-from pipeline.planning.sharding import Sharding
 from pipeline.preview.study import StudyLike, as_source
 from pipeline.progress import Progress
-from pipeline.store import lifecycle
 from pipeline.store.destination import check_destination, with_stored_arrays
+from pipeline.store.estimates import AlreadyEstimated
 from pipeline.store.files import files_at
-from pipeline.store.inspection import layout_problems, version_changes
+from pipeline.store.inspection import version_changes
 from pipeline.store.layout import Nodes
-from pipeline.store.lengthening import longer_cases
-from pipeline.store.more_rows import has_more_rows
 from pipeline.store.root import Regrouped
-from pipeline.store.snapshot import Snapshot
-from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy, load_study
-from sddecore.errors import AccuracyWarning, InputError
+from sddecore.errors import AccuracyWarning
 
 if TYPE_CHECKING:
     import xarray
     from distributed import Client
 
-_SMALL_RUN_SECONDS = 1.0  # of planned work, which is about what starting the workers takes
-_SECONDS_TO_COMPILE, _SECONDS_OF_A_TASK = 0.05, 0.005
+_ATTEMPTS = 3  # another run may undo a shard, or merge shards
 
 
 def run(
@@ -132,95 +124,31 @@ def execute(
     larger, unfinished store.
     """
     remove_abandoned_keys()
-    if study.tolerance:
-        if part:
-            raise InputError(
-                "--part cannot share out a run to a tolerance, since each round depends on the "
-                "whole of the last. Use --cluster, --allocation or --scheduler, with one driver."
-            )
-        estimate(study, out, connect, progress, shard_size, overwrite)
-        return None
-    shardings, need, seconds = _check_plans(study, shard_size)
     files = files_at(out)
     existing = check_destination(files, study, overwrite)
-    if existing and _is_finished(existing, study, progress):
+    work = (Estimate if study.tolerance else PlainRun)(study, existing, shard_size, part)
+    for note in work.notes():
+        progress.note(note)
+    if work.is_finished:
         return None
-    if existing and (sizes := existing.shard_sizes) != {k: x.size for k, x in shardings.items()}:
-        if shard_size is not None:
-            progress.note("The store keeps the shard size that it was created with.")
-        if shard_size is not None or study.trials <= existing.trials:  # else they may be merged
-            need = Need.greatest(study, sizes)
     if existing and (changes := version_changes(existing)):
         progress.note(f"The store was begun with {changes}, so the last bits may differ.")
     files.check_writable()
 
-    is_small = may_stay and seconds <= _SMALL_RUN_SECONDS
     with (
-        nullcontext() if is_small else connect() as pool,
-        explaining_workers_shortage(lambda: need),
+        nullcontext() if may_stay and work.is_small else connect() as pool,
+        explaining_workers_shortage(work.need),
+        suppress(AlreadyEstimated),
     ):
         vet_workers(pool, progress)  # an unusable cluster leaves the store as it was
-        need.warn_if_above(pool.memory_each if pool else None, progress)
-        for attempt in range(3):  # where there are no locks, another run can undo a shard
+        work.need().warn_if_above(pool.memory_each if pool else None, progress)
+        workers = Workers(pool, files.location, progress)
+        for attempt in range(_ATTEMPTS):
             with suppress(Regrouped):
-                store = lifecycle.prepare(files, study, shardings, overwrite and not attempt)
-                if pool and not part:
-                    _import_while_workers_start()
-                simulate(pool, store, study.trials, part or Part(), progress)
-                if part:
-                    return None
-                if not (tally := Tally(store)).covers(study.trials):
-                    continue
-                finished = tally.covers(store.trials)
-                summaries = reduce(
-                    pool, store, store.trials if finished else study.trials, progress
-                )
-                if finished and lifecycle.publish(store, summaries):
-                    return None
-                if not summaries.ahead:
-                    return summaries
-    raise RunError(f"{files.location} changed during this run. Run the same command again.")
-
-
-def _is_finished(store: Snapshot, study: CheckedStudy, progress: Progress) -> bool:
-    """It also says what the run will make of the store."""
-    if store.trials > study.trials:
-        progress.note(f"The store is laid out for {store.trials:,} trials, and keeps them all.")
-    if longer := longer_cases(store.study, study):
-        progress.note(
-            "The store goes on to the later end_time, from the carries that its shards saved."
-            if any(store.shardings[case].carries for case in longer)
-            else "The stored trials keep no carry, and are computed again to the later end_time."
-        )
-    elif has_more_rows(store.study, study):
-        progress.note("The store grows by the rows that were added.")
-    elif store.has_summary and store.trials >= study.trials:
-        if Tally(store).covers(store.trials) and not any(layout_problems(store)):
-            progress.note(f"All {store.trials:,} trials are already stored and reduced.")
-            return True
-        progress.note("Some of the store's files are missing or damaged, and are made again.")
-        lifecycle.reopen(store)
-    return False
-
-
-def _import_while_workers_start() -> None:
-    """Opening the results needs these, and they take as long to import as a small study to run."""
-    for module in ("pipeline.results.opening", "dask.array"):
-        importlib.import_module(module)
-
-
-def _check_plans(study: CheckedStudy, asked: object) -> tuple[dict[str, Sharding], Need, float]:
-    """Plan each case in full, so that every mistake shows before anything starts.
-
-    The number is the planned seconds of the whole study on one core.
-    """
-    shardings, needs, seconds = {}, [], 0.0
-    for name, case in study.cases.items():
-        plan = Plan(case)
-        shardings[name] = plan.sharding(study.trials, asked)
-        needs.append(Need.of(plan, shardings[name].size))
-        seconds += study.trials * plan.trial_seconds + _SECONDS_TO_COMPILE
-        seconds += _SECONDS_OF_A_TASK * (shardings[name].shards(study.trials) + len(plan.groups))
-        for caution in plan.cautions:
-            warnings.warn(caution, AccuracyWarning, stacklevel=5)
-    return shardings, max(needs), seconds
+                root = work.begin(files, overwrite and not attempt)
+                with root.explaining_replacement():
+                    for title, quotas in work.rounds(workers):
+                        simulate(workers, title, quotas)
+                return work.finish(workers)
+        raise RunError(f"{files.location} changed during this run. Run the same command again.")
+    return None

@@ -10,7 +10,6 @@ import numpy as np
 from pipeline.clusters.supply import note_advance
 from pipeline.errors import DamagedData, RunError
 from pipeline.execution.engine import Engine, LongRun, Piece
-from pipeline.execution.headway import is_cancelled, report_headway
 from pipeline.execution.jobs import Job, engine_for
 from pipeline.planning import timing
 from pipeline.store.carries import encoded_carry, read_carry
@@ -27,7 +26,7 @@ REPORT_SECONDS = 1.0
 
 
 def run_shard(job: Job, shard: int, topic: str | None = None) -> None:
-    """Store what a shard lacks. `topic` hears of its headway.
+    """Store what a shard lacks. `topic` hears how far it has got.
 
     The task may run twice, at once, or hours late: it never changes a trial that is stored.
     """
@@ -71,8 +70,8 @@ def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> boo
         pieces, now = run.advance(), perf_counter()
         is_unwanted = False
         if now - reported >= REPORT_SECONDS:
-            report_headway(topic, job.case, shard, run.fraction)
-            reported, is_unwanted = now, is_cancelled()
+            _report(topic, job, shard, run.fraction)
+            reported, is_unwanted = now, _is_cancelled()
         if pieces:
             if not writer.write(partial(map, writer.encoded, pieces), spans):
                 return False
@@ -89,6 +88,20 @@ def _try_long_shard(engine: Engine, writer: "_Writer", topic: str | None) -> boo
         if is_unwanted:
             break
     return True
+
+
+def _report(topic: str | None, job: Job, shard: int, fraction: float) -> None:
+    if topic:
+        from distributed import get_worker
+
+        get_worker().log_event(topic, [job.location, job.case, shard, fraction])
+
+
+def _is_cancelled() -> bool:
+    """Return whether nobody waits for the task on this thread. Dask cannot interrupt it."""
+    from pipeline.clusters.hosting import task_is_cancelled
+
+    return task_is_cancelled()
 
 
 class _Writer:

@@ -14,7 +14,7 @@ import numpy as np
 from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData
 from pipeline.execution.agreement import Agreement, Comparison
-from pipeline.execution.dispatch import results
+from pipeline.execution.dispatch import Workers
 from pipeline.execution.jobs import Job, engine_for, jobs_of
 from pipeline.execution.memory import Need, explaining_workers_shortage
 from pipeline.execution.running import execute
@@ -85,10 +85,8 @@ def _verify_trials(pool: Pool, store: Snapshot, sample: int, progress: Progress)
     ):
         for case, job in jobs_of(store).items():
             calls = ((job, *call) for call in _samples(store, tally, case, sample))
-            checked = results(
-                pool, verify_shard, calls, in_order=True, store=job.location, progress=progress
-            )
-            for (_, shard, _), found in checked:
+            workers = Workers(pool, job.location, progress)
+            for (_, shard, _), found in workers.map(verify_shard, calls):
                 findings.include(found)
                 findings.bad_shards += found.bad_shards
                 advance(store.trials_in_shard(case, shard))
@@ -173,5 +171,5 @@ def _repair_trials(pool: Pool, store: Snapshot, findings: Findings, progress: Pr
     lifecycle.reopen(store, findings.bad_shards)  # if this is cut short, a plain run finishes it
     calls = ((jobs[case], shard) for case, shard in findings.bad_shards)
     with explaining_workers_shortage(lambda: Need.of_stores([store])):
-        for _ in results(pool, run_shard, calls, store=store.files.location, progress=progress):
+        for _ in Workers(pool, store.files.location, progress).map(run_shard, calls, False):
             pass

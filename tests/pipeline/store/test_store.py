@@ -141,14 +141,14 @@ def test_an_extension_takes_no_damaged_chunk_for_data(client, undisturbed, store
 
 
 def test_a_reduction_takes_no_missing_chunk_for_data(client, undisturbed, tmp_path, monkeypatch):
-    expected, reduce = undisturbed(study()), pipeline.execution.running.reduce
+    expected, reduce = undisturbed(study()), pipeline.execution.plain.reduce
 
     def after_a_loss(*arguments, **options):
         (tmp_path / "trial_diverged/c.1.0.0").unlink()
         (tmp_path / "payoff/c.0.0.0.0").unlink()
         return reduce(*arguments, **options)
 
-    monkeypatch.setattr(pipeline.execution.running, "reduce", after_a_loss)
+    monkeypatch.setattr(pipeline.execution.plain, "reduce", after_a_loss)
     run(client, study(), tmp_path)
     assert_same_files(tmp_path, expected)
 
