@@ -123,7 +123,7 @@ def small_runs() -> Iterator[Row]:
 
 
 def planning() -> Iterator[Row]:
-    for study, end_time in (("brain-network", 2000), ("varying-delay", 20)):
+    for study, end_time in (("brain-network", 2000), ("varying-delay", 3)):
         commands = (
             [*SDDE, "plan", study, "--set", f"model.end_time={x}"]
             for x in (1000 * end_time, end_time)

@@ -16,6 +16,8 @@ from pipeline.cli.study_commands import cluster_files, mesh, new, plan, studies
 from pipeline.clusters.node import ONE_THREAD
 from pipeline.clusters.signals import stopping_on_signals
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000  # at Python's 700, they take a tenth of the imports' time
+
 app = typer.Typer(
     help="Monte Carlo for stochastic delay differential equations. Try: sdde studies",
     no_args_is_help=True,
@@ -60,6 +62,7 @@ def main() -> None:
     """Exit with 0 when done, 2 on bad input, 1 on a failure, 130 on Ctrl-C, 143 on SIGTERM."""
     for name, threads in ONE_THREAD.items():  # the CPUs are for the workers
         os.environ.setdefault(name, threads)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # collecting the libraries on the way out is slow
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):  # a batch job's locale may lack Greek letters

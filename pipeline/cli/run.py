@@ -2,8 +2,10 @@
 
 import os
 import re
-from contextlib import ExitStack, nullcontext, suppress
-from typing import TYPE_CHECKING, Annotated
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
@@ -12,6 +14,7 @@ from pipeline.cli import documents, options
 if TYPE_CHECKING:
     from pipeline.clusters.supply import Connect
     from pipeline.progress import Progress
+    from pipeline.store.layout import Nodes
 
 
 def run(
@@ -81,13 +84,18 @@ def run(
         progress.note(f"Part {part} is stored. When all are, run again without --part to reduce.")
         return
 
+    with _without_dask_arrays():
+        _show_results(out, unstored, as_json, progress)
+
+
+def _show_results(out: str, unstored: "Nodes | None", as_json: bool, progress: "Progress") -> None:
     from pipeline.cli.output import print_results
     from pipeline.results.failures import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
     from pipeline.results.records import result_records
     from sddecore.wording import printable
 
-    tree = open_with(out, unstored)
+    tree = open_with(out, unstored, needs_trials=False)
     if as_json:
         documents.add(result_records(tree))
         for note in failure_notes(tree):
@@ -95,6 +103,18 @@ def run(
     else:
         print_results(tree)
     require_tolerance(tree, out)
+
+
+@contextmanager
+def _without_dask_arrays() -> Iterator[None]:
+    """Keep xarray from importing dask.array, with scipy, only to see that no array is dask's."""
+    modules: dict[str, Any] = sys.modules
+    is_hidden = "xarray" not in modules and modules.setdefault("dask.array", None) is None
+    try:
+        yield
+    finally:
+        if is_hidden:
+            del modules["dask.array"]
 
 
 def _place(

@@ -14,7 +14,7 @@ from sddecore.engine import divergence_advice, failure_advice, read_scheme, tami
 from sddecore.wording import counted, step_text
 
 _TOUCHED = "The statistics and payoffs that they touch are NaN."
-_SURE, _ROUNDING = 0.9995, 1e-9
+_SURE, _LEAST_QUANTILE, _ROUNDING = 0.9995, 3.29, 1e-9
 
 
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
@@ -97,9 +97,11 @@ def _bias_notes(summary: xr.Dataset) -> Iterator[str]:
     if not quantities.has_changes(summary):
         return
     at = summary.isel(step=int(summary["step"].values.argmin()))
-    doubt = quantities.student(at.attrs["trials"], _SURE) * at["option_change_stderr"]
     noise = 2 * at["option_stderr"] + _ROUNDING * abs(at["option_value"])
-    is_biased = abs(at["option_change"]) - doubt > noise
+    excess, doubt = abs(at["option_change"]) - noise, at["option_change_stderr"]
+    if not (excess > _LEAST_QUANTILE * doubt).any():  # so that a small run need not import scipy
+        return
+    is_biased = excess > quantities.student(at.attrs["trials"], _SURE) * doubt
     for index, option in enumerate(at["option"].values):
         flags = is_biased.isel(option=index)
         for point, scheme in np.argwhere(by_point := sweeps.by_point(at, flags))[:1]:

@@ -1,6 +1,7 @@
 """A store as an xarray.DataTree."""
 
 import json
+import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -9,13 +10,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pipeline.errors import DamagedData
 from pipeline.planning.coordinates import COORDINATE_NAMES
 from pipeline.store import estimates
 from pipeline.store.corrections import fault_notes
 from pipeline.store.documents import join
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.view import ZarrView
 from sddecore.engine import OUTPUTS
 from sddecore.errors import AccuracyWarning
 
@@ -80,10 +81,15 @@ def open(store: str | os.PathLike[str]) -> xr.DataTree:
     return tree
 
 
-def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.DataTree:
-    """The store, with summaries that it does not hold."""
+def open_with(
+    store: str | os.PathLike[str], summaries: Nodes | None, needs_trials: bool = True
+) -> xr.DataTree:
+    """Return the store, with summaries that it does not hold, and perhaps without its trials."""
     root = Snapshot.of(store)
-    groups = _groups(estimates.without_levels(root) if root.is_estimate else root, summaries)
+    groups = None if needs_trials or summaries or root.is_estimate else _small_summaries(root)
+    groups = groups or _groups(
+        estimates.without_levels(root) if root.is_estimate else root, summaries
+    )
     for case, note in fault_notes(root).items():
         for path in groups.keys() & {f"/{case}", f"/{join(case, SUMMARY)}"}:
             groups[path].attrs[FAULT_WARNING] = note
@@ -95,7 +101,31 @@ def open_with(store: str | os.PathLike[str], summaries: Nodes | None) -> xr.Data
     return (_TreeOfOutputs if timed else xr.DataTree).from_dict(groups)
 
 
+def _small_summaries(store: Snapshot) -> dict[str, xr.Dataset] | None:
+    """Return the groups with only their summaries, read without zarr, if those are small."""
+    groups = {k: x["attributes"] for k, x in store.metadata.items() if x["node_type"] == "group"}
+    variables: dict[str, dict[str, Any]] = {path: {} for path in groups}
+    for path, node in store.metadata.items():
+        group, _, name = path.rpartition("/")
+        if path not in groups and store.split(path)[1].startswith(f"{SUMMARY}/"):
+            if math.prod(store.chunks("", path).grid) != 1:
+                return None
+            try:
+                values = store.read("", path, 0)
+            except DamagedData:  # the usual way says what to do
+                return None
+            variables[group][name] = node.get("dimension_names", ()), values, node["attributes"]
+    return {
+        f"/{path}": xr.Dataset(own, attrs=groups[path]).set_coords(
+            [name for name, (*_, attributes) in own.items() if "coordinates" in attributes]
+        )
+        for path, own in variables.items()
+    }
+
+
 def _groups(store: Snapshot, summaries: Nodes | None) -> dict[str, xr.Dataset]:
+    from pipeline.store.view import ZarrView  # zarr is slow to import
+
     view: Any = ZarrView(store, summaries)
     # A billion trial numbers would fill the memory, where a range takes none.
     groups = xr.open_groups(view, engine="zarr", chunks=None, drop_variables=["trial"])

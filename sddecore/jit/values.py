@@ -6,6 +6,7 @@ of bits or indices. No fast-math flag is ever set, so every operation rounds as 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,8 +19,13 @@ DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 def constant(kind: Any, value: float) -> Any:
     if isinstance(kind, ir.VectorType):
-        return ir.Constant(kind, [constant(kind.element, value)] * kind.count)
+        return _in_every_lane(kind.element, kind.count, constant(kind.element, value))
     return ir.Constant(kind, float(value) if kind == DOUBLE else int(value))
+
+
+@functools.lru_cache(maxsize=4096)  # llvmlite checks and prints each lane, which is slow
+def _in_every_lane(element: Any, lanes: int, value: Any) -> Any:
+    return ir.Constant(ir.VectorType(element, lanes), [value] * lanes)
 
 
 def _arithmetic(

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sddecore.expressions.graph import Expr, leaves
-from sddecore.expressions.leaves import TIME, Coupled, StateAt
+from sddecore.expressions.leaves import TIME, Coupled, State, StateAt
 from sddecore.jit.values import Value
 from sddecore.kernels.edges import coupled
+from sddecore.kernels.lags import Look, lags_of
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.searching import search
 from sddecore.models.conditions import delayed_reads, rough_reads, spiking_sources
@@ -43,10 +44,20 @@ class _Corners:
         )
         reads = delayed_reads(condition)
         self._times = {x: x.time if isinstance(x, StateAt) else TIME - x.delay for x in reads}
-        self._spans = {x: (start(x), end(x)) for x in self._times.values()}
+        self._spans = {
+            time: (self._read_at(start, x), self._read_at(end, x))
+            for x, time in self._times.items()
+        }
         self._begins_false = ~(start(condition) > 0.0)
         self._ends_true = end(condition) > 0.0
         self._rises = self._kernel.variable(math.inf)
+
+    def _read_at(self, moment: Moment, read: State | StateAt) -> Value:
+        """Return the time that is read. A constant delay is data, so the code serves any other."""
+        if isinstance(read, StateAt):
+            return moment(read.time)
+        looks = [look for look, _ in lags_of(self._past.formula).reads]
+        return moment.time - self._kernel.table("delays")[looks.index(Look(read.delay))]
 
     def first_rise(self) -> Value:
         kernel, trial, past, equation = self._kernel, self._trial, self._past, self._trial.equation

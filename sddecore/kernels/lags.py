@@ -81,6 +81,9 @@ class Lags:
                 weights[rows, column] = theta
         return {
             "back": back,
+            "delays": np.array(
+                [np.nan if isinstance(x.lag, Expr) else x.lag for x, _ in self.reads]
+            ),
             "weights": weights,
             "history": np.concatenate([table.ravel() for table in tabulated]),
             "history_starts": np.cumsum([table.size for table in tabulated], dtype=np.int32),

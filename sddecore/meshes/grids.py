@@ -11,8 +11,8 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.meshes import mesh
 
-_CHUNK = 2**18
-_SAMPLES, _SAMPLE = 16, 2**12  # stretches of a long mesh, and the points in each
+_CHUNK, _IN_CACHE = 2**18, 2**14
+_SAMPLES, _SAMPLE = 8, 2**11  # stretches of a long mesh, and the points in each
 
 
 class Mesh(ABC):
@@ -95,7 +95,7 @@ class Grid(Mesh):
         self._last = mesh.last_multiple(self.longest_step, end_time)
         self._latest: tuple[tuple[float, float], tuple[int, Floats]] | None = None
         extras, moved = [], []
-        for times in np.split(special, range(_CHUNK, len(special), _CHUNK)):
+        for times in np.split(special, range(_IN_CACHE, len(special), _IN_CACHE)):
             nearest = self.multiples(np.minimum(np.rint(times / self.longest_step), self._last))
             is_extra = np.abs(nearest - times) > self._tolerance
             extras.append(times[is_extra])
@@ -157,9 +157,14 @@ def within(times: Floats, start: float, stop: float, tolerance: float) -> slice:
 
 
 def most_within(times: Floats, duration: float) -> int:
+    duration *= 1 + 2.0**-40
+    if len(times) > _IN_CACHE:  # most long lists are evenly spaced, and one pass shows that
+        most = int(times.searchsorted(times[0] + duration, "right"))
+        if not (times[most:] <= times[:-most] + duration).any():
+            return most
     most = 0
     for first in range(0, len(times), _CHUNK):
         starts = times[first : first + _CHUNK]
-        stops = np.searchsorted(times, starts + duration * (1 + 2.0**-40), "right")
+        stops = np.searchsorted(times, starts + duration, "right")
         most = max(most, int((stops - np.arange(first, first + len(starts))).max()))
     return most

@@ -12,7 +12,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sddecore.expressions.derivative import JUMPS, gradient
-from sddecore.expressions.graph import ZERO, Expr, Number, apply, leaves, substituted, walk
+from sddecore.expressions.graph import ZERO, Expr, Fold, Number, apply, leaves, substituted, walk
+from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import Coupled, Source, State, StateAt
 from sddecore.expressions.operations import COMPARISONS
 from sddecore.models.equation import Equation
@@ -42,6 +43,11 @@ def in_parts(equation: Equation, condition: Expr) -> Expr:
             continue
         if (root := _square_root(side)) and isinstance(other, Number) and other.value > 0:
             side, other = apply("abs", root), apply("sqrt", other)
+        elif root and Fold(kinds_in)(other) == {"swept"}:  # which may have either sign
+            side, other = (
+                apply("abs", root),
+                apply("sign", other) * apply("sqrt", apply("abs", other)),
+            )
         if side.op in ("abs", "max", "min"):  # abs(u) >= c is u >= c or -u >= c, and so on
             choices = (side.args[0], -side.args[0]) if side.op == "abs" else side.args
             needs_one = (SIDES[condition.op] < 0) ^ bool(position) ^ (side.op == "min")

@@ -75,6 +75,15 @@ PLACES = {
         {"events": {"dose": {"rate": 3}} | event(after="dose", delay="tau")["events"]},
         LANES,
     ),
+    "a definition": ({"define": {"u": "a*x^2"}, "drift": {"f": "-u(t - tau)"}}, LANES),
+    "a held input's time": (
+        {
+            "inputs": {"u": {"time": [-1, 0.33, 2], "values": [0, 1, 0], "hold": True}},
+            "drift": {"f": "a*u(t - tau)"},
+        },
+        LANES,
+    ),
+    "a delay beside events": (event(rate=2) | {"noise": {"g": "b*x(t - tau)"}}, LANES),
     "a coupling": (NETWORK, ["em-li", "em-bridge"]),
 }
 QUICK = ("a delay in the noise", "a history", "a threshold", "a sequel", "a wall")
