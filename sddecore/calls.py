@@ -190,7 +190,8 @@ class Function:
         leaves: dict[Expr, Floats] = {
             Parameter(column): x for column, x in enumerate(swept.values())
         }
-        if not self.model.names.scope.horizon.grid.checks.assure(leaves):
+        # Each neighbour was read with checks of its own.
+        if equation.neighbours or not self.model.names.scope.horizon.grid.checks.assure(leaves):
             model = values.model(source)
             payoffs = read_payoffs(self._request.payoffs, model)
             sampled = output_expressions(self._request.outputs, model)
@@ -205,7 +206,11 @@ class Function:
             found, simulator = self._idle.pop()
         except IndexError:
             found = None
-        if found != key or not self._serves(simulator.program, equation, trials):
+        if (
+            found != key
+            or simulator.halt.is_set()
+            or not self._serves(simulator.program, equation, trials)
+        ):
             simulator = Simulator(self._program(equation, point, trials))
         yield simulator
         if simulator.memory_bytes + sum(x.memory_bytes for _, x in self._idle[:]) <= _KEPT_BYTES:

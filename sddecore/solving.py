@@ -1,7 +1,9 @@
 """`solve`: one scheme at one step, in this process."""
 
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,8 @@ from sddecore.records.advice import (
 from sddecore.records.derivatives import explosion_warnings
 from sddecore.records.outputs import check_room
 from sddecore.runtime.outcome import Outcome
-from sddecore.runtime.simulator import joined
+from sddecore.runtime.program import Program
+from sddecore.runtime.simulator import Simulator, joined, on_threads
 from sddecore.schemes.names import Scheme
 from sddecore.wording import counted
 
@@ -104,80 +107,98 @@ def solve(
     trials = trials or values.rows
     equation.check_trials(trials or 0)
     check_room(function.outputs, trials or _DEFAULT_TRIALS)
-    call = _Call(function, equation, seed, threads)
-    times, outcome = call.run(trials, wiener)
-    of_outputs = (x for one in function.outputs for x in one.doubts(outcome[one.name]))
-    for doubt in (*_doubts(outcome, function.scheme, equation), *of_outputs):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    call = _Call(function, equation, seed, trials)
+    if len(call.groups) > 1:
+        times, outcome = call.in_turns(wiener, threads)
+        _warn(call.cautions)
+    else:
+        with function.simulator(equation, equation.points[0], trials or _DEFAULT_TRIALS) as own:
+            _warn(call.note_cautions(own.program))
+            times, outcome = call.together(own, wiener, threads)
+    _warn(_doubts(outcome, function.scheme, equation))
+    _warn(x for one in function.outputs for x in one.doubts(outcome[one.name]))
     return _paths(equation, times, function, outcome)
 
 
+def _warn(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+
+
 class _Call:
-    def __init__(self, function: Function, equation: Equation, seed: int, threads: int) -> None:
-        self._function, self._equation = function, equation
-        self._seed, self._threads, self._warned = seed, threads, set[str]()
+    """The trials of one call, in groups that share their meshes. Most calls have one group."""
 
-    def run(self, trials: int | None, wiener: Any) -> tuple[Floats, Outcome]:
-        """Return the times and the outcome. Trials whose meshes differ take turns."""
-        function, equation, given = self._function, self._equation, None
-        self._warn(
-            (f"{x} has no effect, since no expression uses it." for x in function.forgotten), 4
-        )
-        own = [x for x in function.mesh_columns if x in equation.of_trials]
-        rows = np.column_stack([equation.of_trials[x][:trials] for x in own]) if own else None
-        groups = [] if rows is None else equal_rows(rows)
-        if len(groups) > 1:
-            self._refuse_one_mesh(list(equation.swept)[own[0]], wiener)
-            parts = [*map(self._simulate, groups, map(len, groups))]
-            return parts[0][0], joined([outcome for _, outcome in parts], groups)
+    def __init__(
+        self, function: Function, equation: Equation, seed: int, trials: int | None
+    ) -> None:
+        self._function, self._equation, self._seed, self._trials = function, equation, seed, trials
+        self._columns = [x for x in function.mesh_columns if x in equation.of_trials]
+        values = [equation.of_trials[x][:trials] for x in self._columns]
+        self.groups = equal_rows(np.column_stack(values)) if values else []
+        unused = (f"{x} has no effect, since no expression uses it." for x in function.forgotten)
+        self.cautions = dict.fromkeys(unused)
+
+    def note_cautions(self, program: Program) -> Iterable[str]:
+        """Return the call's cautions with this program's. Each group may word its own."""
+        if len(self.cautions) < _MOST_CAUTIONS:
+            swept = self._equation.swept
+            current = program.equation.with_values(swept) if swept else program.equation
+            self.cautions |= dict.fromkeys(cautions(current, program.meshes.settings))
+        return self.cautions
+
+    def together(self, simulator: Simulator, wiener: Any, threads: int) -> tuple[Floats, Outcome]:
+        """Return the times, and the outcome of all the trials."""
+        program, trials, given = simulator.program, self._trials or _DEFAULT_TRIALS, None
         if wiener is not None:
-            with function.simulator(equation, equation.points[0], trials or 1) as simulator:
-                path = simulator.program.meshes.path
-            given = _callers_paths(wiener, path, trials, equation.noise_columns)
-        return self._simulate(
-            None, (trials or _DEFAULT_TRIALS) if given is None else len(given), given
-        )
-
-    def _refuse_one_mesh(self, name: str, wiener: Any) -> None:
-        why = f"under {self._function.scheme}, each value of {name} has a mesh of its own"
-        if wiener is not None:
-            raise InputError(f"wiener: {why}. Call solve once for each value.")
-        if self._function.observes_mesh and self._function.meshes_differ:
-            raise InputError(f'observe is missing: {why}. Give the times, or write "grid".')
-
-    def _simulate(
-        self, numbers: Array | None, trials: int, wiener: Floats | None = None
-    ) -> tuple[Floats, Outcome]:
-        equation = self._equation
-        point = equation.points[0] if numbers is None else equation.pairs(numbers[:1])[1][0]
-        with self._function.simulator(equation, point, trials) as simulator:
-            program = simulator.program
-            current = program.equation.with_values(equation.swept)
-            self._warn(
-                cautions(current if equation.swept else program.equation, program.meshes.settings),
-                5,
+            columns = self._equation.noise_columns
+            trials = len(
+                given := _callers_paths(wiener, program.meshes.path, self._trials, columns)
             )
-            try:
-                pairs = equation.pairs(np.arange(trials) if numbers is None else numbers)
-                outcome = simulator.run_pairs(
-                    self._seed, *pairs, wiener=wiener, threads=self._threads
-                )
-            except MemoryError:
-                times = len(program.times)
-                size = 8 * trials * times * equation.nodes * equation.dimension
-                raise MemoryError(
-                    f"{counted(trials, 'trial')} at {counted(times, 'time')} need about "
-                    f"{(size + program.memory_bytes) / 2**30:,.1f} GiB. Use fewer trials, name "
-                    "fewer times in `observe`, or let pipeline.run write them to a store."
-                ) from None
+        try:
+            pairs = self._equation.pairs(np.arange(trials))
+            outcome = simulator.run_pairs(self._seed, *pairs, wiener=given, threads=threads)
+        except MemoryError:
+            times, equation = len(program.times), self._equation
+            size = 8 * trials * times * equation.nodes * equation.dimension + program.memory_bytes
+            raise MemoryError(
+                f"{counted(trials, 'trial')} at {counted(times, 'time')} need about "
+                f"{size / 2**30:,.1f} GiB. Use fewer trials, name fewer times in `observe`, or let "
+                "pipeline.run write them to a store."
+            ) from None
         return program.times.copy(), outcome
 
-    def _warn(self, found: Iterable[str], depth: int) -> None:
-        """Give the cautions of a call's meshes, but only a few of those that name their delays."""
-        for caution in found:
-            if caution not in self._warned and len(self._warned) < _MOST_CAUTIONS:
-                self._warned.add(caution)
-                warnings.warn(caution, AccuracyWarning, stacklevel=depth)
+    def in_turns(self, wiener: Any, threads: int) -> tuple[Floats, Outcome]:
+        """Return the same where each group has its own meshes. The threads share the groups."""
+        function, equation = self._function, self._equation
+        name = list(equation.swept)[self._columns[0]]
+        why = f"under {function.scheme}, each value of {name} has a mesh of its own"
+        if wiener is not None:
+            raise InputError(f"wiener: {why}. Call solve once for each value.")
+        if function.observes_mesh and function.meshes_differ:
+            raise InputError(f'observe is missing: {why}. Give the times, or write "grid".')
+        waiting, halted = iter(range(len(self.groups))), threading.Event()
+        running: dict[int, Simulator] = {}
+        parts: dict[int, Outcome] = {}
+        times: dict[int, Floats] = {}
+
+        def work(thread: int) -> None:
+            for group in waiting:
+                numbers, parameters = equation.pairs(self.groups[group])
+                with function.simulator(equation, parameters[0], len(numbers)) as simulator:
+                    running[thread], times[thread] = simulator, simulator.program.times
+                    if halted.is_set():
+                        raise CancelledError
+                    self.note_cautions(simulator.program)
+                    parts[group] = simulator.run_pairs(self._seed, numbers, parameters)
+                    del running[thread]
+
+        def halt() -> None:
+            halted.set()
+            for simulator in [*running.values()]:
+                simulator.halt.set()
+
+        on_threads(work, min(threads, len(self.groups)), halt)
+        return times.popitem()[1].copy(), joined([parts[x] for x in sorted(parts)], self.groups)
 
 
 def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[str]:

@@ -25,7 +25,7 @@ _LONGEST_SHIFT = 8  # in end_times; a longer one would round the switches by mor
 
 def switches_and_dates(equation: Equation) -> Iterator[Floats]:
     """Yield sorted times, some of which may be outside the run. Swept ones must be fixed first."""
-    for read in equation.held_reads:
+    for read in equation.switching_reads:
         if holds_only(read.time, Time):
             yield _switches(equation.inputs[read.index], read.time, equation.end_time)
     for statistic in leaves(equation.followed.values(), PathStatistic):

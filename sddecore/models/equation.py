@@ -68,6 +68,7 @@ class Equation:
     tangents: dict[int, str] = field(default_factory=dict)  # those components, with a parameter
     # The equations with an amount added to a parameter, which run beside it on the same noise.
     neighbours: dict[tuple[str, float], Equation] = field(default_factory=dict)
+    fixed_at: Floats | None = None  # the point whose delays it has, once they are fixed
 
     @property
     def dimension(self) -> int:
@@ -223,10 +224,17 @@ class Equation:
     def held_reads(self) -> list[Input]:
         return list(filter(self.is_held, leaves(self.dynamics, Input, inside=True)))
 
+    @cached_property
+    def switching_reads(self) -> list[Input]:
+        """The held reads as the meshes see them. For a kernel, their parameters stay data."""
+        if self.fixed_at is None:
+            return self.held_reads
+        return [Input(x.index, _with_values(self.fixed_at)(x.time)) for x in self.held_reads]
+
     @property
     def moves_switches(self) -> bool:
         """Whether a parameter moves a held input or a payoff's delay, and with it the mesh."""
-        return bool(leaves([*self.held_reads, *self.followed_reads], Parameter, inside=True))
+        return bool(leaves([*self.switching_reads, *self.followed_reads], Parameter, inside=True))
 
     def as_followed(self, root: Expr) -> Expr:
         """Return a payoff with the delays that `with_fixed_delays` has given its leaves."""
@@ -264,7 +272,7 @@ class Equation:
     @cached_property
     def delay_parameters(self) -> list[int]:
         """The swept parameters on which a delay or a time of the mesh depends."""
-        delays = [*self.look_backs, *self.held_reads, *(x.delay for x in self.couplings)]
+        delays = [*self.look_backs, *self.switching_reads, *(x.delay for x in self.couplings)]
         delays += self.variations.look_backs if self.variations else []
         delays += [x for event in filter(self.is_foreseen, self.events) for x in event.timing]
         delays += [Parameter(i) for x in self.neighbours.values() for i in x.delay_parameters]
@@ -313,7 +321,7 @@ class Equation:
 
         With `only_foreseen`, they also stay so in the delays that a kernel must compute.
         """
-        with_values = substituted({Parameter(i): number(x) for i, x in enumerate(point)})
+        with_values = _with_values(point)
         known, negligible, kinds = list(self.delays), NEGLIGIBLE * self.end_time, Fold(kinds_in)
 
         def fixed_leaf(leaf: Expr) -> Expr:
@@ -322,8 +330,6 @@ class Equation:
                 return look_back(
                     self.names[leaf.component], leaf.component, time, known, negligible
                 )
-            if isinstance(leaf, Input) and self.is_held(leaf):
-                return Input(leaf.index, with_values(leaf.time))
             return leaf
 
         fixed = substituted(fixed_leaf)
@@ -335,6 +341,7 @@ class Equation:
         )
         return replace(
             self,
+            fixed_at=point,
             f=self.f.rewritten(fixed),
             g=tuple(g.rewritten(fixed) for g in self.g),
             events=tuple(event.rewritten(fixed) for event in events),
@@ -345,6 +352,10 @@ class Equation:
                 at: x.with_fixed_delays(point, only_foreseen) for at, x in self.neighbours.items()
             },
         )
+
+
+def _with_values(point: Floats) -> Fold[Expr]:
+    return substituted({Parameter(i): number(x) for i, x in enumerate(point)})
 
 
 def _delays(states: list[State]) -> tuple[float, ...]:

@@ -31,20 +31,28 @@ class SharedCode:
 
     def lend(self, program: Program) -> Program:
         """Return the program, with the code of an earlier one if that serves."""
-        reads = reads_in([*program.equation.dynamics, *program.payoffs])
-        lags = in_order([0.0, *filter(is_shared, map(lag_of, reads))])
-        form = _form(program, {lag: rank for rank, lag in enumerate(lags)})
+        for place, member in enumerate(program.family):
+            self._lend(place, member)
+        return program
+
+    def _lend(self, place: int, program: Program) -> None:
+        equations = dict.fromkeys(stage.run.formula.equation for stage in program.stages)
+        roots = [
+            x for one in equations for x in (*one.dynamics, *one.history.expressions, *one.initial)
+        ]
+        roots += program.payoffs
+        lags = in_order([0.0, *filter(is_shared, map(lag_of, reads_in(roots)))])
+        form = place, _form(program, roots, {lag: rank for rank, lag in enumerate(lags)})
         if (entry := self._entries.get(form)) is None:
             if len(self._entries) >= _MOST_FORMS:
                 self._entries = {}
             self._entries[form] = _Entry(program.code, lags)
-            return program
+            return
         changed = {rank for rank, lag in enumerate(lags) if lag != entry.lags[rank]}
         if changed <= entry.free:
             program.code = entry.code
         elif _texts(program.code) == _texts(entry.code):  # it is shown once, and never assumed
             entry.free |= changed
-        return program
 
 
 def _texts(code: Code) -> list[str]:
@@ -52,7 +60,7 @@ def _texts(code: Code) -> list[str]:
     return [y.text for x in parts for y in ([x] if isinstance(x, Compiled) else x) if y]
 
 
-def _form(program: Program, ranks: dict[Lag, int]) -> object:
+def _form(program: Program, roots: list[Expr], ranks: dict[Lag, int]) -> object:
     """Return all that the code takes from the delays."""
 
     def ranked(leaf: Expr) -> Expr:
@@ -63,7 +71,7 @@ def _form(program: Program, ranks: dict[Lag, int]) -> object:
         return leaf
 
     equation, meshes, form = program.equation, program.meshes, list[object]()
-    form += map(substituted(ranked), [*equation.dynamics, *program.payoffs])
+    form += map(substituted(ranked), roots)
     form += [program.lanes, meshes.windows.most_points > len(meshes.windows.grid)]
     form += [isinstance(x, Expr) or x < meshes.settings.refined_step for x in program.sums.lags]
     form += [ranks[lag] for lag in program.sums.lags]

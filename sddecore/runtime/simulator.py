@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,30 @@ def joined(parts: Sequence[Outcome], rows: Sequence[Array]) -> Outcome:
     order = np.argsort(np.concatenate(rows))
     values = {name: np.concatenate([x[name] for x in parts])[order] for name in parts[0]}
     return Outcome(values, parts[0].seconds)
+
+
+def on_threads(work: Callable[[int], None], threads: int, halt: Callable[[], None]) -> None:
+    """Do the work on this thread and on others. If one fails, or at Ctrl-C, `halt` stops all."""
+    if threads == 1:
+        return work(0)
+
+    def halting(thread: int) -> None:
+        try:
+            with suppress(CancelledError):
+                work(thread)
+        except BaseException:
+            halt()
+            raise
+
+    with ThreadPoolExecutor(threads - 1, "sdde") as pool:
+        try:
+            others = [pool.submit(halting, thread) for thread in range(1, threads)]
+            halting(0)
+            for other in others:
+                other.result()
+        except BaseException:
+            halt()
+            raise
 
 
 class _Workspace:
@@ -48,7 +73,8 @@ class Simulator:
     """Compiles a program and owns its buffers. Use each simulator on one thread at a time."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self._halt = program, threading.Event()
+        self.program = program
+        self.halt = threading.Event()  # once it is set, the simulator is of no more use
         self._workspaces: dict[int, _Workspace] = {}
         program.code  # noqa: B018 (compiled now, and not inside a timed pass)
 
@@ -64,7 +90,7 @@ class Simulator:
 
     def _workspace(self, thread: int, blocks: int) -> _Workspace:
         if thread not in self._workspaces or self._workspaces[thread].blocks < blocks:
-            self._workspaces[thread] = _Workspace(self.program, blocks, self._halt)
+            self._workspaces[thread] = _Workspace(self.program, blocks, self.halt)
         return self._workspaces[thread]
 
     def _pairs(self, first_trial: int, trials: int, points: Floats | None) -> tuple[Array, Floats]:
@@ -146,33 +172,10 @@ class Simulator:
                     batch.start(seed, numbers[pairs], parameters[pairs])
                 self._advance_to_the_end(group, outcome, use)
 
-        self._on_threads(work, threads)
+        on_threads(work, threads, self.halt.set)
+        if self.halt.is_set():
+            raise CancelledError
         return outcome
-
-    def _on_threads(self, work: Callable[[int], None], threads: int) -> None:
-        """Do the work on this thread and on others. If one fails, or at Ctrl-C, all stop."""
-        if threads == 1:
-            return work(0)
-
-        def halting(thread: int) -> None:
-            try:
-                work(thread)
-            except CancelledError:
-                pass
-            except BaseException:
-                self._halt.set()
-                raise
-
-        self._halt.clear()
-        with ThreadPoolExecutor(threads - 1, "sdde") as pool:
-            try:
-                others = [pool.submit(halting, thread) for thread in range(1, threads)]
-                halting(0)
-                for other in others:
-                    other.result()
-            except BaseException:
-                self._halt.set()
-                raise
 
     def _advance_to_the_end(
         self, group: list[tuple[Batch, slice]], outcome: Outcome, use: PathUse

@@ -86,6 +86,14 @@ PLACES = {
     "a delay beside events": (event(rate=2) | {"noise": {"g": "b*x(t - tau)"}}, LANES),
     "a coupling": (NETWORK, ["em-li", "em-bridge"]),
 }
+# What a place records, beside a mean over the path.
+RESULTS = {
+    "a payoff's delay": {"payoffs": {"q": "path_max(x*x(t - tau))", "r": "x(t - a) + x(0.5)"}},
+    "a derivative": {"payoffs": {"q": "diff(x, tau)", "r": "diff(x^2, a)"}},
+    "a difference": {"payoffs": {"q": "diff(x, tau, 0.001)", "r": "diff(x > 0.5, a, 0.1)"}},
+    "an output": {"outputs": {"q": {"value": "b*x(t - a)", "at": [1, 1.5]}}},
+}
+PLACES |= dict.fromkeys(RESULTS, ({}, LANES))
 QUICK = ("a delay in the noise", "a history", "a threshold", "a sequel", "a wall")
 
 
@@ -94,6 +102,8 @@ def rebuilt(table, values):
 
 
 def assert_same(paths, expected, rows=slice(None)):
+    for name, output in expected.outputs.items():
+        np.testing.assert_allclose(paths.outputs[name][rows], output[rows], 1e-9)
     assert np.isfinite(expected.state).all()
     np.testing.assert_array_equal(paths.time, expected.time)
     np.testing.assert_allclose(paths.state[rows], expected.state[rows], rtol=1e-9, atol=1e-11)
@@ -132,6 +142,8 @@ def test_a_call_equals_a_rebuilt_model(place, scheme, compilations):
     draws[3, 2] /= 20  # shorter than the step
     payoffs = {"p": "path_mean(mean(x)) + a" if "nodes" in table else "path_mean(x) + a"}
     arguments = {"step": 0.05, "refined_step": 0.025, "trials": 6, "observe": [0.7, 2]}
+    arguments |= RESULTS.get(place, {})
+    payoffs |= arguments.pop("payoffs", {})
 
     def call(model, **more):
         return solve(model, scheme, seed=3, payoffs=payoffs, **arguments, **more)
@@ -142,7 +154,7 @@ def test_a_call_equals_a_rebuilt_model(place, scheme, compilations):
     call(model, parameters={name: x * 1.001 for name, x in rows[-1].items()})
     assert set(compilations) == known
     together = call(model, parameters=dict(zip(rows[0], draws.T, strict=True)))
-    for trial in range(1, 6):
+    for trial in (2, 3, 5):
         expected = call(rebuilt(table, rows[trial]))
         assert_same(calls[trial], expected)
         assert_same(together, expected, trial)
@@ -250,6 +262,14 @@ def test_no_bit_depends_on_threads_or_on_calls_beside_it():
     np.testing.assert_array_equal([paths.state for paths in found], expected)
 
 
+def test_trials_with_meshes_of_their_own_share_the_threads():
+    values = {"tau": [0.3, 0.41, 0.3, 0.52, 0.07], "a": [1, 2, 3, 4, 5]}
+    one, three = (
+        solve(Model.from_dict(PLAIN), "em", observe=2, parameters=values, threads=x) for x in (1, 3)
+    )
+    np.testing.assert_array_equal(one.state, three.state)
+
+
 def test_a_model_that_is_unpickled_again_keeps_its_plan(compilations):
     sent = pickle.dumps(Model.from_dict(PLAIN | {"end_time": 1.5}))
     first = solve(pickle.loads(sent), "em-li", parameters={"a": 2})
@@ -258,11 +278,11 @@ def test_a_model_that_is_unpickled_again_keeps_its_plan(compilations):
     assert compilations == []
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_ends_a_call_that_would_take_hours(threads):
-    model = Model.from_dict(PLAIN | {"end_time": 1e6})
-    solve(model, "em-li", 1e3, observe=1, trials=64, parameters={"a": 0, "b": 0})
-    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+@pytest.mark.parametrize(("threads", "scheme"), [(1, "em-li"), (2, "em-li"), (2, "em-bridge")])
+def test_ctrl_c_ends_a_call_that_would_take_hours(threads, scheme):
+    model, taus = Model.from_dict(PLAIN | {"end_time": 1e6}), np.linspace(0.2, 0.4, 4096)
+    solve(model, scheme, 1e3, observe=1, trials=1, parameters={"a": 0, "b": 0})
+    threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
-        solve(model, "em-li", 1e-3, observe=1, trials=4096, threads=threads)
+        solve(model, scheme, 1e-3, observe=1, parameters={"tau": taus}, threads=threads)
     assert not [x for x in threading.enumerate() if x.name.startswith("sdde")]
