@@ -80,7 +80,7 @@ def _version_fault(expected: str) -> str | None:
 
 @lru_cache(maxsize=16)
 def _store_fault(needs: Needs) -> str | None:
-    from pipeline.store.files import files_at
+    from pipeline.store.root import files_at
     from pipeline.store.snapshot import Snapshot
     from sddecore.errors import InputError
 

@@ -24,9 +24,10 @@ from pipeline.progress import Progress
 from pipeline.store import estimates
 from pipeline.store.destination import check_destination
 from pipeline.store.estimates import Level, level_files, meets_tolerance
-from pipeline.store.files import Files, files_at
+from pipeline.store.files import Files
 from pipeline.store.inspection import layout_problems
 from pipeline.store.layout import SECONDS, Nodes
+from pipeline.store.root import files_at
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy

@@ -12,8 +12,8 @@ from pipeline.errors import RunError
 from pipeline.execution.engine import Engine
 from pipeline.planning.sharding import Sharding
 from pipeline.store.corrections import check_uncorrected
-from pipeline.store.files import Files, files_at
-from pipeline.store.root import Regrouped, ReplacedStore
+from pipeline.store.files import Files
+from pipeline.store.root import ReplacedStore, ShardsMerged, files_at
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import fingerprint
 from sddecore.errors import InputError
@@ -48,7 +48,7 @@ class Job:
         if store.identity(self.case) != self.identity:
             raise ReplacedStore.at(self.location)
         if not store.is_laid_out or store.shardings[self.case] != self.sharding:
-            raise Regrouped.at(self.location)
+            raise ShardsMerged.at(self.location)
         return store
 
     def _own_document(self, files: Files) -> Snapshot | None:

@@ -16,7 +16,7 @@ from pipeline.store.inspection import layout_problems
 from pipeline.store.layout import Nodes
 from pipeline.store.lengthening import longer_cases
 from pipeline.store.more_rows import has_more_rows
-from pipeline.store.root import Regrouped
+from pipeline.store.root import ShardsMerged
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
@@ -101,7 +101,7 @@ class PlainRun(Run):
                 return None
             if not summaries.ahead:
                 return summaries
-        raise Regrouped.at(store.files.location)
+        raise ShardsMerged.at(store.files.location)
 
 
 def _claims_all_trials(store: Snapshot, study: CheckedStudy) -> bool:

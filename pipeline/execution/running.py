@@ -21,10 +21,9 @@ from pipeline.preview.study import StudyLike, as_source
 from pipeline.progress import Progress
 from pipeline.store.destination import check_destination, with_stored_arrays
 from pipeline.store.estimates import AlreadyEstimated
-from pipeline.store.files import files_at
 from pipeline.store.inspection import version_changes
 from pipeline.store.layout import Nodes
-from pipeline.store.root import Regrouped
+from pipeline.store.root import ShardsMerged, files_at
 from pipeline.study.checking import CheckedStudy, load_study
 from sddecore.errors import AccuracyWarning
 
@@ -144,7 +143,7 @@ def execute(
         work.need().warn_if_above(pool.memory_each if pool else None, progress)
         workers = Workers(pool, files.location, progress)
         for attempt in range(_ATTEMPTS):
-            with suppress(Regrouped):
+            with suppress(ShardsMerged):
                 root = work.begin(files, overwrite and not attempt)
                 with root.explaining_replacement():
                     for title, quotas in work.rounds(workers):

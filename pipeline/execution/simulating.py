@@ -75,7 +75,7 @@ class Run(ABC):
     def finish(self, workers: Workers) -> Nodes | None:
         """Store the summary, or return it if the store cannot keep it.
 
-        Raise Regrouped if another run has undone some of the work, so that it must begin again.
+        Raise ShardsMerged if another run has undone some of the work, so that it must begin again.
         """
 
 

@@ -15,7 +15,7 @@ from itertools import compress, islice
 from typing import Any, TypeVar
 
 from pipeline.errors import RunError
-from pipeline.store.storage import LEASES, LITTER, TOMBSTONE, Files
+from pipeline.store.files import LEASES, LITTER, TOMBSTONE, Files
 from sddecore.errors import InputError, shown
 
 T = TypeVar("T")

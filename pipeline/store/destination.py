@@ -14,14 +14,13 @@ from pipeline.store.carries import CARRY_NAME
 from pipeline.store.chunks import CHUNK_NAME, has_good_checksum
 from pipeline.store.corrections import check_uncorrected, fault_notes
 from pipeline.store.documents import FORMAT, METADATA, SPARE, bare_root, find_spare
-from pipeline.store.files import Files, files_at
+from pipeline.store.files import TOMBSTONE, WRONG_PLACE, Conflict, Files, unwritable
 from pipeline.store.layout import MODEL
 from pipeline.store.leases import with_lease, write_failure
 from pipeline.store.lengthening import differences, longer_cases, why_not_lengthened
 from pipeline.store.more_rows import has_more_rows
-from pipeline.store.root import DamagedRoot
+from pipeline.store.root import DamagedRoot, files_at
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.storage import TOMBSTONE, WRONG_PLACE, Conflict, unwritable
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy
 from pipeline.study.estimates import is_level

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from pipeline.errors import DamagedData, RunError
-from pipeline.store.storage import LEASES, LITTER, WRONG_PLACE, Files, reason, unwritable
+from pipeline.store.files import LEASES, LITTER, WRONG_PLACE, Files, reason, unwritable
 from pipeline.store.waiting import retried
 from sddecore.errors import InputError
 

@@ -33,7 +33,7 @@ from pipeline.store.files import Files
 from pipeline.store.inspection import layout_problems
 from pipeline.store.layout import MODEL, SUMMARY, Nodes, add_model, format_attributes
 from pipeline.store.leases import with_lease
-from pipeline.store.root import Regrouped
+from pipeline.store.root import ShardsMerged
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
 from pipeline.study.checking import CheckedStudy, check_study
@@ -142,7 +142,7 @@ def publish(root: Snapshot, study: CheckedStudy, summaries: Nodes) -> None:
             used = summaries.values[join(case, SUMMARY, "level_trials")].tolist()
             for number, trials in enumerate(used, 1):
                 if trials and not _holds(levels.get((case, number)), trials):
-                    raise Regrouped.at(now.files.location)  # it was overwritten and begun again
+                    raise ShardsMerged.at(now.files.location)  # it was overwritten and begun again
         now = reopen(now, study)
         for case in now.cases:
             remove_node(now.files, join(case, SUMMARY))

@@ -19,7 +19,7 @@ import psutil
 
 from pipeline.errors import RunError
 from pipeline.store import waiting
-from pipeline.store.storage import Conflict, Files, Lease, held_lease, reason
+from pipeline.store.files import Conflict, Files, Lease, held_lease, reason
 
 T = TypeVar("T")
 

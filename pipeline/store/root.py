@@ -1,19 +1,23 @@
-"""A store's root document as it is at one moment, and whether this release may use it."""
+"""Finds a store and reads its root document, which says whether this release may use it."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import Any, Self
 
 from pipeline.errors import DamagedData, RunError
 from pipeline.planning.sharding import Sharding
+from pipeline.store.bucket import BucketFiles, S3Files
+from pipeline.store.disk import DiskFiles
 from pipeline.store.documents import FORMAT, METADATA, find_spare, join, read_root, shardings_in
-from pipeline.store.files import Files, files_at
+from pipeline.store.files import Files
 from pipeline.store.layout import SUMMARY
 from pipeline.study.estimates import is_level
 from pipeline.versions import FORMAT_VERSION
@@ -37,12 +41,27 @@ class ReplacedStore(RunError):
         )
 
 
-class Regrouped(ReplacedStore):
+class ShardsMerged(ReplacedStore):
     """Another run has merged the store's shards."""
 
     @classmethod
     def at(cls, location: str) -> Self:
         return cls(f"another run has grown {location} and merged its shards. Open it again.")
+
+
+def files_at(location: str | os.PathLike[str]) -> Files:
+    """Return the files at a location, whether that is a folder or a bucket."""
+    text = os.fspath(location) if isinstance(location, str | os.PathLike) else None
+    if not isinstance(text, str) or not text.strip() or "\0" in text:
+        raise InputError(f"store = {shown(location)}: give a folder, such as out.zarr.")
+    if text.lower().startswith(("s3://", "gs://", "az://")):
+        return S3Files(text) if text.lower().startswith("s3") else BucketFiles(text)
+    # A Path turns s3://bucket into s3:/bucket, which must not become a local folder.
+    if re.match(r"(s3|gs|az):/|[\w+:]+://", text, re.IGNORECASE):
+        raise InputError(
+            f"store = {shown(text)}: give a folder, or s3://BUCKET/NAME as a string (or gs://, az://)."
+        )
+    return DiskFiles(Path(os.path.expanduser(text)))  # noqa: PTH111 (Path's fails on ~name.zarr)
 
 
 class RootDocument:
@@ -183,7 +202,7 @@ class RootDocument:
         if any(
             self.shardings[x] != earlier.shardings[x] for x in ([case] if case else self.shardings)
         ):
-            raise Regrouped.at(self.files.location)
+            raise ShardsMerged.at(self.files.location)
 
     def is_current(self) -> bool:
         return self.files.read(join(self.only, METADATA)) == self.content

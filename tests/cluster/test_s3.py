@@ -16,9 +16,9 @@ import pytest
 import pipeline
 from pipeline import InputError, RunError
 from pipeline.store.bucket import S3Files
-from pipeline.store.files import files_at
+from pipeline.store.files import TOMBSTONE
+from pipeline.store.root import files_at
 from pipeline.store.snapshot import Snapshot
-from pipeline.store.storage import TOMBSTONE
 from pipeline.store.tally import Tally
 from tests.pipeline.store_support import assert_same_files, leased, plainly_opened, run, study
 from tests.support import sdde, write_study

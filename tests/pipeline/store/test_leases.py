@@ -16,9 +16,10 @@ import pytest
 from pipeline import InputError, RunError
 from pipeline.execution.jobs import jobs_of
 from pipeline.execution.shards import run_shard
-from pipeline.store import disk, estimates, leases, storage, waiting
+from pipeline.store import disk, estimates, leases, waiting
 from pipeline.store.disk import DiskFiles
 from pipeline.store.documents import FORMAT, bare_root
+from pipeline.store.files import LEASES
 from pipeline.store.leases import with_lease
 from pipeline.store.snapshot import Snapshot
 from tests.pipeline.store_support import (
@@ -120,7 +121,7 @@ def test_a_busy_run_is_waited_for_and_a_hung_one_is_not(
     files, monkeypatch, capsys, is_hung, exclusive
 ):
     monkeypatch.setattr(leases, "EXCLUSIVE_SECONDS", 0.1 if is_hung else 0.5)
-    monkeypatch.setattr(storage, "HEARTBEAT_SECONDS", 0)
+    monkeypatch.setattr("pipeline.store.files.HEARTBEAT_SECONDS", 0)
     monkeypatch.setattr(waiting, "SILENT_SECONDS", 0.05)
     has_begun, has_gone_on, order = threading.Event(), threading.Event(), []
 
@@ -148,7 +149,7 @@ def test_the_lease_of_a_killed_process_is_not_waited_for(files, tmp_path, monkey
     with subprocess.Popen([sys.executable, "-c", ""]) as ended:
         pass
     name = f"exclusive_1_0_{ended.pid}_{leases._host()}"
-    fill(tmp_path, {f"{storage.LEASES}/{name}/half": b"written"})
+    fill(tmp_path, {f"{LEASES}/{name}/half": b"written"})
     monkeypatch.setattr(leases, "EXCLUSIVE_SECONDS", 1e9)
     monkeypatch.setattr(waiting, "say", pytest.fail)
     leased(files, lambda: None)
@@ -157,7 +158,7 @@ def test_the_lease_of_a_killed_process_is_not_waited_for(files, tmp_path, monkey
 
 @pytest.mark.usefixtures("impatient")
 def test_a_file_that_nfs_keeps_open_does_not_keep_a_lease(files, tmp_path, monkeypatch):
-    fill(tmp_path, {f"{storage.LEASES}/shared_1_0_1_elsewhere/.nfs0001": b"open"})
+    fill(tmp_path, {f"{LEASES}/shared_1_0_1_elsewhere/.nfs0001": b"open"})
     leased(files, lambda: files.write({"root": b"new"}))
     assert not files.has_lease("shared_1_0_1_elsewhere")
 
