@@ -12,7 +12,7 @@ from sddecore.models.assembly import model_table
 from sddecore.models.events import event_sizes
 from sddecore.models.naming import MAX_STATES, Names
 from sddecore.models.reader import ReadModel, read_model
-from sddecore.models.tracing.function import SamplePoints, TracedFunction
+from sddecore.models.tracing.function import SamplePoint, TracedFunction
 from sddecore.models.tracing.interpolation import MOST_RAMPS, Interpolations
 from sddecore.reading.checks import as_table, as_whole_number, plain
 
@@ -44,8 +44,8 @@ def _read(arguments: dict[str, Any], tracer: "_Tracer") -> ReadModel:
     model = read_model(model_table(arguments | traced), Path())
     # Once with positive states, where roots and logarithms exist, and once with both signs.
     for probe in (
-        SamplePoints(model, 0.37, lowest_state=0.1),
-        SamplePoints(model, 0.81, lowest_state=-1.0),
+        SamplePoint(model, 0.37, lowest_state=0.1),
+        SamplePoint(model, 0.81, lowest_state=-1.0),
     ):
         for function in tracer.functions:
             function.check(probe)

@@ -41,7 +41,7 @@ HANDLERS.update(ufunc=run_ufunc, function=run_function)
 _NUDGE = 1e-10  # far above any rounding, and far below any mistake
 
 
-class SamplePoints:
+class SamplePoint:
     """One point in time, with a made-up smooth past."""
 
     def __init__(self, model: ReadModel, share_of_time: float, lowest_state: float) -> None:
@@ -193,7 +193,7 @@ class TracedFunction:
             self._trees
         )
 
-    def check(self, probe: SamplePoints) -> None:
+    def check(self, probe: SamplePoint) -> None:
         """Refuse a function that does something else with numbers than with the stand-ins."""
         time = probe.past_time if self._key == "history" else probe.time
         try:
