@@ -39,7 +39,7 @@ def print_table(table: Table) -> None:
 def print_results(tree: xarray.DataTree) -> None:
     from pipeline.results import estimates
     from pipeline.results.failures import summary_failure_notes
-    from pipeline.results.opening import case_summaries
+    from pipeline.results.opening import case_summaries, case_trees, outputs_of
     from pipeline.results.tables import result_tables
 
     if title := json.loads(tree.attrs["study"]).get("title"):
@@ -53,6 +53,8 @@ def print_results(tree: xarray.DataTree) -> None:
             tables = result_tables(summary)
         for table in tables:
             print_table(table)
+        if names := list(outputs_of(case_trees(tree)[name])):
+            print(f"\nOutputs: {printable(', '.join(names))}. `sdde report` draws them.")
         for note in summary_failure_notes(summary):
             print(f"\nWarning: {printable(note)}")
             if not sys.stdout.isatty():  # the results go to a file that may not be read soon

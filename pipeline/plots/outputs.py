@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from sddecore.errors import InputError, shown
 from sddecore.wording import counted
 
 _MOST_TIMES, _MOST_ROWS, _MOST_NODES, _MOST_OTHER_NODES, _MOST_VALUES = 2000, 40, 1000, 100, 2**22
-_MOST_BINS, _MOST_DECADES, _TRIALS_SHOWN = 80, 8, 3
+_MOST_BINS, _MOST_DECADES, _TRIALS_SHOWN = 150, 8, 3
 _FREQUENCY = "frequency, in cycles per unit of time"
 
 
@@ -193,7 +193,7 @@ class Chosen:
     @property
     def mean_words(self) -> str:
         count = self.summary.attrs["trials"]
-        return f"mean of {count:,} trials, with its 95% band" if count > 1 else "the one trial"
+        return f"mean of {count:,} trials" if count > 1 else "the one trial"
 
     def finish(self, ax: Axes, grid: bool = True) -> None:
         """Add the legend, which says whose trials these are."""
@@ -280,7 +280,7 @@ def _draw_samples(ax: Axes, chosen: Chosen) -> None:
         style.note_omitted(ax, values.sizes["node"] - first.sizes["node"], "later nodes")
     else:
         paths = style.drawable(values.isel(chosen.at_node | {"trial": slice(_TRIALS_SHOWN)}).values)
-        look = {
+        look: dict[str, Any] = {
             "color": "#A63D00",
             "linewidth": 0.5,
             "alpha": 0.5,
@@ -330,7 +330,9 @@ def _draw_intervals(ax: Axes, chosen: Chosen) -> None:
     elif np.ptp(gaps) <= 1e-9 * gaps.max():
         style.explain_empty(ax, f"always {gaps[0]:.6g}")
     else:
-        bins = min(_MOST_BINS, math.ceil(2 * len(gaps) ** (1 / 3)))
+        # By Freedman and Diaconis's rule, so that a few long gaps leave the peak its shape.
+        quartiles = float(np.ptp(np.percentile(gaps, [25, 75]))) or float(np.ptp(gaps))
+        bins = math.ceil(min(np.ptp(gaps) / (2 * quartiles) * len(gaps) ** (1 / 3), _MOST_BINS))
         ax.stairs(*np.histogram(gaps, bins, density=True), **style.BARS)
         spread = f"coefficient of variation {(gaps / gaps.mean()).std():.2g}"
         ax.set_title(f"mean {gaps.mean():.4g}, {spread}", size="medium")
@@ -382,9 +384,10 @@ class KindFigure(NamedTuple):
     caption: str
 
 
+_BAND = "A band is the 95% confidence interval of the mean."
 MAPPED = "spectrum", "histogram"
 FIGURES = {
-    "value": KindFigure(_draw_samples, "Samples", "The samples of {expression}."),
+    "value": KindFigure(_draw_samples, "Samples", f"Of {{expression}}. {_BAND}"),
     "correlation": KindFigure(
         _draw_matrix,
         "Correlation between the nodes",
@@ -394,13 +397,14 @@ FIGURES = {
         _draw_spectrum,
         "Power spectrum",
         "Of {expression}, by Welch's method with segments of {segment:,} samples. The density is "
-        "one-sided, so its integral is the variance. Motion faster than the samples folds into it.",
+        "one-sided, so its integral is the variance. Motion faster than the samples folds into it. "
+        + _BAND,
     ),
     "histogram": KindFigure(
         _draw_density,
         "Density",
         "Of {expression}, from {samples:,} samples in each trial. Its integral is the share of the "
-        "samples that fell in the bins.",
+        f"samples that fell in the bins. {_BAND}",
     ),
     "event": KindFigure(
         _draw_raster, "Firings", "Each stroke is a firing of {event}. The intervals are pooled."

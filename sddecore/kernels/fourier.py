@@ -125,8 +125,10 @@ class Transform:
         """Emit a loop over the frequencies from 0 to length/2, with each one's squared modulus."""
         kernel, buffers, size = own.kernel, self._buffers(own, 0), self._size
         for k in kernel.loop(0, size):
-            parts = map(sample, (2 * k, 2 * k + 1)) if self._is_packed else (sample(k), 0.0)
-            Complex(*map(kernel.floats, parts)).store(buffers[0], k)
+            if self._is_packed:
+                Complex(sample(2 * k), sample(2 * k + 1)).store(buffers[0], k)
+            else:
+                Complex(sample(k), kernel.floats(0.0)).store(buffers[0], k)
         result = (
             self._bluestein(own, buffers, prepared) if prepared else self._stockham(own, buffers)[0]
         )

@@ -430,11 +430,12 @@ def _stored_bytes(output: Output) -> int:
 
 def _check_size(output: Output) -> None:
     size = max(_stored_bytes(output), 8 * (output.runs * output.kept + output.work))
+    size *= len(output.equation.points) if output.is_series else 1
     limit, verb = (MAX_SERIES_BYTES, "store") if output.is_series else (MAX_HELD_BYTES, "hold")
     if size > limit:
         options = [f"`{name}`" for name in output.keys if name in ("segment", "bins", "most")]
         raise InputError(
             f"{output.key}: each trial would {verb} {size_text(size)} for it, and the limit is "
-            f"{size_text(limit)}. Use fewer nodes, schemes or steps"
+            f"{size_text(limit)}. Use fewer {'times, ' * output.is_series}nodes, schemes or steps"
             f"{''.join(f', or a smaller {x}' for x in options)}."
         )

@@ -230,3 +230,29 @@ def test_an_output_may_hold_a_derivative():
     outputs = {"slope": {"value": "diff(x, a)", "at": {"every": 0.25}}}
     found = solve(model, "em-li", 0.25, trials=1, outputs=outputs).outputs["slope"]
     close(found[0], [-0.25 * n * 0.5 ** (n - 1) for n in range(5)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["em-li", "mm-bridge", "milstein", "em-left-implicit"])
+def test_names_held_inputs_and_random_variables_are_sampled_under_any_scheme(scheme):
+    dose = {"time": [0, 1.3, 2.5, 4], "values": [1, 2, 3, 3], "hold": True}
+    model = oscillator(
+        4, define={"energy": "x^2"}, inputs={"dose": dose}, random={"r": "normal(0, 1)"}
+    )
+    at = {"from": 1, "every": 0.25}
+    outputs = {"o": {"value": "energy(t - 0.75) + dose*r", "at": at}}
+    paths = solve(model, scheme, STEP, trials=3, observe={"every": 0.25}, outputs=outputs)
+    doses = np.searchsorted([1.3, 2.5], paths.time[4:], "right") + 1
+    close(paths.outputs["o"], paths.state[:, 1:-3, 0] ** 2 + doses * paths.random["r"][:, None])
+
+
+@pytest.mark.slow
+def test_a_coupling_that_only_an_output_uses_is_summed():
+    weights = np.array([[0, 2], [3, 0]])
+    coupling = {"net": {"weights": weights, "delay": 0.5, "term": "source.x"}}
+    tick = {"tick": {"at": [1, 2]}}
+    table = scalar_model("-x", 1, end_time=2, nodes=2, coupling=coupling, events=tick)
+    outputs = {"o": {"value": "net", "at": [1, 2]}, "ticks": {"event": "tick", "value": "net"}}
+    paths = solve(Model.from_dict(table), "em-li", STEP, observe=[0.5, 1.5], outputs=outputs)
+    close(paths.outputs["o"], paths.state[..., 0] @ weights.T)
+    close(paths.outputs["ticks"]["value"][..., :2], paths.outputs["o"].values.mT)

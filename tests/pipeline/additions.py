@@ -5,8 +5,9 @@ import numpy as np
 from sddecore.expressions.leaves import State
 from sddecore.expressions.matrix import total
 from sddecore.kernels.record import BY_RUN, Labelled, Record, Variable
-from sddecore.records import standard
+from sddecore.records import outputs, standard
 from sddecore.records.moments import Moments
+from sddecore.records.output import Statistic
 from sddecore.schemes import lookups, steppers
 from sddecore.schemes.formula import with_states
 from sddecore.schemes.integrals import dW, h
@@ -55,6 +56,26 @@ class Squares(Record):
         return [f"{faults} of {pairs} sums are large."] if faults else []
 
 
+class Total(Statistic):
+    """The sum of the samples, as `{ total = "x", at = ... }`."""
+
+    kind, long_name, own_dimensions = "total", "sum of the samples", ()
+
+    def read_keys(self):
+        self.kept = 1 + self.width
+
+    @property
+    def shape(self):
+        return self.nodes
+
+    def fold(self, own, index):
+        for node in own.kernel.each(self.width):
+            own.kept[1 + node] += own.samples[node]
+
+    def read(self, end, kept):
+        return self.void_unless(kept[:, 1:], end, kept, len(self.times))
+
+
 NEAREST = lookups.Lookup(
     "near", lambda y: (y.theta < 0.5).select(y.start, y.end), interpolates=True
 )
@@ -63,6 +84,7 @@ ADDITIONS = [
     (steppers.STEPPERS, steppers.Stepper("midpoint", midpoint)),
     (lookups.LOOKUPS, NEAREST),
     (standard.RECORDS, Squares),
+    (outputs.KINDS, Total),
 ]
 
 

@@ -249,3 +249,33 @@ def test_the_report_draws_the_outputs_first_and_keeps_their_names_as_text(swept,
     table = (tmp_path / "report/tables/output-3.csv").read_text().splitlines()
     assert table[0] == "output,K,scheme,step,node,frequency,mean,stderr"
     assert len(table) == 1 + 3 * 3 * 21
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("all_long", "growing_shards")
+@pytest.mark.filterwarnings("ignore::sddecore.AccuracyWarning")
+def test_stops_references_merged_shards_and_a_large_summary_change_no_bit(
+    client, tmp_path, monkeypatch
+):
+    def table(end_time):
+        simulation = {"schemes": ["em-li", "em-left-heun"], "steps": [4 * STEP, 2 * STEP]}
+        simulation |= {"reference": "em-li", "refined_step": STEP, "observe": {"every": 8}}
+        whole = study(end_time, simulation=simulation)
+        whole["model"]["events"] = whole["model"]["events"] | {"end": {"rate": 0.01, "stop": True}}
+        return whole
+
+    monkeypatch.setattr("pipeline.reduce.summary.MOST_SUMMARY_BYTES_HELD", 100)
+    out = tmp_path / "out"
+    run(client, study(4, outputs={"old": {"value": "x"}}), out)
+    run(client, table(32), out, 4, shard_size=None, overwrite=True)
+    assert not (out / "outputs/old").exists()
+    for end_time, trials in ((32, 20), (64, 20)):
+        run(client, table(end_time), out, trials, shard_size=None)
+    monkeypatch.undo()
+    run(client, table(64), tmp_path / "fresh", 20, shard_size=32)
+    assert 0 < pipeline.open(out)["outputs/fc/value"].isnull().mean() < 1
+    ours, theirs = groups(out), groups(tmp_path / "fresh")
+    for path, group in theirs.items():  # the spans of time may group the summary's sums otherwise
+        (xr.testing.assert_allclose if "summary" in path else xr.testing.assert_equal)(
+            ours[path], group
+        )

@@ -70,10 +70,14 @@ def test_a_stepper_of_two_stages_takes_both_on_a_network_or_is_refused(added):
         solve(Model.from_dict(decaying_network(50)), "midpoint-li", 0.25)
 
 
+TOTAL = {"sum": {"total": "x*x", "at": {"from": 1, "every": 1}}}
+
+
 def assert_has_squares(tree):
     squares = (tree["state"].isel(component=0, drop=True) ** 2).sum("time")
     xr.testing.assert_allclose(tree["squares"], squares)
     xr.testing.assert_allclose(tree["summary/squares_mean"], squares.mean("trial"))
+    xr.testing.assert_equal(tree["outputs/sum/value"], tree["squares"])
 
 
 @pytest.mark.usefixtures("added", "no_syncing", "all_long")
@@ -81,13 +85,13 @@ def test_an_added_record_is_planned_stored_resumed_lengthened_verified_and_repla
     client, verify, tmp_path, monkeypatch, windows
 ):
     out, fresh = tmp_path / "out", tmp_path / "fresh"
-    interrupted(client, long_study(128), out, monkeypatch)
+    interrupted(client, long_study(128, outputs=TOTAL), out, monkeypatch)
     for end_time in (128, 192):
         windows.clear()
-        run(client, long_study(end_time), out)
+        run(client, long_study(end_time, outputs=TOTAL), out)
         assert min(windows) > 0.6
         assert_has_squares(pipeline.open(out))
-    run(client, long_study(192), fresh)
+    run(client, long_study(192, outputs=TOTAL), fresh)
     assert_same_store(out, fresh)
     store = Snapshot.of(out)
     assert store.plan("").bytes_of("squares") == 8
@@ -119,7 +123,13 @@ def test_real_workers_run_the_additions_and_a_released_store_stays_sound(tmp_pat
     changed = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
 
     simulation = {"schemes": ["midpoint-near", "wz"], "steps": 0.25, "observe": [0.5, 1]}
-    study = {"trials": 3, "model": scalar_model("-x", 0), "simulation": simulation}
+    total = {"sum": {"total": "x*x", "at": [0.5, 1]}}
+    study = {
+        "trials": 3,
+        "model": scalar_model("-x", 0),
+        "simulation": simulation,
+        "outputs": total,
+    }
     file = write_study(tmp_path / "study.toml", study)
     done = sdde("run", file, "--out", "out.zarr", "--workers", 1, **changed)
     assert done.returncode == 0, done.stderr
