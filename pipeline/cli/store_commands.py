@@ -90,7 +90,7 @@ def verify(
     from pipeline.execution import agreement, verifying
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
-    from pipeline.store.corrections import check_uncorrected, fault_notes
+    from pipeline.store.inspection import check_uncorrected, fault_notes
     from pipeline.store.root import DamagedRoot, files_at
     from pipeline.store.snapshot import Snapshot
     from sddecore.wording import counted

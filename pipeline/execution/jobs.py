@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pipeline.errors import RunError
 from pipeline.execution.engine import Engine
 from pipeline.planning.sharding import Sharding
-from pipeline.store.corrections import check_uncorrected
 from pipeline.store.files import Files
+from pipeline.store.inspection import check_uncorrected
 from pipeline.store.root import ReplacedStore, ShardsMerged, files_at
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import fingerprint

@@ -13,8 +13,7 @@ from pipeline.execution.agreement import OTHER_ARITHMETIC, Agreement, Comparison
 from pipeline.execution.choosing import chosen_level, chosen_point, chosen_run
 from pipeline.planning.coordinates import long_name_of
 from pipeline.planning.plan import Plan
-from pipeline.store.corrections import check_uncorrected
-from pipeline.store.inspection import REPAIR_ADVICE
+from pipeline.store.inspection import REPAIR_ADVICE, check_uncorrected
 from pipeline.store.snapshot import Snapshot
 from sddecore.arrays import Array
 from sddecore.engine import (

@@ -13,8 +13,8 @@ import xarray as xr
 from pipeline.errors import DamagedData
 from pipeline.planning.coordinates import COORDINATE_NAMES
 from pipeline.store import estimates
-from pipeline.store.corrections import fault_notes
 from pipeline.store.documents import join
+from pipeline.store.inspection import fault_notes
 from pipeline.store.layout import SUMMARY, Nodes
 from pipeline.store.snapshot import Snapshot
 from sddecore.engine import OUTPUTS

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 from pipeline.errors import DamagedData, RunError
 from pipeline.store.carries import CARRY_NAME
 from pipeline.store.chunks import CHUNK_NAME, has_good_checksum
-from pipeline.store.corrections import check_uncorrected, fault_notes
 from pipeline.store.documents import FORMAT, METADATA, SPARE, bare_root, find_spare
 from pipeline.store.files import TOMBSTONE, WRONG_PLACE, Conflict, Files, unwritable
+from pipeline.store.inspection import check_uncorrected, fault_notes
 from pipeline.store.layout import MODEL
 from pipeline.store.leases import with_lease, write_failure
 from pipeline.store.lengthening import differences, longer_cases, why_not_lengthened

@@ -2,18 +2,22 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
-from pipeline.errors import DamagedData
+from pipeline.errors import DamagedData, RunError
 from pipeline.store.documents import METADATA, documents, join, read_root, spare_key
 from pipeline.store.layout import SECONDS, V2_KEY_ENCODING, is_sharded
 from pipeline.store.snapshot import Snapshot, lacking_trials
 from pipeline.versions import BEHIND_THE_NUMBERS, all_versions
 from sddecore.arrays import Array
-from sddecore.engine import ARITHMETIC
+from sddecore.engine import ARITHMETIC, corrected_faults
+from sddecore.errors import InputError
 
 REPAIR_ADVICE = "`sdde verify --repair` mends the store."
 _GROWING = "trial", "shard", "time", "point"
+_LAST_FAULTY_FORMAT = 2
+_SIGNS_IN_A_STUDY = ('"when"', "-implicit")  # without these, a study need not be read at all
 
 
 def layout_problems(store: Snapshot) -> Iterator[str]:
@@ -102,3 +106,27 @@ def _has_switched_keys(found: Any, wanted: Any) -> bool:
         return False
     encodings = [x.get("chunk_key_encoding") for x in (found, wanted)]
     return V2_KEY_ENCODING in encodings and encodings[0] != encodings[1]
+
+
+def fault_notes(store: Snapshot) -> dict[str, str]:
+    """Return a warning for each case whose stored trials may be wrong."""
+    text, notes = store.attributes.get("study", ""), {}
+    if store.version > _LAST_FAULTY_FORMAT or not any(x in text for x in _SIGNS_IN_A_STUDY):
+        return {}
+    with suppress(InputError, RunError, json.JSONDecodeError):  # a damaged store still opens
+        for name in store.cases:
+            case = store.case(name)
+            if faults := corrected_faults(case.model.equation, case.settings):
+                notes[name] = (
+                    "The stored numbers may be wrong, because in the release that made them "
+                    f"{', and '.join(faults)}. Run the study into a new store."
+                )
+    return notes
+
+
+def check_uncorrected(store: Snapshot) -> None:
+    """Refuse to compute a trial that would not match those in the store."""
+    for note in fault_notes(store).values():
+        raise InputError(
+            f"{store.files.location} cannot take or repeat trials of this release. {note}"
+        )
