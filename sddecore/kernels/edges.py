@@ -4,7 +4,7 @@ Where the mesh is evenly spaced as far back as the longest delay, an edge's dela
 the ring and one fraction. Elsewhere, and in a changing history, each edge searches for its time.
 
 A term that is affine in the source's states, as most are, needs only their weighted sums. Each
-edge then costs one multiplication for each of its two rows.
+edge then costs one multiplication for each of its two rows, and `edge_blocks` sums the long ones.
 """
 
 import functools
@@ -12,23 +12,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sddecore.arrays import Floats, Indices
-from sddecore.expressions.affine import as_affine
+from sddecore.arrays import Array, Floats, Indices
 from sddecore.expressions.graph import ZERO, Expr, largest_parts
 from sddecore.expressions.leaves import EdgeLength, Source, State
 from sddecore.jit.emit import emitter
+from sddecore.jit.kernel import Memory
 from sddecore.jit.native import Arguments
 from sddecore.jit.values import Value
+from sddecore.kernels.edge_blocks import long_edges, sides
 from sddecore.kernels.past import Past
-from sddecore.kernels.ring import Point, ring_columns, rows_of_a_node
+from sddecore.kernels.ring import Point, affine_term, ring_columns, rows_of_a_node
 from sddecore.kernels.trial import Trial
 from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Run
+from sddecore.meshes.windows import BLOCK
 from sddecore.models.equation import Equation
 
 _SUMS_IN_FLIGHT = 4  # each addition waits for the last one to the same sum
 
 Evaluator = Callable[[Expr], Value]
+Adder = Callable[[Value, Value], Value]  # from an edge and the sum so far
 SourceState = Callable[[Value, int], Value]  # from an edge and a component
 
 
@@ -51,22 +54,31 @@ def edge_tables(run: Run, ring_length: int) -> Arguments:
     equation, step = run.formula.equation, run.mesh.longest_step
     tables: Arguments = {}
     slack, columns = mesh.slack(equation.end_time) / step, len(ring_columns(run.formula))
-    lookup, rows = run.formula.scheme.lookup, rows_of_a_node(equation, ring_length)
+    lookup, rows = run.formula.scheme.lookup, rows_of_a_node(run.formula, ring_length)
     for index, coupling in enumerate(equation.couplings):
         steps = np.minimum(coupling.delays() / step, ring_length - 2)
-        for from_left in {False, run.formula.scheme.drift.reads_ahead}:
+        for from_left in sides(run.formula):
             back = np.floor(steps + slack) + 1 if from_left else np.ceil(steps - slack)
             theta = np.where(abs(steps - np.rint(steps)) <= slack, float(from_left), back - steps)
             offsets = (coupling.source * float(rows) - back) * columns
-            tables[f"edge_back{index}{from_left}"] = back.astype(np.int32)
-            tables[f"edge_offset{index}{from_left}"] = offsets.astype(np.int32)
-            if lookup.share and as_affine(coupling.term):
+            own = {"back": back.astype(np.int32), "offset": offsets.astype(np.int32)}
+            if lookup.share and affine_term(run.formula, coupling):
                 later = coupling.weight * np.where(theta >= 1, 1.0, lookup.share(theta))
-                pairs = np.column_stack([coupling.weight - later, later])
-                tables[f"edge_pair{index}{from_left}"] = pairs
+                own["pair"] = np.column_stack([coupling.weight - later, later])
+                order, first_short = _long_ones_first(coupling.first, back > BLOCK)
+                own = {name: x[order] for name, x in own.items()} | {"first_short": first_short}
             else:
-                tables[f"edge_theta{index}{from_left}"] = theta
+                own["theta"] = theta
+            tables |= {f"edge_{name}{index}{from_left}": x for name, x in own.items()}
     return tables
+
+
+def _long_ones_first(first: Indices, is_long: Array) -> tuple[Array, Indices]:
+    """Return a new order of each node's edges, and where its short ones then begin."""
+    targets = np.repeat(np.arange(len(first) - 1), np.diff(first))
+    long_ones = np.bincount(targets[is_long], minlength=len(first) - 1)
+    order = np.argsort(2 * targets + ~is_long, kind="stable")
+    return order, (first[:-1] + long_ones).astype(np.int32)
 
 
 def starts_at_rest(equation: Equation) -> bool:
@@ -104,12 +116,12 @@ def coupled(
     # A branch must not be the first to evaluate something that is used after it.
     shared = largest_parts([coupling.term], lambda x: isinstance(x, Source | EdgeLength))
     known = {part: of_node(part) for part in shared}
-    if affine := past.formula.scheme.lookup.share and as_affine(coupling.term):
+    if affine := affine_term(past.formula, coupling):
         constant = of_node(affine.constant)
         slopes = {i: of_node(slope) for i, slope in affine.slopes.items()}
 
-    def add_up(add: Callable[[Value, Value], Value], in_flight: int = _SUMS_IN_FLIGHT) -> Value:
-        start, stop = first[trial.node], first[trial.node + 1]
+    def add_up(add: Adder, in_flight: int = _SUMS_IN_FLIGHT, starts: Memory = first) -> Value:
+        start, stop = starts[trial.node], first[trial.node + 1]
         sums = [kernel.variable(0.0) for _ in range(in_flight)]
         rounds = (stop - start) >> (in_flight.bit_length() - 1)
         for turn in kernel.loop(0, rounds):
@@ -135,11 +147,7 @@ def coupled(
         return ring.read(ring.row(point.slot, sources[edge]), component)
 
     def rows(edge: Value) -> tuple[Value, Value]:
-        start = ring.row(point.slot + ring.length, 0)
-        if not ring.is_repeated:
-            wraps = point.slot < kernel.indices(f"edge_back{index}{from_left}")[edge]
-            start = wraps.select(start, ring.row(point.slot, 0))
-        start += kernel.indices(f"edge_offset{index}{from_left}")[edge]
+        start = ring.row_of_edge(point.slot, f"{index}{from_left}", edge)
         return start, start + ring.width
 
     def by_offset(edge: Value, component: int) -> Value:
@@ -156,12 +164,20 @@ def coupled(
         time -= kernel.table(f"edge_delay{index}")[edge]
         return past.searched(trial.at(sources[edge]), point, time, component, at is None, from_left)
 
+    def weighted(component: int) -> Value:
+        add = functools.partial(add_pair, component)
+        if point.in_blocks is None:
+            return add_up(add)
+        short = add_up(add, starts=kernel.indices(f"edge_first_short{index}{from_left}"))
+        which = index, from_left, component
+        return long_edges(kernel, past.formula, which, point, kernel.index(trial.node)) + short
+
     def on_an_even_mesh() -> list[Value]:
         if not affine:
             return [add_up(functools.partial(add_term, by_offset))]
         total = constant * kernel.table(f"edge_degree{index}")[trial.node]
         for component, slope in slopes.items():
-            total = slope.fma(add_up(functools.partial(add_pair, component)), total)
+            total = slope.fma(weighted(component), total)
         return [(first[trial.node] < first[trial.node + 1]).select(total, 0.0)]
 
     searching = functools.partial(add_term, by_search)

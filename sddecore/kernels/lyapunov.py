@@ -12,7 +12,7 @@ from sddecore.expressions.leaves import Lyapunov, State
 from sddecore.jit.emit import SHORT_OPERATIONS, emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.past import Past
-from sddecore.kernels.ring import Point, rows_of_a_node
+from sddecore.kernels.ring import Point
 from sddecore.kernels.trial import Trial
 from sddecore.models.derivatives.linearising import PERTURBATION
 from sddecore.schemes.lags import swept_delay
@@ -102,7 +102,7 @@ class Perturbation:
                 node[i] *= factor
         components = {key: key[-1] if isinstance(key, tuple) else key for key in ring.columns}
         keys = [key for key, i in components.items() if i in self._components]
-        rows = rows_of_a_node(equation, ring.length) * equation.nodes
+        rows = ring.rows * equation.nodes
         for row in self._kernel.loop(0, rows) if keys else ():
             for key in keys:
                 ring.keep(row * ring.width, key, ring.read(row * ring.width, key) * factor)

@@ -1,20 +1,23 @@
 """The ring that holds a trial's recent past: a row for each mesh point, as far back as is read.
 
-Each node has a ring of its own, after which its first row is repeated, so that an edge finds its
-two rows side by side. In a dense network the whole ring is repeated, and no edge wraps around.
+Each node has a ring of its own, after which its first rows are repeated, so that an edge finds the
+rows of a block of steps side by side. Where many edges go step by step, the whole ring is repeated,
+and none of them wraps around.
 """
 
 import functools
 from collections.abc import Hashable
 from typing import NamedTuple, TypeVar
 
+from sddecore.expressions.affine import Affine, as_affine
 from sddecore.expressions.graph import ZERO, leaves
 from sddecore.expressions.leaves import Source, State
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.lags import lags_of, recomputes_diffusion
 from sddecore.kernels.noise import MOST_PREFETCHES, PREFETCH_STEPS
-from sddecore.models.equation import Equation
+from sddecore.meshes.windows import BLOCK
+from sddecore.models.parts import Coupling
 from sddecore.schemes.formula import Formula
 
 _DENSE = 16  # edges into a node; with fewer, the memory matters more than the wrapping
@@ -22,13 +25,21 @@ _DENSE = 16  # edges into a node; with fewer, the memory matters more than the w
 Length = TypeVar("Length", int, Value)
 
 
-def is_repeated(equation: Equation) -> bool:
-    delayed = sum(len(x.source) for x in equation.couplings if x.delay is not ZERO)
-    return delayed >= _DENSE * equation.nodes
+def affine_term(formula: Formula, coupling: Coupling) -> Affine | None:
+    """Return the parts of a delayed term that needs only weighted sums of the sources' rows."""
+    is_weighted = formula.scheme.lookup.share and coupling.delay is not ZERO
+    return as_affine(coupling.term) if is_weighted else None
 
 
-def rows_of_a_node(equation: Equation, length: Length) -> Length:
-    return length * (1 + is_repeated(equation)) + 1
+def _is_repeated(formula: Formula) -> bool:
+    delayed = (x for x in formula.equation.couplings if x.delay is not ZERO)
+    edges = sum(len(x.source) for x in delayed if not affine_term(formula, x))
+    return edges >= _DENSE * formula.equation.nodes
+
+
+def rows_of_a_node(formula: Formula, length: Length) -> Length:
+    spare = BLOCK + 1 if formula.equation.couplings else 1
+    return length * (1 + _is_repeated(formula)) + spare
 
 
 class Point(NamedTuple):
@@ -36,6 +47,7 @@ class Point(NamedTuple):
 
     n: Value  # in the window
     slot: Value  # its row of the ring
+    in_blocks: Value | None = None  # its place among the sums of long edges, if they cover it
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,13 +73,13 @@ class Ring:
         self._kernel, self.columns = kernel, ring_columns(formula)
         self.width, self._nodes = len(self.columns), formula.equation.nodes
         self.length = kernel.integer("ring_length")
-        self.is_repeated = is_repeated(formula.equation)
-        self._rows = rows_of_a_node(formula.equation, self.length)
+        self._is_repeated = _is_repeated(formula)
+        self.rows = rows_of_a_node(formula, self.length)
         self.entries = kernel.lanes("ring")
 
     def clear(self) -> None:
         """A weight of zero must not meet a NaN that an earlier trial left."""
-        for entry in self._kernel.loop(0, self._rows * (self._nodes * self.width)):
+        for entry in self._kernel.loop(0, self.rows * (self._nodes * self.width)):
             self.entries[entry] = 0.0
 
     def earlier(self, slot: Value, points: Value) -> Value:
@@ -79,15 +91,25 @@ class Ring:
 
     def row(self, slot: Value, node: Index) -> Value:
         """The entry at which a node's columns begin."""
-        return (self._rows * node + slot) * self.width
+        return (self.rows * node + slot) * self.width
+
+    def row_of_edge(self, slot: Value, table: str, edge: Value) -> Value:
+        """Return the row of its source in which an edge's delay ends, on an even mesh."""
+        start = self.row(slot + self.length, 0)
+        if not self._is_repeated:
+            wraps = slot < self._kernel.indices(f"edge_back{table}")[edge]
+            start = wraps.select(start, self.row(slot, 0))
+        return start + self._kernel.indices(f"edge_offset{table}")[edge]
 
     def read(self, row: Value, key: Hashable) -> Value:
         return self.entries[row + self.columns[key]]
 
+    def column_before(self, component: int) -> int:
+        """Return the column of a component's value before any jump at a point."""
+        return self.columns.get(("before", component), self.columns[component])
+
     def read_before(self, row: Value, component: int) -> Value:
-        """The value before any jump at this point."""
-        key = "before", component
-        return self.read(row, key if key in self.columns else component)
+        return self.entries[row + self.column_before(component)]
 
     def keep(self, row: Value, key: Hashable, value: Value) -> None:
         """Unless nothing reads it."""
@@ -95,7 +117,7 @@ class Ring:
             self.entries[row + self.columns[key]] = value
 
     def repeat(self, slot: Value) -> None:
-        with self._kernel.when(slot + self.length < self._rows):
+        with self._kernel.when(slot + self.length < self.rows):
             for node in self._kernel.loop(0, self._nodes):
                 first, last = self.row(slot, node), self.row(slot + self.length, node)
                 for column in range(self.width):

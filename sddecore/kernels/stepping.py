@@ -8,9 +8,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from sddecore.expressions.graph import leaves
+from sddecore.expressions.leaves import Coupled
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
+from sddecore.kernels.edge_blocks import EdgeBlocks
 from sddecore.kernels.edges import starts_at_rest
 from sddecore.kernels.events import MAX_CASCADE, Events, watches_the_past
 from sddecore.kernels.implicit import solved
@@ -69,18 +72,28 @@ class Stepping:
             self._begin(Point(first, slot.value))
         reached = kernel.variable(first)
         while_going = (lambda: trial.goes_on) if self._layout.freezes else None
+        blocks = EdgeBlocks(kernel, self._formula, self._ring, first)
         for n in kernel.loop(first, kernel.integer("last"), while_going):
             start, end = Point(n, slot.value), Point(n + 1, self._ring.after(slot.value))
             self._perturbation.begin_step(start)
-            self._step(start, end)
+            if self._layout.exponents:  # a rescaled past would leave the blocks' sums behind
+                self._step(start, end)
+            else:
+                self._step(*blocks.covering(start, end, self._reads_edges_at_the_end()))
             self._perturbation.end_step(end)
-            reached.value, slot.value = end
+            reached.value, slot.value = end.n, end.slot
         if self._layout.freezes:
             with kernel.when(~trial.goes_on.any()):
                 self._recorder.fill_after(Point(reached.value, slot.value))
         self._perturbation.end(Point(reached.value, slot.value))
         trial.save()
         return kernel.compile()
+
+    def _reads_edges_at_the_end(self) -> bool:
+        """Whether each step does. A point that no block covers sums its edges one by one."""
+        read = [x for event in self._equation.events for x in event.expressions]
+        read += [x.followed for x in self._layout.statistics]
+        return self._drift.reads_ahead or bool(leaves(read, Coupled, inside=True))
 
     def _moment(self, trial: Trial, point: Point, from_left: bool = False) -> Moment:
         return Moment(trial, self._time(point.n), trial.state, (self._past, point), from_left)

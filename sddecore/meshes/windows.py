@@ -20,6 +20,7 @@ from sddecore.models.equation import Equation
 from sddecore.schemes.lags import Lag, is_shared
 
 MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws with 32 bits
+BLOCK = 8  # steps whose edges are summed together, so a network's window holds whole blocks
 _VALUES = 2**15  # of W in a window, for each trial: they stay in the cache
 _FIRST_STEPS_IF_STOPPING = 32
 _FEW_WINDOWS = 5
@@ -94,7 +95,8 @@ class Windows:
         least = max(self._memory, max(searched, default=0.0) / self._step / 8, 2)
         if self._steps <= _FEW_WINDOWS * self._memory and not self.is_long:
             return self._steps  # carrying W between so few windows would cost more than it saves
-        return self._whole_units(max(_VALUES * max(runs // 4, 1) // width, least))
+        steps = max(_VALUES * max(runs // 4, 1) // width, least)
+        return self._whole_units(BLOCK * math.ceil(steps / BLOCK) if equation.couplings else steps)
 
     def _most_rows(self) -> int:
         """Return a bound on the length of any window's path."""

@@ -14,6 +14,7 @@ import numpy as np
 from sddecore.arrays import Array, Floats
 from sddecore.jit.native import lane_array
 from sddecore.kernels.record import Ending, Record
+from sddecore.meshes.windows import BLOCK
 from sddecore.runtime.outcome import Outcome, Seconds
 from sddecore.runtime.program import Program, Tables
 
@@ -237,7 +238,7 @@ class Batch:
             self._steppers[run](**span, seed=self._seed, begins=begins and not first)
             seconds.stepping[run] += (spent := perf_counter() - started)
             fitting = int((last - first) * _CALL_SECONDS / (spent + 1e-6))
-            self._strides[run] = max(min(fitting, 16 * stride), 1)
+            self._strides[run] = min(fitting // BLOCK + 1, 2 * stride) * BLOCK
 
     def _compute_results(self, run: int) -> None:
         """Fill in `results`, for which the neighbours' own must be in `shifted`."""

@@ -10,6 +10,7 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
 from sddecore.jit.native import Arguments
+from sddecore.kernels.edge_blocks import block_sums_size
 from sddecore.kernels.edges import edge_tables, evenly_spaced, network_tables
 from sddecore.kernels.events import due_table
 from sddecore.kernels.lags import lags_of
@@ -37,7 +38,7 @@ class Stage:
         shared = (reach.of(look.lag) + look.further for look, _ in self._lags.reads)
         self.reach = max(reach.of_edges, *map(reach.of, own), *shared, 0.0)
         self.ring_length = run.mesh.most_within(self.reach) + 3
-        rows = rows_of_a_node(formula.equation, self.ring_length)
+        rows = rows_of_a_node(formula, self.ring_length)
         self.ring_shape = formula.equation.nodes, rows, len(ring_columns(formula))
         self.ring_size = math.prod(self.ring_shape)
         if formula.equation.couplings and self.ring_size >= 2**31:
@@ -55,6 +56,7 @@ class Stage:
 
     def scratch(self) -> dict[str, int]:
         sizes = {"passing": passing_size(self.run.formula)}
+        sizes["block_sums"] = block_sums_size(self.run.formula)
         sizes["network_noise"] = network_noise_size(self.run.formula.equation)
         return sizes | (self.exponential.buffers() if self.exponential else {})
 

@@ -1,0 +1,109 @@
+"""Sums a network's long edges for a block of steps at once.
+
+An edge whose delay is longer than a block reads only rows of the ring that are final when the block
+begins, and those rows lie side by side. So its table entry and its cache lines are fetched once for
+all the steps, and a single trial fills a vector with steps. Each step's sum takes the edges in
+the same order, so its bits depend neither on the lanes nor on where a block begins.
+"""
+
+from collections.abc import Iterator
+
+from sddecore.jit.kernel import Kernel, Memory
+from sddecore.jit.native import has_wide_vectors
+from sddecore.jit.values import Value
+from sddecore.kernels.ring import Point, Ring, affine_term
+from sddecore.meshes.windows import BLOCK
+from sddecore.schemes.formula import Formula
+
+_WIDEST_ROW = 4  # a single trial loads whole rows, and with more columns it would waste too much
+_KEPT = 2 * BLOCK  # a step may end in the next block, and still read its start
+
+Sum = tuple[int, bool, int]  # a coupling, whether it is read from the left, and a source component
+
+
+def sides(formula: Formula) -> list[bool]:
+    """Return the values of `from_left` with which a scheme reads its couplings."""
+    return sorted({False, formula.scheme.drift.reads_ahead})
+
+
+def _sums(formula: Formula) -> list[Sum]:
+    return [
+        (index, from_left, component)
+        for index, coupling in enumerate(formula.equation.couplings)
+        if (affine := affine_term(formula, coupling))
+        for from_left in sides(formula)
+        for component in affine.slopes
+    ]
+
+
+def block_sums_size(formula: Formula) -> int:
+    return len(_sums(formula)) * formula.equation.nodes * _KEPT
+
+
+def _block_of(kernel: Kernel, formula: Formula, which: Sum, place: Value) -> Memory:
+    """Return one sum's values in the block that holds this place, as (node, step)."""
+    row = _sums(formula).index(which) * 2 + (place >> (BLOCK.bit_length() - 1))
+    return kernel.lanes("block_sums", formula.equation.nodes * BLOCK).part(row, BLOCK)
+
+
+def long_edges(kernel: Kernel, formula: Formula, which: Sum, point: Point, node: Value) -> Value:
+    """Return the sum over the long edges into a node, from the block that holds the point."""
+    assert point.in_blocks is not None
+    return _block_of(kernel, formula, which, point.in_blocks)[node, point.in_blocks & (BLOCK - 1)]
+
+
+class EdgeBlocks:
+    """Keeps the sums ahead of the steps, in one call of a kernel that begins at `first`."""
+
+    def __init__(self, kernel: Kernel, formula: Formula, ring: Ring, first: Value) -> None:
+        self._kernel, self._formula, self._ring, self._first = kernel, formula, ring, first
+        self._next = kernel.variable(first)
+
+    def covering(self, start: Point, end: Point, reads_end: bool) -> tuple[Point, Point]:
+        """Sum any block that the step enters, and return its points with their places there."""
+        if not _sums(self._formula):
+            return start, end
+        kernel, last = self._kernel, end if reads_end else start
+        for _ in kernel.loop(0, 2, lambda: self._next.value <= last.n):
+            n = self._next.value
+            slot = (n > start.n).select(end.slot, start.slot)
+            for which in _sums(self._formula):
+                self._add_up(which, slot, self._place(n))
+            self._next.value = n + BLOCK
+        end = end._replace(in_blocks=self._place(end.n)) if reads_end else end
+        return start._replace(in_blocks=self._place(start.n)), end
+
+    def _place(self, n: Value) -> Value:
+        return (n - self._first) & (_KEPT - 1)
+
+    def _add_up(self, which: Sum, slot: Value, place: Value) -> None:
+        kernel, ring, (index, from_left, _) = self._kernel, self._ring, which
+        sums = _block_of(kernel, self._formula, which, place)
+        first = kernel.indices(f"edge_first{index}")
+        short = kernel.indices(f"edge_first_short{index}{from_left}")
+        pair = kernel.table(f"edge_pair{index}{from_left}", 2)
+        is_along_steps = kernel.width == 1 and ring.width <= _WIDEST_ROW
+        for node in kernel.loop(0, self._formula.equation.nodes):
+            for steps in [range(1)] if is_along_steps else self._steps_in_registers():
+                spread = [0] * BLOCK * ring.width if is_along_steps else range(kernel.width)
+                totals = [kernel.variable(kernel.floats(0.0).shuffled(spread)) for _ in steps]
+                for edge in kernel.loop(first[node], short[node]):
+                    row = ring.row_of_edge(slot, f"{index}{from_left}", edge)
+                    earlier, later = (pair[edge, side].shuffled(spread) for side in (0, 1))
+                    for step, total in zip(steps, totals, strict=True):
+                        a, b = self._ends(row + step * ring.width, which, is_along_steps)
+                        total.value += later.fma(b, earlier * a)
+                for step, total in zip(steps, totals, strict=True):
+                    lanes = range(0, len(spread), ring.width) if is_along_steps else spread
+                    sums[node, step] = total.value.shuffled(lanes)
+
+    def _ends(self, row: Value, which: Sum, is_along_steps: bool) -> Iterator[Value]:
+        """Yield the source's state at the start and at the end of the step that an edge reads."""
+        ring, component = self._ring, which[2]
+        for column in (ring.columns[component], ring.width + ring.column_before(component)):
+            entries = ring.entries.part(row + column)
+            yield entries.side_by_side(BLOCK * ring.width) if is_along_steps else entries[0]
+
+    def _steps_in_registers(self) -> list[range]:
+        together = BLOCK if has_wide_vectors() or self._kernel.width == 1 else BLOCK // 2
+        return [range(step, step + together) for step in range(0, BLOCK, together)]
