@@ -79,16 +79,15 @@ class EdgeBlocks:
     def _add_up(self, which: Sum, slot: Value, place: Value) -> None:
         kernel, ring, (index, from_left, _) = self._kernel, self._ring, which
         sums = _block_of(kernel, self._formula, which, place)
-        first = kernel.indices(f"edge_first{index}")
-        short = kernel.indices(f"edge_first_short{index}{from_left}")
+        first = kernel.indices(f"edge_first_long{index}{from_left}")
         pair = kernel.table(f"edge_pair{index}{from_left}", 2)
         is_along_steps = kernel.width == 1 and ring.width <= _WIDEST_ROW
         for node in kernel.loop(0, self._formula.equation.nodes):
             for steps in [range(1)] if is_along_steps else self._steps_in_registers():
                 spread = [0] * BLOCK * ring.width if is_along_steps else range(kernel.width)
                 totals = [kernel.variable(kernel.floats(0.0).shuffled(spread)) for _ in steps]
-                for edge in kernel.loop(first[node], short[node]):
-                    row = ring.row_of_edge(slot, f"{index}{from_left}", edge)
+                for edge in kernel.loop(first[node], first[node + 1]):
+                    row = ring.row_of_edge(slot, index, from_left, edge)
                     earlier, later = (pair[edge, side].shuffled(spread) for side in (0, 1))
                     for step, total in zip(steps, totals, strict=True):
                         a, b = self._ends(row + step * ring.width, which, is_along_steps)

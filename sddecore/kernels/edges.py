@@ -65,20 +65,20 @@ def edge_tables(run: Run, ring_length: int) -> Arguments:
             if lookup.share and affine_term(run.formula, coupling):
                 later = coupling.weight * np.where(theta >= 1, 1.0, lookup.share(theta))
                 own["pair"] = np.column_stack([coupling.weight - later, later])
-                order, first_short = _long_ones_first(coupling.first, back > BLOCK)
-                own = {name: x[order] for name, x in own.items()} | {"first_short": first_short}
+                order, firsts = _long_ones_first(coupling.first, back > BLOCK)
+                own = {name: x[order] for name, x in own.items()} | firsts
             else:
                 own["theta"] = theta
             tables |= {f"edge_{name}{index}{from_left}": x for name, x in own.items()}
     return tables
 
 
-def _long_ones_first(first: Indices, is_long: Array) -> tuple[Array, Indices]:
-    """Return a new order of each node's edges, and where its short ones then begin."""
-    targets = np.repeat(np.arange(len(first) - 1), np.diff(first))
-    long_ones = np.bincount(targets[is_long], minlength=len(first) - 1)
-    order = np.argsort(2 * targets + ~is_long, kind="stable")
-    return order, (first[:-1] + long_ones).astype(np.int32)
+def _long_ones_first(first: Indices, is_long: Array) -> tuple[Array, dict[str, Indices]]:
+    """Return a new order of the edges, and where each node's long and short ones begin in it."""
+    long_before = np.concatenate([[0], np.cumsum(is_long)])[first]
+    firsts = {"first_long": long_before, "first_short": long_before[-1] + first - long_before}
+    order = np.argsort(~is_long, kind="stable")
+    return order, {name: x.astype(np.int32) for name, x in firsts.items()}
 
 
 def starts_at_rest(equation: Equation) -> bool:
@@ -121,7 +121,7 @@ def coupled(
         slopes = {i: of_node(slope) for i, slope in affine.slopes.items()}
 
     def add_up(add: Adder, in_flight: int = _SUMS_IN_FLIGHT, starts: Memory = first) -> Value:
-        start, stop = starts[trial.node], first[trial.node + 1]
+        start, stop = starts[trial.node], starts[trial.node + 1]
         sums = [kernel.variable(0.0) for _ in range(in_flight)]
         rounds = (stop - start) >> (in_flight.bit_length() - 1)
         for turn in kernel.loop(0, rounds):
@@ -147,7 +147,7 @@ def coupled(
         return ring.read(ring.row(point.slot, sources[edge]), component)
 
     def rows(edge: Value) -> tuple[Value, Value]:
-        start = ring.row_of_edge(point.slot, f"{index}{from_left}", edge)
+        start = ring.row_of_edge(point.slot, index, from_left, edge)
         return start, start + ring.width
 
     def by_offset(edge: Value, component: int) -> Value:
@@ -166,9 +166,9 @@ def coupled(
 
     def weighted(component: int) -> Value:
         add = functools.partial(add_pair, component)
-        if point.in_blocks is None:
-            return add_up(add)
         short = add_up(add, starts=kernel.indices(f"edge_first_short{index}{from_left}"))
+        if point.in_blocks is None:
+            return add_up(add, starts=kernel.indices(f"edge_first_long{index}{from_left}")) + short
         which = index, from_left, component
         return long_edges(kernel, past.formula, which, point, kernel.index(trial.node)) + short
 

@@ -20,6 +20,7 @@ from sddecore.meshes.windows import BLOCK
 from sddecore.models.parts import Coupling
 from sddecore.schemes.formula import Formula
 
+_BEYOND_THE_CACHE, _EDGES_AHEAD = 10_000, 12  # nodes, and how far ahead their rows are fetched
 _DENSE = 16  # edges into a node; with fewer, the memory matters more than the wrapping
 
 Length = TypeVar("Length", int, Value)
@@ -73,7 +74,7 @@ class Ring:
         self._kernel, self.columns = kernel, ring_columns(formula)
         self.width, self._nodes = len(self.columns), formula.equation.nodes
         self.length = kernel.integer("ring_length")
-        self._is_repeated = _is_repeated(formula)
+        self._is_repeated, self._couplings = _is_repeated(formula), formula.equation.couplings
         self.rows = rows_of_a_node(formula, self.length)
         self.entries = kernel.lanes("ring")
 
@@ -93,8 +94,14 @@ class Ring:
         """The entry at which a node's columns begin."""
         return (self.rows * node + slot) * self.width
 
-    def row_of_edge(self, slot: Value, table: str, edge: Value) -> Value:
+    def row_of_edge(self, slot: Value, index: int, from_left: bool, edge: Value) -> Value:
         """Return the row of its source in which an edge's delay ends, on an even mesh."""
+        if self._nodes >= _BEYOND_THE_CACHE:  # the processor cannot foresee a later edge's source
+            later = (edge + _EDGES_AHEAD).at_most(len(self._couplings[index].source) - 1)
+            self.entries.prefetch(self._row_of_edge(slot, f"{index}{from_left}", later))
+        return self._row_of_edge(slot, f"{index}{from_left}", edge)
+
+    def _row_of_edge(self, slot: Value, table: str, edge: Value) -> Value:
         start = self.row(slot + self.length, 0)
         if not self._is_repeated:
             wraps = slot < self._kernel.indices(f"edge_back{table}")[edge]

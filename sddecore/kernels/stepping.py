@@ -121,9 +121,12 @@ class Stepping:
                 node[i] = value
             for statistic in self._layout.statistics:
                 clear_statistic(node, statistic)
-        is_full = starts_at_rest(self._equation)
-        for slot in self._kernel.loop(0, self._ring.length) if is_full else [point.slot]:
-            self._keep(Point(point.n, slot), before=True, after=True)
+        if starts_at_rest(self._equation):
+            for node in trial.nodes():
+                for slot in self._kernel.loop(0, self._ring.rows):
+                    self._keep_node(node, slot, before=True, after=True)
+        else:
+            self._keep(point, before=True, after=True)
         if self._equation.events:
             for node in trial.nodes():
                 events = Events(self._moment(node, point), self._recorder.fire)
@@ -236,9 +239,12 @@ class Stepping:
 
     def _keep(self, point: Point, before: bool = False, after: bool = False) -> None:
         for node in self._trial.nodes():
-            row = self._ring.row(point.slot, node.node)
-            for i, value in enumerate(node.state):
-                for key in [("before", i)] * before + [i] * after:
-                    self._ring.keep(row, key, value)
+            self._keep_node(node, point.slot, before, after)
         if self._equation.network:
             self._ring.repeat(point.slot)
+
+    def _keep_node(self, node: Trial, slot: Value, before: bool, after: bool) -> None:
+        row = self._ring.row(slot, node.node)
+        for i, value in enumerate(node.state):
+            for key in [("before", i)] * before + [i] * after:
+                self._ring.keep(row, key, value)

@@ -81,7 +81,7 @@ def draw(seed, variant=None, C=1, S=1):
         model["nodes"] = nodes = pick(2, 3)
         weights = [[pick(0, 0.5, -0.3, 1) for _ in range(nodes)] for _ in range(nodes)]
         weights[0][1] = 0.4
-        lengths = [[pick(0, *times) if w else 0 for w in row] for row in weights]
+        lengths = [[pick(0, *times, 9.5 * h, 12 * h) if w else 0 for w in row] for row in weights]
         source = f"(source.{pick('x', 'y')}/{S})"
         term = pick(f"{source} - {x}", f"sin({source} - {y})", f"w*{source}*(1 + length)")
         term += pick("", "", f" + source.w*{delayed()}", " + source.z" * ("random" in has))

@@ -136,7 +136,7 @@ class Relations:
         same({k: v[:TRIALS] for k, v in simulate(self.study, range(130))[0].items()}, self.ours, 0)
 
     def dense_ring(self):
-        """The layout of the past that a network with many edges has."""
+        """The layout of the past that a network has if many edges go step by step."""
         if "network" not in self.has:
             raise NotApplicable
         with mock.patch("sddecore.kernels.ring._DENSE", 0):

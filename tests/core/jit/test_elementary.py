@@ -162,7 +162,8 @@ def digest_of_all_functions():
 
 def test_the_arithmetic_that_stores_name_keeps_its_bits():
     # Stores are held to these bits. A change to them needs another name.
-    assert digest_of_all_functions() == {"sdde-1": "f666041902ad4e0c"}[ARITHMETIC]
+    digests = dict.fromkeys(["sdde-1", "sdde-2"], "f666041902ad4e0c")
+    assert digest_of_all_functions() == digests[ARITHMETIC]
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (1,), (3, 1), (2, 9, 1)])

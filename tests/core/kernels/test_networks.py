@@ -293,6 +293,43 @@ def test_an_affine_term_equals_one_that_is_not_seen_to_be(nodes, scheme, monkeyp
 
 
 @pytest.mark.parametrize(
+    ("scheme", "jumps", "more"),
+    [("em-li", False, 0), ("em-li-heun", True, 0), ("em-li", True, 2), ("em-left", True, 0)],
+)
+def test_blocks_of_steps_change_no_bit_with_the_lanes_or_the_windows(
+    scheme, jumps, more, monkeypatch
+):
+    """The delays are from 0 to 64 steps. Each further jumping state widens the ring's rows."""
+    names, step = ["x", *"yz"[:more]], 2**-6
+    weights, lengths = np.random.default_rng(3).uniform(0, 1, (2, 6, 6))
+    lengths[0] = step * np.array([0, 7, 8, 8.5, 9, 10])
+
+    def model(term):
+        coupling = {"weights": weights / 6, "lengths": lengths, "delay": "length", "term": term}
+        event = {"when": "t + net >= 1", "set": {x: f"{x} - 0.3" for x in names}}
+        return {
+            "nodes": 6,
+            "state": names,
+            "end_time": 3.3,
+            "history": ["cos(node)"] * len(names),
+            "drift": {"f": [f"net - {x}" for x in names]},
+            "noise": {"g": [0.2] * len(names)},
+            "coupling": {"net": coupling},
+            "events": {"e": event} if jumps else {},
+        }
+
+    term = " + ".join(f"source.{x}" for x in names)
+    lengths += 0.2 * step * (lengths == 0) * jumps  # or the condition would see others' noise
+    blocks = simulate(model(term), scheme, step, trials=3).state
+    plain = simulate(model(f"min({term}, 1e9)"), scheme, step, trials=3).state
+    np.testing.assert_allclose(blocks, plain, atol=1e-13, equal_nan=False)
+    monkeypatch.setattr("sddecore.meshes.windows._VALUES", 100)
+    monkeypatch.setattr("sddecore.runtime.batch._FIRST_STRIDE", 3)
+    alone = simulate(model(term), scheme, step, trials=1, first=2, lanes=1).state
+    np.testing.assert_array_equal(alone, blocks[2:])
+
+
+@pytest.mark.parametrize(
     "term",
     ["source.x*source.y", "1/source.x", "source.x^2", "length*source.x", "source.v*source.x"],
 )
