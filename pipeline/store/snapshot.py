@@ -61,8 +61,11 @@ class Snapshot(RootDocument):
         return replace(self.study.cases[""], name=name) if self.only else self.study.cases[name]
 
     def plan(self, case: str) -> Plan:
-        """Return a case's plan, with the variables of this store's format."""
-        return Plan(self.case(case), self.version)
+        """Return a case's plan, with the variables and the order of sums of this store's format."""
+        own = self.case(case)
+        if self.version < 3:  # a chaotic network would turn any other rounding into another path
+            own = replace(own, settings=replace(own.settings, edge_blocks=False))
+        return Plan(own, self.version)
 
     def nodes(self, trials: int) -> Nodes:
         """Return how this store is laid out for a number of trials, without its summaries."""

@@ -50,7 +50,7 @@ def network_tables(equation: Equation) -> Arguments:
     return tables
 
 
-def edge_tables(run: Run, ring_length: int) -> Arguments:
+def edge_tables(run: Run, ring_length: int, in_blocks: bool) -> Arguments:
     equation, step = run.formula.equation, run.mesh.longest_step
     tables: Arguments = {}
     slack, columns = mesh.slack(equation.end_time) / step, len(ring_columns(run.formula))
@@ -65,7 +65,7 @@ def edge_tables(run: Run, ring_length: int) -> Arguments:
             if lookup.share and affine_term(run.formula, coupling):
                 later = coupling.weight * np.where(theta >= 1, 1.0, lookup.share(theta))
                 own["pair"] = np.column_stack([coupling.weight - later, later])
-                order, firsts = _long_ones_first(coupling.first, back > BLOCK)
+                order, firsts = _long_ones_first(coupling.first, (back > BLOCK) & in_blocks)
                 own = {name: x[order] for name, x in own.items()} | firsts
             else:
                 own["theta"] = theta

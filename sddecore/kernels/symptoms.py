@@ -262,7 +262,7 @@ def _time_to_return(equation: Equation, comparisons: Iterable[Expr]) -> Expr:
         return ZERO
     ((comparison, found),) = noisy.items()
     variance = sum((x * x for x in found.shocks.values()), ZERO + sys.float_info.min)
-    if conditions.delayed_reads(variance) or leaves([variance], Coupled):
+    if conditions.delayed_reads(variance) or Coupled in map(type, walk([variance])):
         return ZERO  # those are looked up only at the start of a step
     return margin_of(comparison) * margin_of(comparison) / variance
 

@@ -55,6 +55,7 @@ class Settings:
     sampled: dict[str, Times] = field(default_factory=dict)  # the outputs' times, by their key
     # Further points of the meshes, by the number of refined steps in their step.
     extra_times: dict[int, Floats] = field(default_factory=dict)
+    edge_blocks: bool = True  # if not, edges are summed in the order that older stores had
 
     @property
     def all_schemes(self) -> tuple[Scheme, ...]:

@@ -45,7 +45,8 @@ class Stage:
             raise InputError(
                 "the network's past has more than 2^31 numbers for each trial. Use a longer step."
             )
-        self.constants = edge_tables(run, self.ring_length) | {"ring_length": self.ring_length}
+        self.constants = edge_tables(run, self.ring_length, meshes.settings.edge_blocks)
+        self.constants["ring_length"] = self.ring_length
         if equation.tangents:  # whose edges may depend on the step
             self.constants |= network_tables(equation)
             lags = [x.time for x in equation.look_backs if not swept_delay(x.time)]

@@ -344,7 +344,7 @@ def test_other_terms_do_not_pass_for_affine(term):
 def test_a_dense_network_goes_on_from_its_carry(monkeypatch):
     monkeypatch.setattr("sddecore.meshes.windows._VALUES", 8)
     monkeypatch.setattr("sddecore.meshes.windows._FEW_WINDOWS", 0)
-    simulator = Simulator(program_of(all_to_all(20, "source.y - x"), "em-li", STEP))
+    simulator = Simulator(program_of(all_to_all(20, "source.y - x"), "em-li", STEP / 4))
     passage, states = simulator.begin(1, 0, 9), []
     while not passage.finished:
         states.append(passage.advance()["state"])
