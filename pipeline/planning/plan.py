@@ -37,6 +37,7 @@ from sddecore.engine import (
     trial_seconds,
 )
 from sddecore.errors import InputError
+from sddecore.frontend import quadrature_cautions
 
 _SECONDS_PER_STORED_BYTE = 3e-9
 _IDLE_WORKER_BYTES = 110 * 2**20
@@ -290,6 +291,7 @@ class Plan:
         for group in reversed(self.groups):
             found = cautions(as_run(group.equation, settings.all_schemes), settings)
             noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
+        noted += quadrature_cautions(self.case.model, self.case.table.get("payoffs", {}))
         where = f"In cases.{self.case.name}: " if self.case.name else ""
         return [where + caution for caution in noted]
 

@@ -130,7 +130,7 @@ def test_too_little_memory_is_announced_beforehand(
     tmp_path, monkeypatch, capsys, client, memory, warned
 ):
     monkeypatch.setattr(running, "local_pool", lambda _: nullcontext(Pool(client, None, memory)))
-    pipeline.run(small_study(trials=1), tmp_path / "out")
+    pipeline.run(small_study(trials=1), tmp_path / "out", workers=1)
     assert ("only 1.0 MiB of memory for each worker" in capsys.readouterr().err) == warned
 
 
