@@ -24,6 +24,7 @@ from sddecore.meshes.settings import read_settings
 from sddecore.models.data import is_for_each_node, is_for_each_trial, read_data
 from sddecore.models.derivatives.reading import with_results
 from sddecore.models.equation import Equation
+from sddecore.models.integrals import quadrature_cautions
 from sddecore.models.naming import matched
 from sddecore.models.payoffs import read_payoffs
 from sddecore.models.reader import ReadModel, read_model
@@ -168,7 +169,9 @@ class Function:
             check_support(equation.with_fixed_delays(equation.points[0]), self.scheme, "scheme")
         settings = read_settings(self._table, model, prefix="")
         self.outputs, self._settings = read_outputs(request.outputs, sampled, model, settings)
-        self.forgotten = model.forgotten(results)
+        unused = model.forgotten(results)
+        self.cautions = [f"{x} has no effect, since no expression uses it." for x in unused]
+        self.cautions += quadrature_cautions(model, [request.payoffs, request.outputs])
         self.mesh_columns = mesh_columns(equation, [self.scheme])
         self.observes_mesh = request.observe is None and not (self.payoffs or self.outputs)
         self.meshes_differ = (

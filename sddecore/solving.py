@@ -135,8 +135,7 @@ class _Call:
         self._columns = [x for x in function.mesh_columns if x in equation.of_trials]
         values = [equation.of_trials[x][:trials] for x in self._columns]
         self.groups = equal_rows(np.column_stack(values)) if values else []
-        unused = (f"{x} has no effect, since no expression uses it." for x in function.forgotten)
-        self.cautions = dict.fromkeys(unused)
+        self.cautions = dict.fromkeys(function.cautions)
 
     def note_cautions(self, program: Program) -> Iterable[str]:
         """Return the call's cautions with this program's. Each group may word its own."""

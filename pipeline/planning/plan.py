@@ -291,7 +291,8 @@ class Plan:
         for group in reversed(self.groups):
             found = cautions(as_run(group.equation, settings.all_schemes), settings)
             noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
-        noted += quadrature_cautions(self.case.model, self.case.table.get("payoffs", {}))
+        results = [self.case.table.get(key) for key in ("payoffs", "outputs")]
+        noted += quadrature_cautions(self.case.model, results)
         where = f"In cases.{self.case.name}: " if self.case.name else ""
         return [where + caution for caution in noted]
 

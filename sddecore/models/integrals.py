@@ -45,10 +45,13 @@ class _Rule(NamedTuple):
         return nodes
 
 
-def quadrature_cautions(model: ReadModel, payoffs: Mapping[str, Any]) -> list[str]:
-    """Return a warning for each integral whose rule does not resolve its kernel."""
+def quadrature_cautions(model: ReadModel, results: list[Any]) -> list[str]:
+    """Return a warning for each integral whose rule does not resolve its kernel.
+
+    `results` are the tables of the payoffs and the outputs.
+    """
     found = []
-    for integral, rule in _rules(model, payoffs).items():
+    for integral, rule in _rules(model, results).items():
         if (error := rule.error(rule.nodes)) > _WORTH_A_WARNING:
             nodes = rule.enough(_WORTH_A_WARNING / 10, MAX_QUADRATURE_NODES)
             advice = f"Use {nodes} nodes."
@@ -67,7 +70,7 @@ def with_more_nodes(model: ReadModel, payoffs: Mapping[str, Any], factor: float)
     The result is empty if no rule changes.
     """
     nodes = {}
-    for integral, rule in _rules(model, payoffs).items():
+    for integral, rule in _rules(model, [dict(payoffs)]).items():
         needed = math.ceil(factor * rule.enough(_NEGLIGIBLE, MAX_QUADRATURE_NODES // 2))
         if needed > MAX_QUADRATURE_NODES:  # then a rule with fewer nodes must show the error
             needed = rule.nodes // 2 if rule.nodes == MAX_QUADRATURE_NODES else MAX_QUADRATURE_NODES
@@ -110,10 +113,12 @@ def _trees(value: object) -> Iterator[Expr]:
         yield tree
 
 
-def _rules(model: ReadModel, payoffs: Mapping[str, Any]) -> dict[Integral, _Rule]:
-    tables = [*(model.table.get(key) for key in _WITH_EXPRESSIONS), dict(payoffs)]
+def _rules(model: ReadModel, results: list[Any]) -> dict[Integral, _Rule]:
+    tables = [*(model.table.get(key) for key in _WITH_EXPRESSIONS), *results]
+    if not (trees := dict.fromkeys(_trees(tables))):
+        return {}
     kernels = _Kernels(model)
-    for tree in dict.fromkeys(_trees(tables)):
+    for tree in trees:
         kernels.read(tree)
     return kernels.rules
 
