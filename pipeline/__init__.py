@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pipeline.errors import RunError
+    from pipeline.execution.driver import run
     from pipeline.execution.replaying import replay
-    from pipeline.execution.running import run
     from pipeline.preview.study import Study
     from pipeline.report.building import write_report
     from pipeline.results.opening import open
@@ -25,7 +25,7 @@ _HOMES = {
     "Study": "pipeline.preview.study",
     "open": "pipeline.results.opening",
     "replay": "pipeline.execution.replaying",
-    "run": "pipeline.execution.running",
+    "run": "pipeline.execution.driver",
     "write_report": "pipeline.report.building",
     "__version__": "sddecore",
 }

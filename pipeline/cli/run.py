@@ -61,8 +61,8 @@ def run(
         if as_json:
             documents.add({"store": out, **checked.heading, "part": part})
 
-        from pipeline.execution.running import execute
-        from pipeline.execution.simulating import Part
+        from pipeline.execution.driver import execute
+        from pipeline.execution.rounds import Part
 
         try:
             unstored = execute(

@@ -18,7 +18,7 @@ from pipeline.execution.dispatch import Workers
 from pipeline.execution.jobs import Job, jobs_of
 from pipeline.execution.memory import Need
 from pipeline.execution.reducing import read_trials
-from pipeline.execution.simulating import Part, Quota, Round, Run
+from pipeline.execution.rounds import Part, Quota, Round, Run
 from pipeline.planning.sizing import power_of_two_below
 from pipeline.progress import Progress
 from pipeline.store import estimates

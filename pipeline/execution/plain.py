@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pipeline.execution.dispatch import Workers
 from pipeline.execution.memory import Need
 from pipeline.execution.reducing import reduce
-from pipeline.execution.simulating import Part, Quota, Round, Run
+from pipeline.execution.rounds import Part, Quota, Round, Run
 from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.store import lifecycle

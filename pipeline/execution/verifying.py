@@ -15,9 +15,9 @@ from pipeline.clusters.supply import Pool
 from pipeline.errors import DamagedData
 from pipeline.execution.agreement import Agreement, Comparison
 from pipeline.execution.dispatch import Workers
+from pipeline.execution.driver import execute
 from pipeline.execution.jobs import Job, engine_for, jobs_of
 from pipeline.execution.memory import Need, explaining_workers_shortage
-from pipeline.execution.running import execute
 from pipeline.execution.shards import run_shard
 from pipeline.progress import Progress
 from pipeline.store import estimates, lifecycle

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from pipeline.clusters.supply import Pool
-from pipeline.execution.running import execute
-from pipeline.execution.simulating import Part
+from pipeline.execution.driver import execute
+from pipeline.execution.rounds import Part
 from pipeline.progress import Progress
 from pipeline.store.leases import with_lease
 from pipeline.study.checking import load_study

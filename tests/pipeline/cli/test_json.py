@@ -7,7 +7,7 @@ import signal
 import pytest
 
 import pipeline
-from pipeline.execution import running
+from pipeline.execution import driver
 from tests.support import scalar_model, small_study, write_study
 
 HEADING = ["store", "title", "trials", "tolerance", "seed", "part"]
@@ -136,7 +136,7 @@ def test_so_does_a_signal_and_stray_output_stays_out_of_it(ask, monkeypatch):
         print("a library's chatter")
         os.kill(os.getpid(), signal.SIGTERM)
 
-    monkeypatch.setattr(running, "execute", interrupted)
+    monkeypatch.setattr(driver, "execute", interrupted)
     handlers = {x: signal.getsignal(x) for x in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
     try:
         assert ask("run", small_study(), status=143)["error"]["kind"] == "stopped"

@@ -16,7 +16,7 @@ from pipeline.clusters.local import local_pool
 from pipeline.clusters.node import given_memory
 from pipeline.clusters.supply import Pool, note_advance
 from pipeline.errors import OutOfMemory
-from pipeline.execution import running
+from pipeline.execution import driver
 from pipeline.execution.dispatch import results
 from pipeline.execution.shards import Engine
 from pipeline.planning.plan import Plan
@@ -129,7 +129,7 @@ def test_the_main_process_out_of_memory(cli, tmp_path, monkeypatch, command):
 def test_too_little_memory_is_announced_beforehand(
     tmp_path, monkeypatch, capsys, client, memory, warned
 ):
-    monkeypatch.setattr(running, "local_pool", lambda _: nullcontext(Pool(client, None, memory)))
+    monkeypatch.setattr(driver, "local_pool", lambda _: nullcontext(Pool(client, None, memory)))
     pipeline.run(small_study(trials=1), tmp_path / "out", workers=1)
     assert ("only 1.0 MiB of memory for each worker" in capsys.readouterr().err) == warned
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import pipeline
-from pipeline.execution import running
+from pipeline.execution import driver
 from pipeline.planning.plan import Plan
 from pipeline.study.checking import load_study
 from sddecore.meshes.grids import Grid
@@ -31,7 +31,7 @@ def test_a_small_run_starts_no_cluster(tmp_path):
 
 @pytest.mark.parametrize("table", [study(), long_study()])
 def test_its_store_is_that_of_a_cluster(table, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "local_pool", None)
+    monkeypatch.setattr(driver, "local_pool", None)
     pipeline.run(table, tmp_path / "here", progress=False)
     pipeline.run(table, tmp_path / "there", client, progress=False)
     assert_same_files(tmp_path / "here", tmp_path / "there")
@@ -42,7 +42,7 @@ def test_much_work_and_a_number_of_workers_start_them(options, tmp_path, monkeyp
     def local_pool(workers):
         raise ConnectionAbortedError
 
-    monkeypatch.setattr(running, "local_pool", local_pool)
+    monkeypatch.setattr(driver, "local_pool", local_pool)
     with pytest.raises(ConnectionAbortedError):
         pipeline.run(study(lean=True), tmp_path / "out", progress=False, **options)
 

@@ -89,14 +89,14 @@ def test_a_chosen_size_stays_and_so_do_trials_beyond_a_gap(client, tmp_path, fir
 @pytest.mark.usefixtures("growing_shards")
 @pytest.mark.slow
 def test_a_pilot_outlasts_a_run_that_merges_its_shards(client, undisturbed, tmp_path, monkeypatch):
-    simulate, waiting = pipeline.execution.running.simulate, [33]
+    simulate, waiting = pipeline.execution.driver.simulate, [33]
 
     def overtaken(*arguments):
         if waiting:
             run(client, study(), tmp_path, waiting.pop(), part=(9, 10), shard_size=None)
         simulate(*arguments)
 
-    monkeypatch.setattr(pipeline.execution.running, "simulate", overtaken)
+    monkeypatch.setattr(pipeline.execution.driver, "simulate", overtaken)
     tree = pipeline.run(study(), tmp_path, client, trials=10, progress=False)
     expected = pipeline.open(undisturbed(study(), 10))
     np.testing.assert_array_equal(tree["summary/rmse"], expected["summary/rmse"])

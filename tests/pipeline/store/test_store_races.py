@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pipeline import RunError
-from pipeline.execution import running
+from pipeline.execution import driver
 from pipeline.execution.jobs import jobs_of
 from pipeline.execution.shards import run_shard
 from pipeline.planning.plan import Plan
@@ -79,14 +79,14 @@ def test_a_larger_run_overtakes_a_smaller_one(client, undisturbed, tmp_path, mon
 def test_a_run_outlasts_the_undoing_of_its_extension(client, undisturbed, tmp_path, monkeypatch):
     """A run of a release that takes no lease can put its smaller root over a larger one."""
     expected, smaller = undisturbed(TABLE, 35), Snapshot.of(prepared(tmp_path).location).content
-    simulate, waiting = running.simulate, [smaller]
+    simulate, waiting = driver.simulate, [smaller]
 
     def undone(*arguments):
         if waiting:
             (tmp_path / "zarr.json").write_bytes(waiting.pop())
         simulate(*arguments)
 
-    monkeypatch.setattr(running, "simulate", undone)
+    monkeypatch.setattr(driver, "simulate", undone)
     run(client, TABLE, tmp_path, 35)
     assert_same_files(tmp_path, expected)
 

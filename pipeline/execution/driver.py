@@ -16,7 +16,7 @@ from pipeline.execution.dispatch import Workers, vet_workers
 from pipeline.execution.estimating import Estimate
 from pipeline.execution.memory import explaining_own_shortage, explaining_workers_shortage
 from pipeline.execution.plain import PlainRun
-from pipeline.execution.simulating import Part, simulate
+from pipeline.execution.rounds import Part, simulate
 from pipeline.preview.study import StudyLike, as_source
 from pipeline.progress import Progress
 from pipeline.store.destination import check_destination, with_stored_arrays
