@@ -1,11 +1,13 @@
-"""Differentiates expressions, and finds the operations whose derivative is not to be trusted."""
+"""Differentiates expressions, and finds where a slope is constant or is not to be trusted."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
+from typing import NamedTuple
 
 from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, Number, apply, walk
-from sddecore.expressions.leaves import State, StateAt
+from sddecore.expressions.leaves import EdgeLength, Source, State, StateAt
 from sddecore.expressions.operations import (
     ABOVE_ZERO,
     COMPARISONS,
@@ -137,3 +139,36 @@ def _combined(expr: Expr, a: Bounds, b: Bounds) -> Bounds:
 def _product(a: Bounds, b: Bounds) -> Bounds:
     corners = [x * y if x and y else 0.0 for x in a for y in b]
     return min(corners), max(corners)
+
+
+class Affine(NamedTuple):
+    """The term is `constant` plus each slope times that component of the source."""
+
+    constant: Expr
+    slopes: dict[int, Expr]
+
+
+@functools.lru_cache(maxsize=64)
+def as_affine(term: Expr) -> Affine | None:
+    """Return the term's parts, or None unless they are the same for all edges into a node."""
+    return Fold(_affine)(term)
+
+
+def _affine(expr: Expr, args: list[Affine | None]) -> Affine | None:
+    if isinstance(expr, Source) and isinstance(expr.inner, State):
+        return Affine(ZERO, {expr.inner.component: ONE})
+    parts = [x for x in args if x is not None]
+    if isinstance(expr, Source | EdgeLength) or len(parts) < len(args):
+        return None
+    varying = [bool(x.slopes) for x in parts]
+    if not any(varying):
+        return Affine(expr, {})
+    is_sum = expr.op in ("+", "-", "negative")
+    is_scaled = not all(varying) if expr.op == "*" else expr.op == "/" and not varying[1]
+    if not (is_sum or is_scaled):
+        return None
+    slopes = {
+        i: apply(expr.op, *(x.slopes.get(i, ZERO if is_sum else x.constant) for x in parts))
+        for i in sorted({i for x in parts for i in x.slopes})
+    }
+    return Affine(apply(expr.op, *(x.constant for x in parts)), slopes)

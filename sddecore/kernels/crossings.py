@@ -18,7 +18,7 @@ from sddecore.expressions.derivative import gradient
 from sddecore.expressions.graph import ZERO, Expr, largest_parts, leaves
 from sddecore.expressions.leaves import State
 from sddecore.jit.elementary import VECTORISED, subroutine
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.corners import first_rise
 from sddecore.kernels.moment import Moment, StateOnDemand

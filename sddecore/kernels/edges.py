@@ -15,7 +15,7 @@ import numpy as np
 from sddecore.arrays import Array, Floats, Indices
 from sddecore.expressions.graph import ZERO, Expr, largest_parts
 from sddecore.expressions.leaves import EdgeLength, Source, State
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Memory
 from sddecore.jit.native import Arguments
 from sddecore.jit.values import Value

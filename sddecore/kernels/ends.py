@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import Random
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
 from sddecore.kernels.moment import Moment

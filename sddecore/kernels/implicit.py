@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sddecore.expressions.graph import Expr, largest_parts
 from sddecore.expressions.leaves import State, StepLength
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.trial import Failure, Trial

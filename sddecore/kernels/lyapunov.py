@@ -9,7 +9,7 @@ import math
 
 from sddecore.expressions.graph import Expr, apply
 from sddecore.expressions.leaves import Lyapunov, State
-from sddecore.jit.emit import SHORT_OPERATIONS, emitter
+from sddecore.jit.evaluate import SHORT_OPERATIONS, emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.past import Past
 from sddecore.kernels.ring import Point

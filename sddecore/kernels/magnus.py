@@ -13,7 +13,7 @@ import numpy as np
 from sddecore.arrays import Floats
 from sddecore.expressions.graph import Expr, Number, apply
 from sddecore.expressions.matrix import Matrix, commutator, total
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Arguments, Compiled
 from sddecore.jit.values import Value
@@ -23,7 +23,7 @@ from sddecore.kernels.trapezoid import RunningSums
 from sddecore.kernels.trial import Layout, Trial
 from sddecore.meshes.discretisation import Run
 from sddecore.meshes.windows import Windows
-from sddecore.schemes.integrals import dW
+from sddecore.schemes.rules import dW
 from sddecore.schemes.steppers import magnus_drift
 
 _BUFFERED_ENTRIES = 4096  # the steps of one pass, times each one's entries: it stays in cache

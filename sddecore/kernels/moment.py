@@ -28,7 +28,7 @@ from sddecore.expressions.leaves import (
     Steady,
     Time,
 )
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.edges import coupled
 from sddecore.kernels.lags import Look

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator
 
 from sddecore.expressions.graph import Expr, largest_parts
 from sddecore.expressions.leaves import EdgeLength, Source
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import Measured, PastDiffusion, State, Time
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.lags import Look, lags_of, recomputes_diffusion
@@ -18,7 +18,7 @@ from sddecore.kernels.walls import reflected
 from sddecore.meshes import mesh
 from sddecore.schemes.formula import Formula
 from sddecore.schemes.lags import Lag
-from sddecore.schemes.lookups import Bracket
+from sddecore.schemes.rules import Bracket
 
 _SAME_TIME = 64  # slacks
 

@@ -9,7 +9,7 @@ import functools
 from collections.abc import Hashable
 from typing import NamedTuple, TypeVar
 
-from sddecore.expressions.affine import Affine, as_affine
+from sddecore.expressions.derivative import Affine, as_affine
 from sddecore.expressions.graph import ZERO, leaves
 from sddecore.expressions.leaves import Source, State
 from sddecore.jit.kernel import Index, Kernel

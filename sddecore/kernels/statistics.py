@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from sddecore.expressions.graph import Expr, walk
 from sddecore.expressions.leaves import PathStatistic
-from sddecore.jit.emit import SHORT_OPERATIONS
+from sddecore.jit.evaluate import SHORT_OPERATIONS
 from sddecore.jit.values import Value
 from sddecore.kernels.trial import Trial
 from sddecore.meshes import mesh

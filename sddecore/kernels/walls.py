@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.values import Value
 from sddecore.kernels.trial import Trial
 

@@ -26,9 +26,9 @@ from sddecore.meshes.windows import Windows
 from sddecore.models.derivatives.extending import extended
 from sddecore.models.equation import Equation
 from sddecore.schemes.formula import Formula, formula, reads_in
-from sddecore.schemes.integrals import Refined, Simple
 from sddecore.schemes.lags import Lag, is_shared, lag_of
 from sddecore.schemes.names import Scheme
+from sddecore.schemes.rules import Refined, Simple
 from sddecore.schemes.steppers import MILSTEIN
 from sddecore.schemes.support import as_run, check_support
 from sddecore.wording import step_text

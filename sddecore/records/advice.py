@@ -16,8 +16,8 @@ from sddecore.kernels.trial import Failure
 from sddecore.models.conditions import SIDES, comparisons_in, delayed_reads, present_components
 from sddecore.models.equation import Equation
 from sddecore.models.parts import Event
-from sddecore.schemes.drifts import DRIFTS, EXPLICIT
 from sddecore.schemes.names import Scheme
+from sddecore.schemes.rules import DRIFTS, EXPLICIT
 from sddecore.wording import counted
 
 _IMPLICIT = next(drift for drift in DRIFTS if drift.solves)

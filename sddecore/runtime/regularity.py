@@ -21,8 +21,8 @@ from sddecore.models.derivatives.extending import depends_on_step
 from sddecore.models.distributions import Distribution
 from sddecore.models.equation import Equation
 from sddecore.models.reader import with_shifted
-from sddecore.schemes.lookups import BRIDGE, LINEAR
 from sddecore.schemes.names import Scheme
+from sddecore.schemes.rules import BRIDGE, LINEAR
 from sddecore.schemes.steppers import EULER_MARUYAMA
 
 _MOST_BRIDGED_DELAYS = 4  # each one costs another copy of the Wiener path

@@ -17,9 +17,9 @@ from sddecore.expressions.graph import Expr, Fold, Number, is_short, leaves, sub
 from sddecore.expressions.leaves import PastDiffusion, State, StateAt, Steady, Trapezoid
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
-from sddecore.schemes.integrals import Refined, Simple
 from sddecore.schemes.lags import Lag, in_order, lag_of
 from sddecore.schemes.names import Scheme
+from sddecore.schemes.rules import Refined, Simple
 
 
 @dataclass(frozen=True, eq=False)

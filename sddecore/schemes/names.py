@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sddecore.errors import InputError, shown, suggestion
-from sddecore.schemes.drifts import DRIFTS, EXPLICIT, Drift
-from sddecore.schemes.lookups import AUGMENTED, LOOKUPS, Lookup
+from sddecore.schemes.rules import AUGMENTED, DRIFTS, EXPLICIT, LOOKUPS, Drift, Lookup
 from sddecore.schemes.steppers import STEPPERS, Stepper
 
 

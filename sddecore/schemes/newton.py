@@ -14,7 +14,7 @@ from sddecore.expressions.derivative import gradient, rounding_size
 from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply
 from sddecore.expressions.leaves import State
 from sddecore.models.equation import Equation
-from sddecore.schemes.integrals import h
+from sddecore.schemes.rules import h
 
 MAX_ELIMINATIONS = 50_000
 _RELATIVE, _ROUNDINGS = 2.0**-30, 2.0**-48

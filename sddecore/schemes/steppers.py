@@ -13,8 +13,8 @@ from typing import NamedTuple
 from sddecore.expressions.leaves import PastDiffusion
 from sddecore.expressions.matrix import Matrix, commutator, total
 from sddecore.models.equation import Equation
-from sddecore.schemes.integrals import IntegralRule, dW, h
 from sddecore.schemes.lags import Lag, is_shared
+from sddecore.schemes.rules import IntegralRule, dW, h
 
 
 class Step(NamedTuple):

@@ -8,10 +8,9 @@ from sddecore.expressions.graph import walk
 from sddecore.expressions.leaves import Coupled, State, StateAt
 from sddecore.models.equation import Equation
 from sddecore.models.writing_out import obstacle, written_out
-from sddecore.schemes.drifts import EXPLICIT
 from sddecore.schemes.lags import is_shared, lag_of
-from sddecore.schemes.lookups import BRIDGE, LINEAR
 from sddecore.schemes.names import Scheme
+from sddecore.schemes.rules import BRIDGE, EXPLICIT, LINEAR
 from sddecore.schemes.steppers import EULER_MARUYAMA
 
 

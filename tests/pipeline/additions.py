@@ -8,9 +8,9 @@ from sddecore.kernels.record import BY_RUN, Labelled, Record, Variable
 from sddecore.records import outputs, standard
 from sddecore.records.moments import Moments
 from sddecore.records.output import Statistic
-from sddecore.schemes import lookups, steppers
+from sddecore.schemes import rules, steppers
 from sddecore.schemes.formula import with_states
-from sddecore.schemes.integrals import dW, h
+from sddecore.schemes.rules import dW, h
 
 
 def wong_zakai(eq, I, a):
@@ -76,13 +76,11 @@ class Total(Statistic):
         return self.void_unless(kept[:, 1:], end, kept, len(self.times))
 
 
-NEAREST = lookups.Lookup(
-    "near", lambda y: (y.theta < 0.5).select(y.start, y.end), interpolates=True
-)
+NEAREST = rules.Lookup("near", lambda y: (y.theta < 0.5).select(y.start, y.end), interpolates=True)
 ADDITIONS = [
     (steppers.STEPPERS, steppers.Stepper("wz", wong_zakai)),
     (steppers.STEPPERS, steppers.Stepper("midpoint", midpoint)),
-    (lookups.LOOKUPS, NEAREST),
+    (rules.LOOKUPS, NEAREST),
     (standard.RECORDS, Squares),
     (outputs.KINDS, Total),
 ]

@@ -18,7 +18,7 @@ from sddecore.expressions.operations import UNARY_FUNCTIONS
 from sddecore.expressions.parser import parse
 from sddecore.expressions.printer import Vocabulary, to_text
 from sddecore.expressions.scope import Scope
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import lane_array
 from sddecore.jit.values import LANES

@@ -13,7 +13,7 @@ from sddecore.expressions.leaves import Parameter, State
 from sddecore.expressions.operations import COMPARISONS, OPERATIONS
 from sddecore.expressions.printer import Vocabulary, to_text
 from sddecore.expressions.scope import Scope
-from sddecore.jit.emit import emitter
+from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from tests.support import scalar_model
 

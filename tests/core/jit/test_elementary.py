@@ -9,8 +9,7 @@ from sddecore.expressions.graph import apply, evaluate
 from sddecore.expressions.leaves import State
 from sddecore.expressions.operations import APPROXIMATED, COMPARISONS, UNARY_FUNCTIONS
 from sddecore.jit.elementary import ARITHMETIC, VECTORISED
-from sddecore.jit.emit import emitter
-from sddecore.jit.evaluate import evaluate_exactly, interpolate_exactly
+from sddecore.jit.evaluate import emitter, evaluate_exactly, interpolate_exactly
 from sddecore.jit.kernel import Kernel
 
 X, Y = State(0), State(1)

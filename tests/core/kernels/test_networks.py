@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sddecore import InputError, Model, solve
-from sddecore.expressions.affine import as_affine
+from sddecore.expressions.derivative import as_affine
 from sddecore.frontend import contents
 from sddecore.runtime.simulator import Simulator
 from tests.core.engine_support import program_of, simulate
