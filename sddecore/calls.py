@@ -15,6 +15,7 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
+from sddecore.expressions.delays import swept_delay
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.kinds import MustBeConstant
 from sddecore.expressions.leaves import Parameter
@@ -35,9 +36,7 @@ from sddecore.records.outputs import output_expressions, read_outputs
 from sddecore.runtime.program import Program, lanes_for
 from sddecore.runtime.sharing import SharedCode
 from sddecore.runtime.simulator import Simulator
-from sddecore.schemes.lags import swept_delay
-from sddecore.schemes.names import read_scheme
-from sddecore.schemes.support import check_support
+from sddecore.schemes.names import check_support, read_scheme
 
 _MOST_KEPT, _KEPT_BYTES = 16, 2**25  # functions, and the buffers and tables of each
 _ROOM = 1.5  # by which a delay may grow before the ring is too short

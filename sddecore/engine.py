@@ -52,5 +52,4 @@ from sddecore.runtime.resolution import (
 from sddecore.runtime.sharing import SharedCode
 from sddecore.runtime.simulator import Simulator
 from sddecore.schemes.formula import formula
-from sddecore.schemes.names import Scheme, known_schemes, read_scheme
-from sddecore.schemes.support import as_run
+from sddecore.schemes.names import Scheme, as_run, known_schemes, read_scheme

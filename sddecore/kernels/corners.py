@@ -10,6 +10,7 @@ import operator
 from collections.abc import Iterator
 from dataclasses import replace
 
+from sddecore.expressions.delays import is_shared, lag_of
 from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import TIME, Coupled, State, StateAt
 from sddecore.jit.values import Value
@@ -18,7 +19,6 @@ from sddecore.kernels.lags import Look, lags_of
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.searching import search
 from sddecore.models.conditions import delayed_reads, rough_reads, spiking_sources
-from sddecore.schemes.lags import is_shared, lag_of
 
 _MOST_CORNERS = 2**31
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.expressions.delays import Lag, is_shared, lag_of
 from sddecore.expressions.graph import Expr, leaves, walk
 from sddecore.expressions.leaves import Input, State, StateAt
 from sddecore.jit.native import Arguments
@@ -19,7 +20,6 @@ from sddecore.meshes.reaching import is_rising, looked_at
 from sddecore.models.equation import Equation
 from sddecore.models.history import History
 from sddecore.schemes.formula import Formula, own_components, reads_in, with_states
-from sddecore.schemes.lags import Lag, is_shared, lag_of
 
 
 class Look(NamedTuple):

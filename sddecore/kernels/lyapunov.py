@@ -7,6 +7,7 @@ The past is rescaled with the present, by a power of two, so the rescaling chang
 import functools
 import math
 
+from sddecore.expressions.delays import swept_delay
 from sddecore.expressions.graph import Expr, apply
 from sddecore.expressions.leaves import Lyapunov, State
 from sddecore.jit.evaluate import SHORT_OPERATIONS, emitter
@@ -15,7 +16,6 @@ from sddecore.kernels.past import Past
 from sddecore.kernels.ring import Point
 from sddecore.kernels.trial import Trial
 from sddecore.models.derivatives.linearising import PERTURBATION
-from sddecore.schemes.lags import swept_delay
 
 _DOUBLINGS = 256  # in one rescaling
 _LARGE, _SMALL = 2.0**_DOUBLINGS, 2.0**-_DOUBLINGS

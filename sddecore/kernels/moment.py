@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, assert_never
 
 from sddecore.expressions import leaves as leaf_kinds
+from sddecore.expressions.delays import Lag, holds_only, is_shared, lag_of, swept_delay
 from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import (
     Coupled,
@@ -41,7 +42,6 @@ from sddecore.kernels.statistics import statistic_value
 from sddecore.kernels.trial import Failure, Trial
 from sddecore.meshes import mesh
 from sddecore.meshes.reaching import JUST_BEFORE
-from sddecore.schemes.lags import Lag, holds_only, is_shared, lag_of, swept_delay
 
 Leaf = leaf_kinds.ModelLeaf | leaf_kinds.StepLeaf | leaf_kinds.PayoffLeaf
 

@@ -2,13 +2,13 @@
 
 from typing import assert_never
 
+from sddecore.expressions.delays import Lag
 from sddecore.expressions.leaves import CLOCK, Increment, Overlap, StepLength, Trapezoid
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
 from sddecore.kernels.trapezoid import RunningSums
 from sddecore.kernels.wiener import noise_column, paths
 from sddecore.schemes.formula import Formula
-from sddecore.schemes.lags import Lag
 
 PREFETCH_STEPS = 8
 MOST_PREFETCHES = 32  # a wider model reads too little of each row to gain

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 
+from sddecore.expressions.delays import Lag
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import Measured, PastDiffusion, State, Time
 from sddecore.jit.evaluate import emitter
@@ -17,7 +18,6 @@ from sddecore.kernels.trial import Trial
 from sddecore.kernels.walls import reflected
 from sddecore.meshes import mesh
 from sddecore.schemes.formula import Formula
-from sddecore.schemes.lags import Lag
 from sddecore.schemes.rules import Bracket
 
 _SAME_TIME = 64  # slacks

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sddecore.arrays import Floats, Indices
+from sddecore.expressions.delays import Lag, in_order
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import CLOCK, Trapezoid
 from sddecore.jit.kernel import Index, Kernel
@@ -19,7 +20,6 @@ from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.windows import Window
-from sddecore.schemes.lags import Lag, in_order
 
 FAMILIES = ("time", "cross", "delayed")
 

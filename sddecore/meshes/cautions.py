@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.arrays import Floats
+from sddecore.expressions.delays import holds_only
 from sddecore.expressions.derivative import rough_operations
 from sddecore.expressions.graph import ZERO, Expr, apply, evaluate, leaves, substituted
 from sddecore.expressions.leaves import (
@@ -24,7 +25,6 @@ from sddecore.meshes.observing import special_times
 from sddecore.meshes.settings import Settings
 from sddecore.models import conditions
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import holds_only
 from sddecore.wording import step_text
 
 

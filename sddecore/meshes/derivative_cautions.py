@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.arrays import Floats
+from sddecore.expressions.delays import swept_delay
 from sddecore.expressions.graph import Expr
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid
@@ -13,7 +14,6 @@ from sddecore.meshes.settings import Settings
 from sddecore.models.derivatives.linearising import TWO_SIDED_FROM
 from sddecore.models.derivatives.variations import MovedDelay
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import swept_delay
 from sddecore.wording import step_text
 
 # Between the delays at p - width and at p + width. With more, the error is below a percent.

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sddecore.arrays import Floats
+from sddecore.expressions.delays import Lag, is_shared, lag_of
 from sddecore.expressions.derivative import depends_on_state
 from sddecore.expressions.graph import Expr
 from sddecore.meshes import mesh
@@ -26,11 +27,9 @@ from sddecore.meshes.windows import Windows
 from sddecore.models.derivatives.extending import extended
 from sddecore.models.equation import Equation
 from sddecore.schemes.formula import Formula, formula, reads_in
-from sddecore.schemes.lags import Lag, is_shared, lag_of
-from sddecore.schemes.names import Scheme
+from sddecore.schemes.names import Scheme, as_run, check_support
 from sddecore.schemes.rules import Refined, Simple
 from sddecore.schemes.steppers import MILSTEIN
-from sddecore.schemes.support import as_run, check_support
 from sddecore.wording import step_text
 
 _USEFUL_COARSENING = 1.4

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.expressions.delays import holds_only, is_shared, swept_delay
 from sddecore.expressions.graph import leaves
 from sddecore.expressions.leaves import Parameter, StateAt, Time
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import holds_only, is_shared, swept_delay
 from sddecore.schemes.names import Scheme
 
 

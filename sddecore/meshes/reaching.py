@@ -6,6 +6,7 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, shown
+from sddecore.expressions.delays import Lag, is_shared, swept_delay
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, walk
 from sddecore.expressions.leaves import TIME
@@ -14,7 +15,6 @@ from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Mesh
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import Lag, is_shared, swept_delay
 
 JUST_BEFORE = 1 - 2.0**-50  # times t, it gives a look-back such as floor(t) its limit from the left
 _BEYOND_ROUNDING = 2.0**-30

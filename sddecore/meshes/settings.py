@@ -12,6 +12,7 @@ from typing import Any
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
+from sddecore.expressions.delays import lag_of
 from sddecore.expressions.operations import on_constants
 from sddecore.expressions.scope import Scope
 from sddecore.meshes import mesh
@@ -22,9 +23,7 @@ from sddecore.models.equation import Equation
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_list, as_table
 from sddecore.schemes.formula import formula, may_fail, reads_in
-from sddecore.schemes.lags import lag_of
-from sddecore.schemes.names import Scheme, read_scheme
-from sddecore.schemes.support import as_run, check_support
+from sddecore.schemes.names import Scheme, as_run, check_support, read_scheme
 
 MAX_SUBSTEPS = 256
 MAX_DEFAULT_POINTS = 4_000_000

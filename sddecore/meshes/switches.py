@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.expressions.delays import holds_only, is_shared, lag_of
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, Number, leaves, walk
 from sddecore.expressions.horizon import uneven_fractions
@@ -16,7 +17,6 @@ from sddecore.meshes.reaching import looked_at
 from sddecore.models.equation import Equation
 from sddecore.models.parts import Series
 from sddecore.schemes.formula import reads_in
-from sddecore.schemes.lags import holds_only, is_shared, lag_of
 
 _SAMPLES = 2**16
 _HALVINGS = 64

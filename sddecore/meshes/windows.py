@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sddecore.arrays import Floats, Indices
+from sddecore.expressions.delays import Lag, is_shared
 from sddecore.expressions.graph import Expr
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid, Mesh
 from sddecore.meshes.reaching import Reach, looked_at
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import Lag, is_shared
 
 MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws with 32 bits
 BLOCK = 8  # steps whose edges are summed together, so a network's window holds whole blocks

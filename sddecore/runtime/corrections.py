@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sddecore.expressions.delays import swept_delay
 from sddecore.expressions.derivative import gradient
 from sddecore.expressions.graph import ZERO, Expr, Fold, walk
 from sddecore.expressions.kinds import kinds_in
@@ -22,7 +23,6 @@ from sddecore.meshes.settings import Settings
 from sddecore.models import conditions
 from sddecore.models.conditions import SIDES, Shape, comparisons_in, exposure, margin_of
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import swept_delay
 
 _FAR_APART = 8  # deviations of a step's noise, which no step of any study covers
 

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from sddecore.expressions.delays import is_shared
 from sddecore.expressions.graph import Expr, is_short, leaves, walk
 from sddecore.expressions.leaves import TIME, Input
 from sddecore.kernels.events import MAX_FIRINGS
@@ -12,7 +13,6 @@ from sddecore.models.equation import Equation
 from sddecore.models.parts import Event
 from sddecore.runtime.program import Program
 from sddecore.schemes.formula import Formula
-from sddecore.schemes.lags import is_shared
 
 # Nanoseconds for each trial, as seen on one AVX-512 core.
 _NORMAL, _TRAPEZOID, _OPERATION = 3.0, 0.4, 0.04

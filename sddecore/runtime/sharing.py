@@ -5,13 +5,13 @@ A kernel finds a delayed value through tables, so its code follows from the orde
 
 from dataclasses import dataclass, field
 
+from sddecore.expressions.delays import Lag, in_order, is_shared, lag_of
 from sddecore.expressions.graph import ZERO, Expr, number, substituted
 from sddecore.expressions.leaves import State, StateAt
 from sddecore.jit.native import Compiled
 from sddecore.kernels.lags import lags_of
 from sddecore.runtime.program import Code, Program
 from sddecore.schemes.formula import reads_in
-from sddecore.schemes.lags import Lag, in_order, is_shared, lag_of
 
 _MOST_FORMS = 64
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.errors import InputError
+from sddecore.expressions.delays import is_shared, lag_of, swept_delay
 from sddecore.jit.native import Arguments
 from sddecore.kernels.edge_blocks import block_sums_size
 from sddecore.kernels.edges import edge_tables, evenly_spaced, network_tables
@@ -23,7 +24,6 @@ from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation, Run
 from sddecore.meshes.windows import Window
 from sddecore.models.conditions import conditions_of, has_corners
-from sddecore.schemes.lags import is_shared, lag_of, swept_delay
 
 
 class Stage:

@@ -13,11 +13,11 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from sddecore.expressions.delays import Lag, in_order, lag_of
 from sddecore.expressions.graph import Expr, Fold, Number, is_short, leaves, substituted, walk
 from sddecore.expressions.leaves import PastDiffusion, State, StateAt, Steady, Trapezoid
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import Lag, in_order, lag_of
 from sddecore.schemes.names import Scheme
 from sddecore.schemes.rules import Refined, Simple
 

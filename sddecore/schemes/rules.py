@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from sddecore.arrays import Floats
+from sddecore.expressions.delays import Lag
 from sddecore.expressions.graph import ZERO, Expr, apply
 from sddecore.expressions.leaves import CLOCK, Increment, Overlap, StepLength, Trapezoid
 from sddecore.expressions.matrix import Matrix
 from sddecore.jit.values import Value
-from sddecore.schemes.lags import Lag
 
 h = StepLength()
 

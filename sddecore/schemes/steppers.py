@@ -10,10 +10,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from sddecore.expressions.delays import Lag, is_shared
 from sddecore.expressions.leaves import PastDiffusion
 from sddecore.expressions.matrix import Matrix, commutator, total
 from sddecore.models.equation import Equation
-from sddecore.schemes.lags import Lag, is_shared
 from sddecore.schemes.rules import IntegralRule, dW, h
 
 
