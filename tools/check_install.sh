@@ -9,6 +9,8 @@ cd "$scratch"
 use_installed() {
     local name=$1 requirement=$2
     "${PYTHON:-python3}" -m venv "$name"
+    # pip installs the project as a user would, and would fetch any dependency that uv left out.
+    "${UV:-uv}" pip install --quiet --compile-bytecode --python "$name" -r source/pyproject.toml
     "$name/bin/pip" install --quiet "$requirement"
     "$name/bin/sdde" --version
     "$name/bin/sdde" run digital-option --out "$name résultats.zarr" | grep "Value of digital"

@@ -119,7 +119,7 @@ if __name__ == "__main__":
     if sys.argv[1] == "not-posix":
         remove_posix()
         spoil_other_libraries()
-    else:
+    elif sys.argv[1] != "native":
         from sddecore.jit import native
 
         host = native._host()[0], *TARGETS[sys.argv[1]]
