@@ -86,7 +86,7 @@ class Started:
         for group in self.worker_groups():
             for child in group.children():
                 with contextlib.suppress(psutil.Error):
-                    if "resource_tracker" not in " ".join(child.cmdline()):  # a helper of spawning
+                    if "resource_tracker import" not in " ".join(child.cmdline()):  # for spawning
                         found.append(child)
         return found
 

@@ -45,3 +45,5 @@ version=$("$folder/python" -c 'import sys; print(*sys.version_info[:2], sep=".")
 "${UV:-uv}" pip install --quiet --target "$folder/packages" --python "${PYTHON:-python3}" \
     --python-version "$version" --python-platform aarch64-manylinux_2_28 --compile-bytecode \
     "$checkout"
+# Bytecode is the same on any processor, and compiling it under emulation is slow.
+"${PYTHON:-python3}" -m compileall -qq "$folder/arm64/usr/lib/python$version" || true

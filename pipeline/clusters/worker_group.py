@@ -44,6 +44,8 @@ OUTAGE_SECONDS = 600  # for which workers and scheduler wait for each other
 
 _FORKS = sys.platform == "linux" and hasattr(os, "fork")
 _MODULES = ("pipeline.clusters.fitness", "pipeline.execution.reducing", "pipeline.clusters.hosting")
+# A spawned worker is killed with its locks open. Python removes them, but would warn of that.
+_TIDYING_UP = "ignore:resource_tracker:UserWarning"
 _KILL = 9  # SIGKILL. On Windows, which has no such name, any number kills.
 _RUN_IS_OVER, _CANNOT_JOIN = 64, 65  # a worker's exit statuses
 _STARTED, _JOINED, _TOOK_A_TASK = range(3)  # how far a worker has come
@@ -70,7 +72,7 @@ class ChildGroup:
         """Start it, so that it imports its libraries while it waits for orders."""
         with uninterrupted():
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", WORKER_GROUP],
+                [sys.executable, "-P", "-W", _TIDYING_UP, "-m", WORKER_GROUP],
                 stdin=subprocess.PIPE,
                 stdout=self._output,
                 stderr=self._errors,

@@ -39,5 +39,6 @@ def test_a_spawned_worker_is_replaced_and_gives_the_same_bits(tmp_path, client):
         worker.kill()
         assert run.status() == 0, run.err
         wait_until(lambda: not run.processes(), "the workers to end")
+    assert "The workers said" not in run.err
     pipeline.run(study, tmp_path / "whole", client, progress=False)
     assert_same_trials(tmp_path / "out", tmp_path / "whole")

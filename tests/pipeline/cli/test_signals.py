@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import pipeline
+from pipeline.clusters.signals import HAS_POSIX_SIGNALS
 from tests.processes import Started, study_of_many_shards, wait_until
 from tests.support import SDDE, assert_same_trials, write_study
 
@@ -51,6 +52,7 @@ def test_a_stopped_run_leaves_nothing_running_and_resumes(
     assert_same_trials(tmp_path / "out.zarr", undisturbed)
 
 
+@pytest.mark.skipif(not HAS_POSIX_SIGNALS, reason="Windows shields workers by a process group")
 @pytest.mark.parametrize("moment", ["importing", "starting workers", "listening"])
 def test_ctrl_c_held_down_at_start_up(tmp_path, moment):
     with start(tmp_path) as run:
@@ -74,7 +76,7 @@ def test_ctrl_c_held_down_at_start_up(tmp_path, moment):
 def test_a_signal_that_a_finaliser_swallows_still_stops_the_command(tmp_path):
     script = """if True:
         import signal, threading
-        from pipeline.clusters.signals import stopping_on_signals
+        from pipeline.clusters.signals import HAS_POSIX_SIGNALS, stopping_on_signals
 
         class Unlucky:
             def __del__(self):
@@ -82,7 +84,8 @@ def test_a_signal_that_a_finaliser_swallows_still_stops_the_command(tmp_path):
 
         with stopping_on_signals():
             Unlucky()
-            threading.Event().wait()
+            while True:  # on Windows, no signal ends a wait
+                threading.Event().wait(None if HAS_POSIX_SIGNALS else 0.1)
     """
     with Started(tmp_path, sys.executable, "-c", script) as run:
         assert (run.status(), run.err) == (130, "")
