@@ -13,7 +13,7 @@ from scipy.special import i0, i1
 from benchmarks.measuring import Row
 from pipeline.estimate.checks import shared_bias
 from pipeline.estimate.levels import Ladder
-from pipeline.estimate.search import Outcome, Search
+from pipeline.estimate.search import Search, Status
 from pipeline.estimate.sums import LevelSums
 from pipeline.study.checking import check_study
 from pipeline.study.estimates import level_seed
@@ -156,7 +156,7 @@ def errors(problem: Problem, seeds: range) -> np.ndarray:
     schemes = [problem.scheme] if problem.scheme else []
     runner = InMemory(problem.model, problem.payoff, simulation={"schemes": schemes})
     searches = [runner.search(problem.tolerance, seed) for seed in seeds]
-    assert all(x.outcome[0] == Outcome.MET for x in searches)
+    assert all(x.outcome[0] == Status.MET for x in searches)
     pairs = [(x.design.value[0] - problem.value, x.design.error[0]) for x in searches]
     return np.transpose(pairs) / problem.tolerance
 

@@ -37,8 +37,7 @@ def print_table(table: Table) -> None:
 
 
 def print_results(tree: xarray.DataTree) -> None:
-    from pipeline.results import estimates
-    from pipeline.results.failures import summary_failure_notes
+    from pipeline.results.notes import summary_failure_notes
     from pipeline.results.opening import case_summaries, case_trees, outputs_of
     from pipeline.results.tables import result_tables
 
@@ -47,11 +46,7 @@ def print_results(tree: xarray.DataTree) -> None:
     for name, summary in case_summaries(tree):
         if name:
             print(f"\n== Case {name} ==")
-        if estimates.is_estimate(summary):
-            tables = estimates.terminal_tables(summary)
-        else:
-            tables = result_tables(summary)
-        for table in tables:
+        for table in result_tables(summary):
             print_table(table)
         if names := list(outputs_of(case_trees(tree)[name])):
             print(f"\nOutputs: {printable(', '.join(names))}. `sdde report` draws them.")

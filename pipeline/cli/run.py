@@ -90,14 +90,14 @@ def run(
 
 def _show_results(out: str, unstored: "Nodes | None", as_json: bool, progress: "Progress") -> None:
     from pipeline.cli.output import print_results
-    from pipeline.results.failures import failure_notes, require_tolerance
+    from pipeline.results.json_rows import result_rows
+    from pipeline.results.notes import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
-    from pipeline.results.records import result_records
     from sddecore.wording import printable
 
     tree = open_with(out, unstored, needs_trials=False)
     if as_json:
-        documents.add(result_records(tree))
+        documents.add(result_rows(tree))
         for note in failure_notes(tree):
             progress.note(f"Warning: {printable(note)}")
     else:

@@ -66,7 +66,7 @@ def plan(
 ) -> None:
     """Check a study, and print its model, meshes, shards, memory and files. Writes nothing."""
     from pipeline.cli.output import print_rows
-    from pipeline.preview.whole import Preview
+    from pipeline.preview.plans import Preview
     from pipeline.study.checking import load_study
 
     preview = Preview(load_study(study, settings or (), trials, seed, tolerance), shard_size)

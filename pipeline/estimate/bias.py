@@ -54,7 +54,7 @@ class Corrections:
     safeguards: Safeguards
 
     def bias_after(self, finest: int) -> Bias:
-        """If the level with this index is the finest one used.
+        """Return the bias if the level with this index is the finest one used.
 
         One correction may be small by chance, so the largest of several forecasts counts. Finer
         levels can only show that to be too small.
@@ -88,7 +88,7 @@ class Corrections:
         return np.asarray((size * 2.0 ** (level - finest)).max(axis=0))
 
     def rate_at(self, finest: int) -> Floats:
-        """If noise hides the levels near `finest`, the last clear ones speak for them."""
+        """Return the rate of fall, from earlier levels if noise hides those near `finest`."""
         size, level = self._known_size, np.arange(len(self.mean))[:, None]
         earlier = (size > 0) & (level <= finest)
         earlier &= earlier[::-1].cumsum(axis=0)[::-1] <= _RATE_LEVELS
@@ -99,7 +99,7 @@ class Corrections:
 
     @cached_property
     def _size(self) -> Floats:
-        """A level that does not resolve the model says nothing about those that do."""
+        """Return the size of each correction, or 0 where its level does not resolve the model."""
         level = np.arange(1, len(self.mean) + 1)[:, None]
         return np.where(level < self.safeguards.resolved, 0.0, abs(self.mean))
 
@@ -109,7 +109,7 @@ class Corrections:
 
     @cached_property
     def _known_size(self) -> Floats:
-        """Or 0. A level that noise hides counts at its upper bound, if even that shows a fall."""
+        """Return each size, or 0 if noise hides it and its upper bound shows no fall."""
         size = np.where(self._is_significant, abs(self.mean), 0.0)
         bound = abs(self.mean) + 2 * np.sqrt(self.variance)
         has_fallen = ~self._is_significant[1:] & (bound[1:] < size[:-1] / 2**self.usual_rate)
@@ -124,7 +124,7 @@ class Corrections:
         return np.logical_or.accumulate(signs * last < 0)[::-1]
 
     def _slope(self, counts: Array, expected: Floats) -> Floats:
-        """The least-squares fall of log2 |mean| over these levels, drawn towards `expected`."""
+        """Return the least-squares fall of log2 |mean| over these levels, drawn to `expected`."""
         size = np.where(counts, self._known_size, 1.0)
         weight = np.where(counts, 1 / (2 * self.variance / size**2 + _MISFIT), 0.0)
         level = np.arange(len(size))[:, None]

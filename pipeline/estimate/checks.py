@@ -36,13 +36,13 @@ def joined(parts: Sequence[Verdict], places: Array) -> Verdict:
     return Verdict(*(np.concatenate(x)[order] for x in zip(*parts, strict=True)))
 
 
-class Comparison(NamedTuple):
+class ControlRun(NamedTuple):
     """Some trials of a level, each of which is run again under the level's control."""
 
     level: int
     trials: range
 
-    def blocks(self, ladder: Ladder) -> list["Comparison"]:
+    def blocks(self, ladder: Ladder) -> list["ControlRun"]:
         """Return parts that are small enough for one task."""
         by_time = _BLOCK_SECONDS / ladder.seconds(self.level)
         by_size = 8 * _BLOCK_NUMBERS / ladder.stored_bytes(self.level)

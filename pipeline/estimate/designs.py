@@ -39,7 +39,7 @@ class Design:
         return np.nan_to_num(np.hypot(self.stderr, self.bias), nan=np.inf, posinf=np.inf)
 
     def or_better(self, other: Design) -> Design:
-        """The cheaper one, and between equals the more accurate, and then the later."""
+        """Return the cheaper one, and between equals the more accurate, and then the later."""
         as_good = (other.error <= self.error) & ~np.isnan(other.value)
         better = (other.work < self.work) | ((other.work == self.work) & as_good)
         pairs = ((getattr(other, x.name), getattr(self, x.name)) for x in fields(self))
@@ -49,7 +49,7 @@ class Design:
 def best_design(
     evidence: Evidence, order: WeakOrder, safeguards: Safeguards, seconds: Floats, tolerance: float
 ) -> Design:
-    """`seconds` is the counted cost of a trial, as (level, 1)."""
+    """Return each target's cheapest design. `seconds` is the cost of a trial, as (level, 1)."""
     designs = _designs(evidence, order, safeguards, seconds, tolerance)
     best = next(designs)
     for design in designs:
@@ -83,12 +83,12 @@ def _designs(
 
 
 def _shifted(values: Floats) -> Floats:
-    """Each level gets the value of the level before it."""
+    """Return, for each level, the value of the level before it."""
     return np.concatenate([np.full_like(values[:1], np.nan), values[:-1]])
 
 
 def _times(weight: Floats, values: Floats) -> Floats:
-    """A level that is not used does no harm, even if its trials failed."""
+    """Return the product, which is 0 for an unused level even if its trials failed."""
     return np.where(weight == 0, 0.0, weight * values)
 
 
@@ -100,7 +100,7 @@ def _best_up_to(
     seconds: Floats,
     tolerance: float,
 ) -> Design:
-    """Over the choices of the coarsest level, as (choice, level, target)."""
+    """Return the best design with this finest level. Arrays are (coarsest level, level, target)."""
     level, coarsest = np.arange(len(seconds))[:, None], np.arange(finest + 1)[:, None, None]
     a = 1.0 * (level == coarsest)  # the weights of each level's fine payoff and of its difference
     b = ((coarsest < level) & (level <= finest)) + extra * (level == finest)
@@ -153,7 +153,7 @@ def _best_up_to(
 
 
 def _allocated(variance: Floats, seconds: Floats, least: Floats, allowed: Floats) -> Floats:
-    """The cheapest trials, no fewer than `least`, whose sum of variance / trials is `allowed`.
+    """Return the cheapest trials, at least `least`, whose sum of variance / trials is `allowed`.
 
     They go as the root of variance / cost, among the levels that do not have more already.
     """

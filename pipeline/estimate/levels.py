@@ -47,7 +47,7 @@ class Ladder:
 
     @property
     def forcing_level(self) -> int:
-        """The first level whose difference from the one before shows all that time alone does."""
+        """Return the first level whose difference from the last shows all that time alone does."""
         level, times = self._needed
         if times and not self.refines:  # then the step itself must be as short as each feature
             return max(level, self._needed.even_level(self.step(0)))
@@ -87,14 +87,14 @@ class Ladder:
         return self.case.model.equation.end_time / 2**level
 
     def seconds(self, level: int) -> float:
-        """The counted cost of a trial, at all points of a sweep."""
+        """Return the counted cost of a trial, at all points of a sweep."""
         return self._costs(level)[0].seconds * self._points
 
     def stored_bytes(self, level: int) -> int:
         return self._costs(level)[0].bytes * self._points
 
     def sharding(self, level: int, trials: int, asked: object) -> Sharding:
-        """Shorter than usual while trials are few, since a last shard that grows is done again."""
+        """Return short shards while trials are few, since a last shard that grows is done again."""
         cost = self._costs(level)[0]
         usual = choose_sharding(cost, trials, asked)
         short = _SHORT_SHARD_SECONDS / (cost.seconds * math.prod(usual.box))
@@ -116,7 +116,7 @@ class Ladder:
         return range(1, top + 1)
 
     def allows(self, level: int, seconds: float = _MOST_FIRST_SECONDS) -> bool:
-        """Whether this level's first trials fit in these seconds, and in a worker's memory."""
+        """Return whether this level's first trials fit in these seconds and a worker's memory."""
         most = min(seconds, _MOST_FIRST_SECONDS) / _FEWEST_TRIALS
         if level > MOST_LEVELS or self.seconds(level - 1) > most:
             return False

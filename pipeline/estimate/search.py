@@ -14,7 +14,7 @@ from itertools import takewhile
 import numpy as np
 
 from pipeline.estimate.bias import RESOLVED_LEVELS, Safeguards
-from pipeline.estimate.checks import PROBED, Comparison
+from pipeline.estimate.checks import PROBED, ControlRun
 from pipeline.estimate.designs import Design, best_design
 from pipeline.estimate.levels import Ladder
 from pipeline.estimate.sums import DIFFERENCE, FINE, Evidence, LevelSums
@@ -39,7 +39,7 @@ _LEVELS_TO_CONVERGE = 8  # after the first that resolves the model
 _SETTLED_LEVELS, _SETTLED_RATIO = 5, 100
 
 
-class Outcome(IntEnum):
+class Status(IntEnum):
     """What became of a target. Stores hold these numbers."""
 
     MET = 0
@@ -70,7 +70,7 @@ class Search:
         self.sums: dict[int, LevelSums] = {}
         self.verdicts: dict[int, Verdict] = {}
         self.shared_bias: Floats | None = None  # once a comparison has measured it
-        self.comparison: Comparison | None = None
+        self.comparison: ControlRun | None = None
         self.wanted = {level: ladder.first_trials(level) for level in ladder.first_levels}
         self.expected: dict[int, float] = dict(self.wanted)  # the trials of each level in the end
         self.expects_more = False  # on levels that it has yet to try
@@ -79,7 +79,7 @@ class Search:
 
     @property
     def lacking(self) -> dict[int, range]:
-        """The trials of each level that must be added before the next decision."""
+        """Return the trials of each level that must be added before the next decision."""
         have = {level: sums.trials for level, sums in self.sums.items()}
         ranges = {level: range(have.get(level, 0), n) for level, n in self.wanted.items()}
         return {level: trials for level, trials in ranges.items() if trials}
@@ -94,7 +94,7 @@ class Search:
 
     @property
     def resolution(self) -> tuple[Array, Array]:
-        """For each target, the first level from which all resolve the model, and the last Fault."""
+        """Return each target's first level from which all are resolved, and the last Fault."""
         first = np.full(len(self._equation.points), PROBED.start)
         fault = np.zeros_like(first, np.uint8)
         for level, verdict in sorted(self.verdicts.items()):
@@ -119,16 +119,16 @@ class Search:
 
     @property
     def _chatters(self) -> Array:
-        """For each target. A level that does not resolve the model can seem to chatter."""
+        """Return the targets behind chatter. A level that is not resolved can seem to have it."""
         resolved = self.resolution[0]
         found = [self._is_touched(x, Symptom.CHATTER).ravel() & (x >= resolved) for x in self.sums]
         return np.asarray(np.any(found, axis=0))
 
     @property
     def event_warnings(self) -> list[str]:
-        """What went wrong on the finest level in use and beyond, or wherever an event chattered."""
+        """Return what went wrong from the finest level in use on, or wherever events chattered."""
         first = self.resolution[0] if self._chatters.any() else self.design.finest
-        first = np.where(self.outcome == Outcome.UNRESOLVED, len(self.sums), first)
+        first = np.where(self.outcome == Status.UNRESOLVED, len(self.sums), first)
         first = first.reshape(-1, len(self._payoffs)).max(axis=1).clip(max=len(self.sums))
         counts, trials = np.zeros((len(self._equation.events), len(Symptom)), int), 0
         for level in self.sums:
@@ -140,11 +140,11 @@ class Search:
 
     @property
     def expected_seconds(self) -> float:
-        """Of all the work, done or not."""
+        """Return the seconds of all the work, done or not."""
         return sum(trials * self.ladder.seconds(level) for level, trials in self.expected.items())
 
     def add(self, level: int, sums: LevelSums) -> None:
-        """A level's trials must come in order."""
+        """Add the sums of a level's next trials."""
         self.sums[level] = self.sums[level] + sums if level in self.sums else sums
 
     def add_shared_bias(self, bias: Floats) -> None:
@@ -207,7 +207,7 @@ class Search:
         if self.ladder.has_control:
             seconds = sum(plan.trial_seconds for plan in self.ladder.compared(level))
             affordable = power_of_two_below(_SHARE_FOR_A_CHECK * self.expected_seconds / seconds)
-            self.comparison = Comparison(level, range(max(affordable, _FEWEST_COMPARED)))
+            self.comparison = ControlRun(level, range(max(affordable, _FEWEST_COMPARED)))
 
     def _expect(self, targets: Array) -> None:
         needed = np.fmax.reduce(self.design.trials[:, targets], axis=1, initial=0)
@@ -215,13 +215,13 @@ class Search:
 
     @staticmethod
     def _is_settled(levels: list[LevelSums]) -> bool:
-        """An unstable step can blow the state up without overflow, and so any forecast too."""
+        """Return whether the last levels' states are alike in size, which unstable ones are not."""
         sizes = np.nan_to_num([abs(x.state).max(axis=-1) for x in levels[-_SETTLED_LEVELS:]])
         smallest = sizes.min(axis=0, where=sizes > 0, initial=np.inf)
         return bool((sizes <= _SETTLED_RATIO * smallest).all())
 
     def _doubtful(self) -> list[int]:
-        """The levels whose few trials may show a bias that is not there, and are worth a check."""
+        """Return the levels whose few trials may show a false bias, and are worth a check."""
         size = abs(self.evidence.mean[..., DIFFERENCE])
         stderr = np.sqrt(self.evidence.covariance[..., DIFFERENCE, DIFFERENCE])
         is_marginal = (stderr > self.tolerance / 2) & (3 * stderr < size) & (size < 5 * stderr)
@@ -240,25 +240,25 @@ class Search:
 
     @property
     def outcome(self) -> Array:
-        """For each target, if the search stops here."""
+        """Return the Status of each target, if the search stops here."""
         design, evidence = self.design, self.evidence
         is_unresolved = len(self.sums) < self.resolution[0] + RESOLVED_LEVELS - 1
         is_cut_short = np.full(len(design.work), not self.is_over)
         reasons = {
-            Outcome.CHATTER: self._chatters,
-            Outcome.SHARED_BIAS: self._has_too_much_shared_bias & np.isfinite(design.bias),
-            Outcome.NEVER_VARIED: (design.work == 0) & evidence.has_no_size,
-            Outcome.MET: (design.work == 0) & ~(is_cut_short & self._is_uncompared),
-            Outcome.TRIALS_FAILED: np.isnan(evidence.mean[-1, :, FINE] + design.bias),
-            Outcome.UNRESOLVED: is_unresolved,
-            Outcome.NOT_CONVERGING: np.isinf(design.bias),
-            Outcome.TOO_MUCH_WORK: is_cut_short,
+            Status.CHATTER: self._chatters,
+            Status.SHARED_BIAS: self._has_too_much_shared_bias & np.isfinite(design.bias),
+            Status.NEVER_VARIED: (design.work == 0) & evidence.has_no_size,
+            Status.MET: (design.work == 0) & ~(is_cut_short & self._is_uncompared),
+            Status.TRIALS_FAILED: np.isnan(evidence.mean[-1, :, FINE] + design.bias),
+            Status.UNRESOLVED: is_unresolved,
+            Status.NOT_CONVERGING: np.isinf(design.bias),
+            Status.TOO_MUCH_WORK: is_cut_short,
         }
-        return np.select(list(reasons.values()), list(reasons), Outcome.TOO_BIASED).astype(np.uint8)
+        return np.select(list(reasons.values()), list(reasons), Status.TOO_BIASED).astype(np.uint8)
 
 
 def _next(have: int, needed: float) -> int:
-    """Far from the goal, stop short of it: Sobol points often gain more than was forecast."""
+    """Return the next number of trials. It stops short, as Sobol points often beat the forecast."""
     if needed <= have:
         return have
     if needed > 2 * have:

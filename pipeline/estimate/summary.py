@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pipeline.estimate.search import Outcome, Search
+from pipeline.estimate.search import Search, Status
 from pipeline.estimate.sums import DIFFERENCE, FINE
 from pipeline.planning.coordinates import columns_of, coordinates_of
 from pipeline.planning.plan import Plan
@@ -13,7 +13,7 @@ from pipeline.store.layout import SUMMARY, Nodes
 from sddecore.arrays import Array, Floats
 from sddecore.engine import Labelled, read_settings
 
-_WITHOUT_VALUE = Outcome.TRIALS_FAILED, Outcome.NOT_CONVERGING, Outcome.UNRESOLVED, Outcome.CHATTER
+_WITHOUT_VALUE = Status.TRIALS_FAILED, Status.NOT_CONVERGING, Status.UNRESOLVED, Status.CHATTER
 _COUNTED_LEVEL = 8  # from which the cost of a plain trial is scaled
 # Counted from the finest level that was used. Plain sampling takes the best of them.
 _FINER_LEVELS = np.arange(-4, 40)[:, None]
@@ -21,7 +21,7 @@ _FINER_LEVELS = np.arange(-4, 40)[:, None]
 
 @np.errstate(all="ignore")
 def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: str | None) -> None:
-    """`measured` is the workers' seconds on each level. `failure` is why trials gave no payoff."""
+    """Add a case's summary, with the workers' seconds on each level and why any trials failed."""
     ladder, design, evidence = search.ladder, search.design, search.evidence
     swept, levels = ladder.case.model.equation.sweep, np.array(sorted(search.sums))
     labels = coordinates_of(ladder.case) | {"level": levels}
@@ -38,7 +38,7 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
     outcome = search.outcome
     has_value = ~np.isin(outcome, _WITHOUT_VALUE)
     resolved, fault = search.resolution
-    has_error = has_value & (outcome != Outcome.NEVER_VARIED)
+    has_error = has_value & (outcome != Status.NEVER_VARIED)
     stderr = np.sqrt(np.diagonal(evidence.covariance, axis1=-2, axis2=-1))
     trials = [search.sums[level].trials for level in levels]
     variables = {
@@ -60,7 +60,7 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
             "the model is random, but all trials gave the same payoff",
         ),
         "plain_seconds": by_target(
-            np.where(outcome == Outcome.MET, _plain_seconds(search), np.nan),
+            np.where(outcome == Status.MET, _plain_seconds(search), np.nan),
             "counted seconds that plain sampling would need for this payoff",
         ),
         "level_step": by_level([ladder.step(x) for x in levels], "the level's step"),
@@ -98,7 +98,7 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
 
 
 def _plain_seconds(search: Search) -> Floats:
-    """For independent trials of the same scheme, at the best step."""
+    """Return the seconds that independent trials of the scheme need, at the best step."""
     design, evidence, ladder = search.design, search.evidence, search.ladder
     at_finest = design.finest - 1, np.arange(len(design.finest))
     ratio = 2**-search.order.fastest

@@ -54,7 +54,7 @@ class LevelSums:
 
     @classmethod
     def joined(cls, parts: Sequence[LevelSums], points: Array) -> LevelSums:
-        """The same trials at all of a sweep's points, from parts that have these points in turn."""
+        """Return the sums at all of a sweep's points, from parts that have these points in turn."""
         order = np.argsort(points)
         options = len(parts[0].lowest) // len(parts[0].state)
         targets = (order[:, None] * options + np.arange(options)).ravel()
@@ -102,5 +102,5 @@ class Evidence:
 
     @property
     def unseen_variance(self) -> Floats:
-        """The square of what one such trial would add to a level's mean."""
+        """Return the square of what one such trial would add to a level's mean."""
         return (self.unseen / self.trials) ** 2

@@ -47,7 +47,7 @@ _WORDS = {
 
 
 def in_words(trials: Counter[Agreement]) -> str:
-    """The end of a sentence about recomputed trials, of which none is DIFFERENT."""
+    """Return the end of a sentence about recomputed trials, of which none is DIFFERENT."""
     if trials[Agreement.EXACT] == trials.total():
         return f"the {trials.total():,} that were recomputed agree bit for bit."
     kinds = (f"{trials[kind]:,} {words}" for kind, words in _WORDS.items() if trials[kind])
@@ -63,7 +63,7 @@ class Comparison:
     def __call__(
         self, name: str, stored: Array, fresh: Array, at: tuple[int | slice, ...] = ()
     ) -> Array:
-        """Each trial's Agreement. The arrays hold `variable[trials, *at]`."""
+        """Return each trial's Agreement. The arrays hold `variable[trials, *at]`."""
         verdicts = np.where(_same(stored, fresh), Agreement.EXACT, Agreement.DIFFERENT)
         if verdicts.any() and not has_our_arithmetic(self._store):
             distance = _distance(stored, fresh, self._time_axis(name))
@@ -106,7 +106,7 @@ class Comparison:
 
     @cached_property
     def _spreads(self) -> dict[str, Floats]:
-        """How far apart opposite nudges move each value, or an earlier one of its path."""
+        """Return how far apart opposite nudges move each value, or an earlier one of its path."""
         spreads: dict[str, Floats] = {}
         for seed in range(_NUDGED_PAIRS):
             up, down = (self._nudged_values(size, seed) for size in (_NUDGE, -_NUDGE))
@@ -138,7 +138,7 @@ def _same(a: Array, b: Array) -> Array:
 
 
 def _distance(a: Array, b: Array, time_axis: int | None) -> Floats:
-    """Relative to the largest size of b so far. It is infinite if just one of them is finite."""
+    """Return the distance over the largest size of b so far, or infinity if only one is finite."""
     size = np.where(np.isfinite(b), abs(b.astype(float)), 0.0)
     if time_axis:
         size = np.maximum.accumulate(size, axis=time_axis)

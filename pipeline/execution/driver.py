@@ -81,7 +81,7 @@ def run(
         print(tree["summary"]["option_value"].sel(option="exit_time").to_pandas())
         ```
     """
-    from pipeline.results.failures import failure_notes, require_tolerance
+    from pipeline.results.notes import failure_notes, require_tolerance
     from pipeline.results.opening import open_with
 
     source = with_stored_arrays(as_source(study), out)

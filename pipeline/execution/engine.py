@@ -55,7 +55,7 @@ class Engine:
     def simulate(
         self, trials: range, points: Array = _ONLY_POINT
     ) -> tuple[dict[str, Array], Floats]:
-        """Each variable as (trial, *points.shape, ...), and the seconds as (task, step)."""
+        """Return each variable as (trial, *points.shape, ...), and the seconds as (task, step)."""
         plan, flat = self.plan, points.ravel()
         groups, values, seconds = plan.group_of[flat], {}, timing.no_seconds(self.case)
         for group, numbers in product(np.unique(groups), plan.alike(trials)):
@@ -85,7 +85,7 @@ class Engine:
         return {name: x.reshape(shapes[name]) for name, x in values.items()}, seconds
 
     def spans_of(self, values: dict[str, Array], sharding: Sharding) -> Iterator[Piece]:
-        """What `simulate` gave, cut as the store has it."""
+        """Yield what `simulate` gave, cut as the store has it."""
         plan, pieces = self.plan, defaultdict[int, dict[str, Array]](dict)
         for name, array in values.items():
             if (record := plan.record_of[name]).is_series:
@@ -97,7 +97,7 @@ class Engine:
         return map(Piece._make, pieces.items())
 
     def pieces(self, sharding: Sharding, shard: int, trials: range) -> Iterator[Piece]:
-        """These trials at the points of a shard, from the start."""
+        """Yield these trials at the points of a shard, from the start."""
         if sharding.carries:
             run = LongRun(self, sharding, shard, trials, None)
             while not run.is_over:

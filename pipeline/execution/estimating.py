@@ -11,14 +11,14 @@ import numpy as np
 from pipeline.errors import DamagedData
 from pipeline.estimate import checks
 from pipeline.estimate.levels import Ladder
-from pipeline.estimate.search import Outcome, Search
+from pipeline.estimate.search import Search, Status
 from pipeline.estimate.summary import add_summary
 from pipeline.estimate.sums import LevelSums
 from pipeline.execution.dispatch import Workers
 from pipeline.execution.jobs import Job, jobs_of
 from pipeline.execution.memory import Need
 from pipeline.execution.reducing import read_trials
-from pipeline.execution.rounds import Part, Quota, Round, Run
+from pipeline.execution.rounds import Part, Quota, Round, StudyRun
 from pipeline.planning.sizing import power_of_two_below
 from pipeline.progress import Progress
 from pipeline.store import estimates
@@ -60,7 +60,7 @@ class _Block(NamedTuple):
     names: Sequence[str]  # of the variables that are summed up
 
 
-class Estimate(Run):
+class Estimate(StudyRun):
     """Stores a summary that says whether the tolerance was met.
 
     The root keeps any earlier summary until some level has to change.
@@ -210,7 +210,7 @@ class Estimate(Run):
 
     def _failure(self, case: str, search: Search) -> str | None:
         """Return the end of a sentence on why trials of the finest level gave no payoff."""
-        if Outcome.TRIALS_FAILED not in search.outcome:
+        if Status.TRIALS_FAILED not in search.outcome:
             return None
         key = case, max(search.sums)
         job, stored = self._jobs[key], self._stores[key].trial_arrays("")
@@ -231,7 +231,7 @@ def _sum(block: _Block, box: int) -> tuple[LevelSums, list[str]]:
     shape = len(block.trials), block.job.sharding.points_of(box).size
 
     def at_own_step(x: Array) -> Array:
-        """The first step is the level's own. Between the steps and the last axis are any nodes."""
+        """Return the first step's values, as (trial, point, node, last axis)."""
         return x.reshape(*shape, 2, -1, x.shape[-1])[:, :, 0]
 
     symptoms = values.get("event_symptom")
@@ -245,12 +245,12 @@ def _probe(_: Level, job: Job, box: int) -> tuple[Array, Verdict]:
     return points, checks.probe(job.snapshot().plan(""), points)
 
 
-def _compare(location: str, case: str, refines: bool, block: checks.Comparison) -> Moments:
+def _compare(location: str, case: str, refines: bool, block: checks.ControlRun) -> Moments:
     return block.changes(Ladder(Snapshot.of(files_at(location)).study.cases[case], refines))
 
 
 def _first_need(ladder: Ladder, shard_size: object) -> Need:
-    """Planning the first round's finest level shows any mistake before anything starts."""
+    """Return the need of the first round's finest level, whose plan shows any mistake early."""
     level = ladder.first_levels[-1]
     ladder.sharding(1, 1, shard_size)
     return Need.of(ladder.plan(level), ladder.sharding(level, 1, shard_size).size)

@@ -52,7 +52,7 @@ class Job:
         return store
 
     def _own_document(self, files: Files) -> Snapshot | None:
-        """The root grows with the cases, so it is read only where this is not as expected."""
+        """Return the case's own document if it is as expected, since the root can be large."""
         store = Snapshot.of_case(files, self.case)
         if store and store.identity(self.case) == self.identity:
             return store if store.shardings[self.case] == self.sharding else None

@@ -57,7 +57,7 @@ class Need:
         return text
 
     def warn_if_above(self, available: int | None, progress: Progress) -> None:
-        """Beforehand, since the system may kill the whole run and leave it no time to explain."""
+        """Warn beforehand, since the system may kill the run and leave it no time to explain."""
         if available is not None and self.bytes > available:
             progress.note(
                 f"Warning: there is only {size_text(available)} of memory for each worker. {self}"
@@ -87,7 +87,7 @@ def explaining_own_shortage() -> Iterator[None]:
 
 
 def own_shortage(error: MemoryError) -> OutOfMemory:
-    """numpy's message has the size that it asked for."""
+    """Return the error for this process. numpy's message has the size that it asked for."""
     import psutil
 
     held = size_text(psutil.Process().memory_info().rss)

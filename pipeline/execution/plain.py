@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pipeline.execution.dispatch import Workers
 from pipeline.execution.memory import Need
 from pipeline.execution.reducing import reduce
-from pipeline.execution.rounds import Part, Quota, Round, Run
+from pipeline.execution.rounds import Part, Quota, Round, StudyRun
 from pipeline.planning.plan import Plan
 from pipeline.planning.sharding import Sharding
 from pipeline.store import lifecycle
@@ -28,7 +28,7 @@ _GOES_ON = "The store goes on to the later end_time, from the carries that its s
 _STARTS_AGAIN = "The stored trials keep no carry, and are computed again to the later end_time."
 
 
-class PlainRun(Run):
+class PlainRun(StudyRun):
     """Stores the study's trials and their summary. A `part` only stores its share of the trials."""
 
     def __init__(
@@ -115,7 +115,7 @@ def _is_sound(store: Snapshot) -> bool:
 
 
 def _import_while_workers_start() -> None:
-    """Opening the results needs these, and they take as long to import as a small study to run."""
+    """Import what opening the results needs, which takes as long as a small study's run."""
     for module in ("pipeline.results.opening", "dask.array"):
         importlib.import_module(module)
 

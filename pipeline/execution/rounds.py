@@ -49,7 +49,7 @@ class Round(NamedTuple):
     quotas: Sequence[Quota]
 
 
-class Run(ABC):
+class StudyRun(ABC):
     """One kind of run. Making it checks the study and any existing store, and changes nothing."""
 
     is_finished: bool  # the existing store has all that was asked for

@@ -139,7 +139,7 @@ def _at_time(tree: xr.DataTree, time: float | str | None) -> xr.Dataset:
 
 
 def _draw_errors(ax: Axes, at: xr.Dataset, x: Floats, labels: list[str] | None = None) -> Floats:
-    """Returns the errors as drawn, as (scheme, point)."""
+    """Draw the errors with their bands, and return them as (scheme, point)."""
     errors = style.positive(at["rmse"].values)
     with np.errstate(all="ignore"):  # an interval for log rmse, which cannot reach below zero
         factors = np.exp(student(at.attrs["trials"]) * at["rmse_stderr"].values / errors)
@@ -185,7 +185,7 @@ def _draw_slopes(ax: Axes, steps: Floats, errors: Floats) -> None:
 
 
 def _floor(at: xr.Dataset) -> Floats:
-    """NaN where a store cannot tell whether the reference was tamed."""
+    """Return the reference's error, or NaN where a store cannot tell whether it was tamed."""
     return style.positive((at["reference_error"] + 0 * taming.tamed_references(at)).values)
 
 

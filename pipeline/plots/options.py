@@ -1,8 +1,9 @@
-"""Estimates of a payoff's mean, against the step and against the number of trials."""
+"""Estimates of a payoff's mean, against the step, the number of trials and the level."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from pipeline.plots import style
@@ -10,6 +11,10 @@ from pipeline.plots.selection import index_of_name, index_of_number, summary_wit
 from pipeline.results import quantities
 from pipeline.results.quantities import MARK, STDERR, VALUE
 from sddecore.arrays import Floats
+
+_PAYOFF = {"color": "#004C8C", "marker": "o", "markersize": 4, "label": "payoff"}
+_DIFFERENCE = {"color": "#C25400", "marker": "s", "markersize": 4, "label": "difference"}
+_WORK = {"color": style.GREY, "marker": "D", "markersize": 4, "label": "counted work"}
 
 
 def option_by_step(tree: xr.DataTree, ax: Axes, *, option: str | None = None) -> None:
@@ -90,3 +95,51 @@ def draw_estimates(ax: Axes, x: Floats, data: xr.Dataset, label: str, trials: Ar
         style.legend_note(ax, "not drawn: huge or non-finite values")
     ax.set_ylabel(label, **style.PLAIN)
     style.finish(ax)
+
+
+def _mean_by_level(at: xr.Dataset, ax: Axes) -> None:
+    _draw_levels(ax, at, abs(at["level_payoff_mean"].values), **_PAYOFF)
+    _draw_levels(ax, at, abs(at["level_difference_mean"].values), **_DIFFERENCE)
+    noise = _DIFFERENCE | {"marker": "", "linestyle": ":", "label": "its standard error"}
+    _draw_levels(ax, at, at["level_difference_stderr"].values, **noise)
+    _finish_levels(ax, at, "size of the mean")
+
+
+def _variance_by_level(at: xr.Dataset, ax: Axes) -> None:
+    for name, look in (("level_payoff", _PAYOFF), ("level_difference", _DIFFERENCE)):
+        _draw_levels(ax, at, at[f"{name}_variance"].values, **look)
+        effective = at[f"{name}_stderr"].values ** 2 * at["level_trials"].values
+        sobol = {"linestyle": "--", "markerfacecolor": "white"}
+        _draw_levels(
+            ax, at, effective, **look | sobol | {"label": f"{look['label']}, on Sobol points"}
+        )
+    _finish_levels(ax, at, "variance of a trial")
+
+
+def _cost_by_level(at: xr.Dataset, ax: Axes) -> None:
+    _draw_levels(ax, at, at["level_cost"].values, **_WORK)
+    _finish_levels(ax, at, "seconds for a trial")
+
+
+def _work_by_level(at: xr.Dataset, ax: Axes) -> None:
+    _draw_levels(ax, at, at["level_cost"].values * at["level_trials"].values, **_WORK)
+    _finish_levels(ax, at, "seconds for all trials")
+
+
+def _draw_levels(ax: Axes, at: xr.Dataset, values: Floats, **look: object) -> None:
+    if np.isfinite(shown := style.positive(values)).any():
+        ax.set_yscale("log")
+    ax.plot(at["level"].values, shown, linewidth=1, **look)  # type: ignore[arg-type]
+
+
+def _finish_levels(ax: Axes, at: xr.Dataset, label: str) -> None:
+    if at["estimate"].notnull():
+        used = at["coarsest_level"].item() - 0.5, at["finest_level"].item() + 0.5
+        ax.axvspan(*used, color="0.92", zorder=0, label="levels in the estimate")
+    ax.set(xlabel="level", ylabel=label, xlim=(0.5, at.sizes["level"] + 0.5))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    style.finish(ax)
+
+
+# Each draws an estimate's summary at one payoff and one point.
+LEVEL_PANELS = _mean_by_level, _variance_by_level, _cost_by_level, _work_by_level

@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from pipeline.plots import style
-from pipeline.plots.network import node_axis
+from pipeline.plots.paths import node_axis
 from pipeline.plots.selection import at_one_point, index_of_name, index_of_number, summary_with
 from pipeline.plots.sweeps import axis_edges, is_geometric
 from pipeline.results import opening, quantities, taming
@@ -176,7 +176,7 @@ class Chosen:
 
     @property
     def at_node(self) -> dict[str, int]:
-        """The selection of the chosen node, or of the first, if there are nodes."""
+        """Return the selection of the chosen node, or of the first, if there are nodes."""
         return {"node": self.node or 0} if "node" in self.trials.dims else {}
 
     @property

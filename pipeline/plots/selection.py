@@ -50,7 +50,7 @@ def summary_with(tree: xr.DataTree, variable: str, over_sweep: bool = False) -> 
 
 
 def index_of_name(names: xr.DataArray, name: str | None) -> int:
-    """The first, by default."""
+    """Return the index of a name, or by default the first."""
     known = [str(x) for x in names.values]
     if name is not None and name not in known:
         raise InputError(
@@ -60,7 +60,7 @@ def index_of_name(names: xr.DataArray, name: str | None) -> int:
 
 
 def index_of_number(numbers: xr.DataArray, number: float | str | None) -> int:
-    """By default, the last time or the finest step."""
+    """Return the index of a number, or by default the last time or the finest step."""
     known, key = numbers.values, str(numbers.name)
     if number is None:
         return int(known.argmin() if key == "step" else known.argmax())

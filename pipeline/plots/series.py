@@ -14,14 +14,14 @@ _MOST_BINS, _LONGEST_SEGMENT, _FEWEST_SEGMENTS = 80, 2**13, 16
 
 
 def evenly_spaced(times: Floats) -> int:
-    """How many of the first times are. A grid often ends with a shorter gap, at end_time."""
+    """Return how many of the first times are evenly spaced. The last gap is often shorter."""
     gaps = np.diff(times)
     uneven = np.flatnonzero(np.abs(gaps - gaps[0]) > 1e-4 * gaps[0])
     return int(uneven[0]) + 1 if len(uneven) else len(times)
 
 
 def deviations(values: Floats, axis: int | None = None) -> tuple[Floats, float]:
-    """From the mean, in a unit in which no square overflows or vanishes; and that unit."""
+    """Return deviations from the mean, in a unit in which squares stay finite, and that unit."""
     shifted = values - (values.flat[0] if axis is None else values.take([0], axis))
     shifted -= shifted.mean(axis, keepdims=True)
     unit = float(np.abs(shifted).max()) or 1.0
@@ -29,7 +29,7 @@ def deviations(values: Floats, axis: int | None = None) -> tuple[Floats, float]:
 
 
 def autocorrelation(paths: Floats) -> Floats:
-    """Of paths as (trial, time), about their common mean, up to a quarter of their length."""
+    """Return that of (trial, time) about the common mean, up to a quarter of the length."""
     times = paths.shape[1]
     lags = times // 4 + 1
     length = fft.next_fast_len(times + lags, real=True)
@@ -39,7 +39,7 @@ def autocorrelation(paths: Floats) -> Floats:
 
 
 def power_spectrum(paths: Floats, gap: float) -> tuple[Floats, Floats]:
-    """Welch's one-sided density and its frequencies, in cycles for each unit of time, above 0."""
+    """Return Welch's one-sided density and its frequencies above 0, in cycles a unit of time."""
     from scipy.signal import welch  # slow to import
 
     segment = min(paths.shape[1], _LONGEST_SEGMENT, max(64, paths.size // _FEWEST_SEGMENTS))
@@ -84,7 +84,7 @@ def draw_spectrum(ax: Axes, trials: Trials, name: str) -> None:
 
 
 def draw_first_times(ax: Axes, trials: Trials, name: str) -> None:
-    """The bars add up to the share of trials in which the event fired."""
+    """Draw bars that add up to the share of trials in which the event fired."""
     trials.note_in(ax)
     times, step = trials.kept.ravel(), trials.run.step
     fired = times[np.isfinite(times)]

@@ -31,7 +31,7 @@ LARGEST_DRAWN = 1e150  # matplotlib's arithmetic on axis limits overflows furthe
 
 
 def scheme_style(schemes: Sequence[str], position: int, points: int) -> dict[str, Any]:
-    """Shape and size tell the schemes apart without colour."""
+    """Return a style whose shape and size tell the schemes apart without colour."""
     dark = [x.startswith(("mem", "mm")) for x in schemes]  # they shadow their plain twins
     if len(set(dark)) == 1:
         dark = [i >= len(schemes) // 2 for i in range(len(schemes))]
@@ -99,7 +99,7 @@ def explain_empty(ax: Axes, text: str) -> None:
 
 
 def band(ax: Axes, x: Floats, low: Floats, high: Floats, colour: str, count: int) -> None:
-    """One of `count` bands, pale enough for all of them to lie on top of each other."""
+    """Draw one of `count` bands, pale enough for all of them to lie on top of each other."""
     low, high = drawable(low), drawable(high)
     # A band would be invisible at a single point, and a tangle where x turns back.
     if np.isfinite(low + high).sum() == 1 or len(set(np.sign(np.diff(x)))) > 1:
@@ -110,7 +110,7 @@ def band(ax: Axes, x: Floats, low: Floats, high: Floats, colour: str, count: int
 
 
 def label_text(name: object, longest: int = 32) -> str:
-    """A study's name, short and in letters that the font has. Draw it with PLAIN."""
+    """Return a study's name, short and in letters that the font has. Draw it with PLAIN."""
     font = get_font(findfont(FontProperties()))
     return "".join(
         x if x.isprintable() and font.get_char_index(ord(x)) else f"[U+{ord(x):04X}]"
@@ -129,7 +129,7 @@ def span(ax: Axes, x: Floats) -> None:
 
 
 def log_axis(ax: Axes, x: Floats) -> None:
-    """At least a decade wide, because matplotlib's own labels collide on a narrower one."""
+    """Make an axis logarithmic and at least a decade wide, so that no labels collide."""
     ax.set_xscale("log")
     if (known := x[np.isfinite(x)]).size:
         span(ax, np.sqrt(known.min() * known.max() * np.array([0.1, 10])))

@@ -120,7 +120,7 @@ def draw_sweep(ax: Axes, quantity: Quantity, names: list[str], trials: int) -> N
 
 
 def is_geometric(values: Floats) -> bool:
-    """Whether these sorted values lie more evenly on a logarithmic axis, and need one."""
+    """Return whether these sorted values lie more evenly on a logarithmic axis, and need one."""
     if len(values) < 3 or values[0] <= 0 or values[-1] < 8 * values[0]:
         return False
     linear, logarithmic = (np.diff(x).max() / np.ptp(x) for x in (values, np.log(values)))

@@ -19,7 +19,7 @@ MOST_TRIALS, MOST_VALUES = 1000, 2**22
 _MOST_VALUES_READ = 2**25  # a chunk is read whole, with the runs and states that are not wanted
 
 
-class Run(NamedTuple):
+class StoredRun(NamedTuple):
     """One scheme at one step, or the reference, at one point of a sweep. Nothing is read yet."""
 
     data: xr.Dataset
@@ -28,12 +28,12 @@ class Run(NamedTuple):
     width: int  # the values that are stored for one trial at one time
 
     @classmethod
-    def of(cls, case: xr.Dataset, scheme: int, step: int) -> "Run":
+    def of(cls, case: xr.Dataset, scheme: int, step: int) -> "StoredRun":
         at = case.isel(scheme=scheme, step=step)
         return cls(at, at["scheme"].item(), at["step"].item(), _width(case["state"]))
 
     @classmethod
-    def reference(cls, case: xr.Dataset, scheme: str, step: float) -> "Run":
+    def reference(cls, case: xr.Dataset, scheme: str, step: float) -> "StoredRun":
         names = {"reference": "state", "reference_diverged": "trial_diverged"}
         if taming.tames(scheme) and "reference_tamed_steps" in case:
             names["reference_tamed_steps"] = "tamed_steps"
@@ -42,7 +42,7 @@ class Run(NamedTuple):
     def states(
         self, chosen: Mapping[str, int | slice], most_times: int, most_trials: int = MOST_TRIALS
     ) -> "Trials":
-        """The last times of the first trials, as (trial, time, ...)."""
+        """Return the last times of the first trials, as (trial, time, ...)."""
         state = self.data["state"].isel(chosen, missing_dims="ignore")
         kept = _width(state)
         room = max(1, min(_MOST_VALUES_READ // self.width, MOST_VALUES // kept))
@@ -55,7 +55,7 @@ class Run(NamedTuple):
         return trials
 
     def first_times(self, event: int) -> "Trials":
-        """As (trial,), or (trial, node)."""
+        """Return the times of an event's first firing, as (trial,) or (trial, node)."""
         times = self.data["event_time"]
         return self._first(times.isel(event=event), MOST_VALUES // _width(times) // 4)
 
@@ -82,17 +82,17 @@ class Trials(NamedTuple):
     values: Floats
     diverged: Array
     times: Floats
-    run: Run
+    run: StoredRun
     mark: str
 
     @property
     def kept(self) -> Floats:
-        """The values of the trials that can be drawn."""
+        """Return the values of the trials that can be drawn."""
         huge = (np.abs(self.values) >= style.LARGEST_DRAWN).reshape(len(self.values), -1)
         return self.values[~self.diverged & ~huge.any(axis=1)]
 
     def part(self, index: int) -> "Trials":
-        """One entry of the last axis."""
+        """Return one entry of the last axis."""
         return self._replace(values=self.values[..., index])
 
     def note_in(self, ax: Axes) -> None:
@@ -104,7 +104,7 @@ class Trials(NamedTuple):
 
     @property
     def source(self) -> str:
-        """The same for a caption."""
+        """Return the same for a caption."""
         sizes, run = self.run.data.sizes, self.run
         tamed = f", {taming.MARK_WORDS[self.mark]}" if self.mark else ""
         some = f"the first {len(self.values):,} of " if len(self.values) < sizes["trial"] else ""

@@ -102,7 +102,7 @@ class Study:
         return f"<Study{title}: {self._outline()}>"
 
     def _repr_html_(self) -> str:
-        from pipeline.preview.notebook import study_html  # it needs zarr, which is slow to import
+        from pipeline.preview.plans import study_html  # it needs zarr, which is slow to import
 
         title = shortened(self._checked.title, 200) or "Study"
         return study_html(self._checked, f"{title}: {self._outline()}")

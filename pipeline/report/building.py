@@ -1,27 +1,29 @@
-"""Puts a store's report together."""
+"""Puts a store's report together, and writes it to a folder."""
 
 import json
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
 
-from pipeline.report.case_section import CaseSection
 from pipeline.report.csv_tables import csv_files
-from pipeline.report.estimate_section import EstimateSection
-from pipeline.report.folder import INDEX, ReportFolder
 from pipeline.report.page import Section, render
+from pipeline.report.sections import CaseSection, EstimateSection
 from pipeline.results import opening, sweeps
-from pipeline.results.failures import case_failure_notes
+from pipeline.results.notes import case_failure_notes
 from pipeline.store.snapshot import Snapshot
 from sddecore import __version__
-from sddecore.errors import InputError
+from sddecore.errors import InputError, shown
 from sddecore.frontend import model_blocks
 from sddecore.wording import counted
 
 _MOST_CASES = 12
+_INDEX = "index.html"
+_GENERATOR = '<meta name="generator" content="sdde-pipeline">'
+_OWN_FILE = re.compile(r'<a href="((?:figures|tables)/[a-z0-9-]+\.(?:png|pdf|csv|tex))">')
 
 
 def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
@@ -52,7 +54,7 @@ def write_report(store: str | os.PathLike[str], out: str | os.PathLike[str]) -> 
             f"{snapshot.files.location} is unfinished, so it has no results yet. "
             "Repeat its `sdde run`, without --part, to finish it."
         )
-    folder = ReportFolder(out, snapshot.files.location)
+    folder = _Folder(out, snapshot.files.location)
     return folder.write(_report_files(snapshot, opening.open(store)))
 
 
@@ -71,7 +73,7 @@ def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
         sections.append(Section(f"{prefix}results", title, list(section.blocks(varied))))
     # The name alone: a published page should not show where its author keeps their files.
     name = re.split(r"[/\\]", store.files.location.rstrip("/"))[-1].removesuffix(".zarr")
-    files[INDEX] = render(
+    files[_INDEX] = render(
         title=store.study.title or name,
         scope=_scope(store, next(iter(summaries.values()))),
         warnings=_warnings(summaries),
@@ -85,7 +87,7 @@ def _report_files(store: Snapshot, tree: xr.DataTree) -> dict[str, bytes]:
 
 
 def _file_prefix(number: int, case: str) -> str:
-    """The number keeps apart names that differ only in letters which a file name cannot have."""
+    """Return a prefix whose number keeps apart names that a file name would make alike."""
     words = "-".join(re.findall("[a-z0-9]+", case.lower()))[:40].strip("-")
     return "" if not case else f"{number}-{words}-" if words else f"{number}-"
 
@@ -120,3 +122,44 @@ def _provenance(store: Snapshot) -> dict[str, str]:
         "Simulated with": ", ".join(f"{name} {version}" for name, version in versions.items()),
         "Reported with": f"sdde-pipeline {__version__}",
     }
+
+
+class _Folder:
+    """The report's folder. An earlier report in it is replaced, and other files are kept."""
+
+    def __init__(self, out: str | os.PathLike[str], store: str) -> None:
+        if not isinstance(out, str | os.PathLike):
+            raise InputError(f"out = {shown(out)}: give a folder, such as report.")
+        self._out, self._path = str(out), Path(out)
+        if not self._out.strip() or "://" in self._out:
+            raise self._refusal("a report goes in a local folder. Name one, such as report")
+        with self._blaming_out():
+            if self._path.resolve().is_relative_to(Path(store).resolve()):
+                raise self._refusal("this is inside the store. Choose a folder outside it")
+            index = self._path / _INDEX
+            earlier = index.read_text("utf-8", "replace") if index.exists() else _GENERATOR
+            if _GENERATOR not in earlier:
+                raise self._refusal(f"its {_INDEX} is not a report of ours. Choose another folder")
+        self._earlier_files = set(_OWN_FILE.findall(earlier))
+
+    def write(self, files: Mapping[str, bytes]) -> Path:
+        with self._blaming_out():
+            for name in self._earlier_files - set(files):  # they would pass for this store's
+                (self._path / name).unlink(missing_ok=True)
+            for name, content in files.items():
+                (self._path / name).parent.mkdir(parents=True, exist_ok=True)
+                (self._path / name).write_bytes(content)
+        return self._path / _INDEX
+
+    def _refusal(self, reason: str) -> InputError:
+        return InputError(f"--out {shown(self._out, 400)}: {reason}.")
+
+    @contextmanager
+    def _blaming_out(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise self._refusal(
+                f"cannot write a report here ({error.strerror or error}). "
+                "Choose a folder that you can write to"
+            ) from None

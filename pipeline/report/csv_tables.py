@@ -38,7 +38,7 @@ _FILES = {
 def csv_files(
     summaries: Mapping[str, xr.Dataset], trees: Mapping[str, xr.DataTree]
 ) -> tuple[dict[str, bytes], list[str]]:
-    """Each file holds all cases. The notes say what was too large to be written whole."""
+    """Return files that each hold all cases, and notes on what was too large to write whole."""
     frames: dict[str, list[pd.DataFrame]] = {}
     notes: list[str] = []
     for case, summary in summaries.items():
@@ -104,7 +104,7 @@ def _with_inert_labels(data: xr.Dataset) -> xr.Dataset:
 
 
 def _taming_columns(summary: xr.Dataset, file: str) -> dict[str, xr.DataArray]:
-    """A study that can be tamed has the counts beside each result. NaN means unknown."""
+    """Return the counts of taming for each result, if there can be any. NaN means unknown."""
     columns = {}
     if "scheme" in summary.dims and any(map(taming.tames, summary["scheme"].values)):
         count = taming.tamed_in_fit if file == "orders" else taming.tamed_trials
@@ -117,7 +117,7 @@ def _taming_columns(summary: xr.Dataset, file: str) -> dict[str, xr.DataArray]:
 
 
 def _timing(summary: xr.Dataset) -> pd.DataFrame:
-    """A part that the steps share has one row, and no step."""
+    """Return the seconds as rows. A part that the steps share has one row, and no step."""
     rows: list[tuple[str, float | str, float]] = []
     shared = set(summary["part"].values[summary["part_shared"].values])
     for dimension in ("scheme", "part"):

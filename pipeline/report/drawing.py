@@ -24,7 +24,7 @@ class Drawing:
     same_scale: bool = True
 
     def render(self) -> dict[str, bytes]:
-        """By file extension. The caller's backend and settings are as before afterwards."""
+        """Return the files by extension, leaving the caller's backend and settings as they are."""
         with matplotlib.style.context(_STYLE):
             figure = self.figure()
             # With an engine attached, each file would take a rehearsal as well as a drawing.

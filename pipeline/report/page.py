@@ -40,7 +40,7 @@ class Section(NamedTuple):
 
 
 def with_numbers(text: str) -> Markup:
-    """With powers raised. It is for our own text, because a study's name must stay as written."""
+    """Return our own text with its powers raised. A study's name must stay as written."""
 
     def power(match: re.Match[str]) -> str:
         base = f"{match['mantissa']}×10" if match["mantissa"] else "2"

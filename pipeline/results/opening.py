@@ -137,7 +137,7 @@ def _groups(store: Snapshot, summaries: Nodes | None) -> dict[str, xr.Dataset]:
 
 
 def case_trees(tree: xr.DataTree) -> dict[str, xr.DataTree]:
-    """Each case's group by name, in the study's order. A store without cases is the case ''."""
+    """Return each case's group by name, in order. A store without cases is the case ''."""
     if "cases" not in tree.attrs:
         return {"": tree}
     return {name: tree.children[name] for name in tree.attrs["cases"] if name in tree.children}

@@ -25,7 +25,7 @@ class Quantity(NamedTuple):
         return self.name[0].upper() + self.name[1:]
 
     def at(self, **indices: int) -> "Quantity":
-        """An order has no step, and stays as it is."""
+        """Return the quantity at these indices. An order has no step, and stays as it is."""
         return self._replace(data=self.data.isel(indices, missing_dims="ignore"))
 
 
@@ -45,6 +45,11 @@ def _quantity(name: str, value: xr.DataArray, stderr: xr.DataArray, mark: xr.Dat
     return Quantity(name, xr.Dataset(variables, labels))
 
 
+def is_estimate(summary: xr.Dataset) -> bool:
+    """Return whether it is the summary of a run to a tolerance."""
+    return "estimate" in summary.data_vars
+
+
 def has_changes(summary: xr.Dataset) -> bool:
     """Return whether it has the step's effect on each payoff, which takes several steps."""
     return {"option_change", "option_change_stderr"} <= summary.data_vars.keys()
@@ -55,14 +60,14 @@ def _marks(summary: xr.Dataset) -> xr.DataArray:
 
 
 def first_node(data: xr.Dataset) -> tuple[xr.Dataset, str]:
-    """What stands for a network where only one node fits, and the words that say so."""
+    """Return what stands for a network where only one node fits, and the words that say so."""
     if "node" not in data.dims:
         return data, ""
     return data.isel(node=0), f" at node {data['node'].values[0]}"
 
 
 def shown_times(summary: xr.Dataset) -> range:
-    """The indices of all the times if they are few, and otherwise of the last."""
+    """Return the indices of all the times if they are few, and otherwise of the last."""
     times = summary.sizes["time"]
     return range(0 if times <= _MOST_TIMES_SHOWN else times - 1, times)
 
@@ -113,7 +118,7 @@ def order(summary: xr.Dataset, time_index: int) -> Quantity:
 
 
 def swept_quantities(summary: xr.Dataset, most_options: int) -> Iterator[tuple[str, Quantity]]:
-    """What a sweep is shown by, at the finest step, each with a name for its files."""
+    """Yield what a sweep is shown by, at the finest step, each with a name for its files."""
     sizes, finest = summary.sizes, int(summary["step"].values.argmin())
     kinds = [("option", option_value, min(sizes.get("option", 0), most_options))]
     if "option" not in sizes:

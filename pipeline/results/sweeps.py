@@ -45,7 +45,7 @@ def middle(data: xr.Dataset) -> dict[str, int]:
 
 
 def point_at(data: xr.Dataset, number: int) -> dict[str, int]:
-    """The indices of a point, counted with the last parameter changing fastest."""
+    """Return the indices of a point, counted with the last parameter changing fastest."""
     names = swept(data)
     indices = np.unravel_index(number, [data.sizes[name] for name in names])
     return dict(zip(names, map(int, indices), strict=True))
@@ -56,14 +56,14 @@ def point_text(data: xr.Dataset, point: Mapping[str, int]) -> str:
 
 
 def by_point(data: xr.Dataset, values: xr.DataArray) -> Array:
-    """With all the swept dimensions as one, the first. It has length 1 without a sweep."""
+    """Return the values with all swept dimensions as the first, of length 1 without a sweep."""
     names = swept(data)
     array = values.transpose(*names, ...).values
     return array.reshape(-1, *array.shape[len(names) :])
 
 
 def affected_points(data: xr.Dataset, counts: xr.DataArray) -> str:
-    """A sentence, with a space before it, on where in a sweep these counts are not zero."""
+    """Return a sentence, with a space before it, on where in a sweep these counts are not 0."""
     if not swept(data):
         return ""
     flat = by_point(data, counts)

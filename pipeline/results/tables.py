@@ -1,4 +1,4 @@
-"""A summary's results as tables of text, for the terminal and for the report."""
+"""A summary as tables, for the terminal and for the report."""
 
 import math
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from pipeline.wording import with_stderr
 from sddecore.arrays import Array
 from sddecore.wording import counted, step_text
 
-MOST_POINTS_LISTED = 16
+_MOST_POINTS_LISTED = 16
 _BELOW_FLOOR = "* Below the reference's own error: the distance from the solution is larger."
 
 
@@ -42,7 +42,7 @@ def _mark_notes(quantity: Quantity) -> list[str]:
 
 
 def step_table(quantity: Quantity) -> Table:
-    """A row for each step, and a column for each scheme."""
+    """Return a table with a row for each step, and a column for each scheme."""
     steps, schemes = (quantity.data[name].values for name in ("step", "scheme"))
     return Table(
         quantity.title + ("" if quantity.is_error else ", with its standard error"),
@@ -101,13 +101,13 @@ def _floor_text(at: xr.Dataset) -> str:
 
 
 def sweep_table(summary: xr.Dataset, quantity: Quantity) -> Table:
-    """All the points if they are few, and otherwise those that rank first, last and between."""
+    """Return all the points if they are few, or else those that rank first, last and between."""
     data, names = quantity.data, sweeps.parameters(summary)
     values, marks = (sweeps.by_point(summary, data[name]) for name in (VALUE, MARK))
     schemes, notes = list(map(str, data["scheme"].values)), _mark_notes(quantity)
     first = int(not sweeps.columns(summary))  # the coordinate `point` counts from 0
     chosen = {str(number + first): number for number in range(len(values))}
-    if len(values) > MOST_POINTS_LISTED:
+    if len(values) > _MOST_POINTS_LISTED:
         finite = np.isfinite(values)
         is_sound = finite & (np.char.rstrip(marks, "*") == "")
         column = max(range(len(schemes)), key=lambda i: (is_sound[:, i].sum(), finite[:, i].sum()))
@@ -171,6 +171,9 @@ def timing_table(summary: xr.Dataset) -> Table:
 
 
 def result_tables(summary: xr.Dataset) -> Iterator[Table]:
+    if quantities.is_estimate(summary):
+        yield from _estimate_tables(summary)
+        return
     if sweeps.swept(summary):
         for _, quantity in quantities.swept_quantities(summary, summary.sizes.get("option", 0)):
             yield sweep_table(summary, quantity)
@@ -193,3 +196,95 @@ def _plain_tables(summary: xr.Dataset) -> Iterator[Table]:
             yield step_table(quantities.state_mean(summary, index))
     for index in range(min(summary.sizes.get("event", 0), quantities.MOST_EVENTS)):
         yield event_table(summary, index)
+
+
+def _estimate_tables(summary: xr.Dataset) -> Iterator[Table]:
+    """Yield the levels of the first payoff that missed, or else of the first, and the values."""
+    if not sweeps.swept(summary):
+        yield level_table(summary.isel(option=int((summary["outcome"].values > 0).argmax())))
+    table = estimate_table(summary)
+    table.notes.append(work_text(summary))
+    yield table
+
+
+def estimate_table(summary: xr.Dataset) -> Table:
+    """Return a row for each payoff. A large sweep shows a few points, spread over its ranking."""
+    names, rows, notes = sweeps.parameters(summary), [], []
+    for index, option in enumerate(summary["option"].values):
+        of_option = summary.isel(option=index)
+        points = np.arange(sweeps.point_count(summary))
+        if len(points) > _MOST_POINTS_LISTED:
+            values = sweeps.by_point(summary, of_option["estimate"])
+            ranked = np.argsort(values)[: max(np.isfinite(values).sum(), 1)]
+            points = ranked[np.unique(np.linspace(0, len(ranked) - 1, 5).round().astype(int))]
+            notes = ["These are the lowest value, the quartiles and the highest over the sweep."]
+        for point in points:
+            at = of_option.isel(sweeps.point_at(summary, int(point)))
+            rows.append(
+                [str(option), *(f"{at[x].item():.6g}" for x in names), *_estimate_cells(at)]
+            )
+    return Table(
+        f"Values to a tolerance of {summary.attrs['tolerance']:g}, under {summary.attrs['scheme']}",
+        ["payoff", *names, "value ± sampling error", "bias", "in all", "levels", "tolerance"],
+        rows,
+        notes,
+    )
+
+
+def _estimate_cells(at: xr.Dataset) -> list[str]:
+    value, stderr, bias = (at[f"estimate{x}"].item() for x in ("", "_stderr", "_bias"))
+    verdict = "NOT MET" if at["outcome"] else "met"
+    if math.isnan(value):
+        return ["unknown", "", "", "", verdict]
+    first, last = at["coarsest_level"].item(), at["finest_level"].item()
+    levels = f"{first} to {last}" if first < last else f"{last}"
+    errors = ["unknown" if math.isnan(x) else f"{x:.1e}" for x in (bias, math.hypot(stderr, bias))]
+    levels += ", extrapolated" * bool(at["extrapolated"])
+    text = with_stderr(value, stderr)
+    if stderr == 0 and value:  # six digits may be too few for the tolerance
+        digits = 3 + math.floor(math.log10(abs(value)) - math.log10(at.attrs["tolerance"]))
+        text = f"{value:.{min(max(digits, 6), 17)}g} ± 0"
+    return [text, *errors, levels, verdict]
+
+
+def level_table(at: xr.Dataset) -> Table:
+    """Return a row for each level, for one payoff at one point."""
+    first, last, rows = at["coarsest_level"].item(), at["finest_level"].item(), []
+    for level in at["level"].values.tolist():
+        row = {str(k): x.item() for k, x in at.sel(level=level).data_vars.items()}
+        role = "payoff" if level == first else "difference" if first < level <= last else ""
+        cells = [str(level), step_text(row["level_step"]), f"{row['level_trials']:,}"]
+        for name in ("level_payoff", "level_difference"):
+            mean, stderr, variance = (row[f"{name}_{x}"] for x in ("mean", "stderr", "variance"))
+            cells += (
+                ["failed", ""]
+                if math.isnan(mean)
+                else [with_stderr(mean, stderr), f"{variance:.1e}"]
+            )
+        cells += [f"{row['level_cost']:.1e}", f"{row['level_seconds']:.3f}"]
+        rows.append([*cells, "" if math.isnan(row["estimate"]) else role])
+    header = ["level", "step", "trials", "mean payoff", "variance", "mean difference", "variance"]
+    return Table(
+        f"Levels of {at['option'].item()}",
+        [*header, "cost", "seconds", "used"],
+        rows,
+        [
+            "A difference is the payoff less that at twice the step. The cost is of one trial, in "
+            "counted seconds. The seconds are those that the workers spent."
+        ],
+    )
+
+
+def work_text(summary: xr.Dataset) -> str:
+    counted = float((summary["level_trials"] * summary["level_cost"]).sum())
+    text = (
+        f"That took {summary.attrs['trials']:,} trials on {summary.sizes['level']} levels, and "
+        f"{float(summary['level_seconds'].sum()):,.2f} s of the workers' time."
+    )
+    if summary["outcome"].any():
+        return text
+    saving = float(summary["plain_seconds"].max()) / counted
+    if not saving >= 1.5:
+        return f"{text} At this tolerance, plain sampling would be about as quick or quicker."
+    rounded = f"{float(f'{saving:.2g}'):,.12g}"
+    return f"{text} Plain sampling with this scheme would take about {rounded} times the work."

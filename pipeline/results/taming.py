@@ -23,7 +23,7 @@ def tames(scheme: object) -> bool:
 
 
 def tamed_trials(summary: xr.Dataset) -> xr.DataArray:
-    """For each scheme and step. It is NaN where a store of format 1 cannot tell."""
+    """Return the count for each scheme and step, or NaN where a store of format 1 cannot tell."""
     if RUNS in summary:
         return summary[RUNS]
     unknown = np.array([np.nan if tames(x) else 0.0 for x in summary["scheme"].values])
@@ -34,7 +34,7 @@ def tamed_trials(summary: xr.Dataset) -> xr.DataArray:
 
 
 def tamed_references(summary: xr.Dataset, name: str = REFERENCES) -> xr.DataArray:
-    """Likewise, for the reference or the coarser one."""
+    """Return the same count for the reference, or for the coarser one."""
     if name in summary:
         return summary[name]
     unknown = np.nan if tames(summary.attrs["reference"]) else 0.0
@@ -42,7 +42,7 @@ def tamed_references(summary: xr.Dataset, name: str = REFERENCES) -> xr.DataArra
 
 
 def tamed_in_fit(summary: xr.Dataset) -> xr.DataArray:
-    """The most tamed trials at any step that an order is fitted to."""
+    """Return the most tamed trials at any step that an order is fitted to."""
     counts = tamed_trials(summary).where(summary["fitted"], 0)
     return counts.max("step", skipna=False).transpose(*summary["order"].dims)
 
@@ -53,7 +53,7 @@ def marks(counts: xr.DataArray) -> xr.DataArray:
 
 
 def error_marks(summary: xr.Dataset, counts: xr.DataArray) -> xr.DataArray:
-    """An error or an order also rests on the reference."""
+    """Return the marks of an error or an order, which also rests on the reference."""
     return marks(counts + tamed_references(summary))
 
 

@@ -13,7 +13,7 @@ import pipeline
 from pipeline import plots
 from pipeline.report.building import write_report
 from pipeline.report.drawing import Drawing
-from pipeline.results.failures import failure_notes
+from pipeline.results.notes import failure_notes
 from pipeline.results.tables import result_tables
 from sddecore import AccuracyWarning, Model, solve
 from tests.support import ROOT, scalar_model, write_study

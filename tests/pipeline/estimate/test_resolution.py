@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.honesty import DECEPTIVE, InMemory, errors
 from pipeline.estimate import levels
-from pipeline.estimate.search import Outcome
+from pipeline.estimate.search import Status
 from sddecore.engine import Fault
 from tests.support import scalar_model
 
@@ -18,7 +18,7 @@ AFTER_THE_SWITCH = 100 - 14.0005
 
 def assert_met(model, payoff, tolerance, value, **more):
     search = InMemory(model, payoff, **more).search(tolerance, SEED)
-    assert Outcome(search.outcome[0]) == Outcome.MET
+    assert Status(search.outcome[0]) == Status.MET
     assert abs(search.design.value[0] - value) < 2 * tolerance
     assert not search.event_warnings
     return search
@@ -107,13 +107,13 @@ def test_a_model_that_no_level_resolves_is_not_met(monkeypatch):
     stiff = DECEPTIVE["stiff"]
     runner = InMemory(stiff.model, stiff.payoff, simulation={"schemes": stiff.scheme})
     search = runner.search(stiff.tolerance, SEED)
-    assert (search.outcome[0], search.resolution[1][0]) == (Outcome.UNRESOLVED, Fault.DAMPING)
+    assert (search.outcome[0], search.resolution[1][0]) == (Status.UNRESOLVED, Fault.DAMPING)
 
 
 def test_a_rule_that_misses_the_motion_of_the_state_is_not_met():
     """The kernel is constant, and four nodes stand for ten turns of the history."""
     model = pair([0, "integral(x(t - s), s, 1, 21, 4)"], ["cos(3*t)", 0], end_time=1)
-    assert InMemory(model, "u").search(1e-3, SEED).outcome[0] == Outcome.SHARED_BIAS
+    assert InMemory(model, "u").search(1e-3, SEED).outcome[0] == Status.SHARED_BIAS
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -127,7 +127,7 @@ def test_an_event_that_chatters_spoils_only_the_payoffs_behind_it():
     model = scalar_model("-x", 1, history=0, end_time=5, events={"up": {"when": "x >= 0.5"}})
     payoffs = {"often": "count(up) > 3", "end": "x"}
     search = InMemory(model, "x", payoffs=payoffs).search(0.05, SEED)
-    np.testing.assert_array_equal(search.outcome, [Outcome.CHATTER, Outcome.MET])
+    np.testing.assert_array_equal(search.outcome, [Status.CHATTER, Status.MET])
     assert ["rearm" in x for x in search.event_warnings] == [True]
     assert len(search.sums) <= 11
 

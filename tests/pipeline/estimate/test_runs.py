@@ -16,7 +16,7 @@ from pipeline.clusters.supply import Pool
 from pipeline.estimate import levels
 from pipeline.execution import estimating
 from pipeline.execution.engine import Engine
-from pipeline.results.estimates import estimate_table
+from pipeline.results.tables import estimate_table
 from pipeline.store.disk import DiskFiles
 from pipeline.store.snapshot import Snapshot
 from tests.support import scalar_model, write_study

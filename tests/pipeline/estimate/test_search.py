@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.honesty import OPTION, PROBLEMS, InMemory, errors
 from pipeline.estimate import levels
-from pipeline.estimate.search import Outcome
+from pipeline.estimate.search import Status
 from tests.support import scalar_model
 
 SEED = 2
@@ -22,7 +22,7 @@ def few_levels(monkeypatch):
 
 def found(model, payoff, tolerance, **more):
     search = InMemory(model, payoff, **more).search(tolerance, SEED)
-    return search.design.value[0], Outcome(search.outcome[0]), search
+    return search.design.value[0], Status(search.outcome[0]), search
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -72,26 +72,26 @@ def test_an_event_that_the_first_trials_miss_is_found(payoff, value):
     first = InMemory(BROWNIAN, "x > 4.2").first_round(1, SEED)
     assert first.evidence.never_varied[0]
     estimate, outcome, search = found(BROWNIAN, payoff, value / (2 if "max" not in payoff else 0.3))
-    assert outcome == Outcome.MET
+    assert outcome == Status.MET
     assert abs(estimate - value) < 3 * search.tolerance
     assert search.design.stderr[0] > search.tolerance / 20
 
 
 def test_an_event_that_never_comes_still_has_an_error():
     value, outcome, search = found(BROWNIAN, "x > 9", 1e-4)
-    assert (value, outcome) == (0, Outcome.MET)
+    assert (value, outcome) == (0, Status.MET)
     assert search.design.stderr[0] >= 1 / max(search.wanted.values())
 
 
 def test_a_constant_of_no_known_size_is_not_vouched_for(monkeypatch):
     monkeypatch.setattr("pipeline.estimate.sums._SEARCH", 2**10)
     model = BROWNIAN | {"state": ["x", "y"], "history": [0, 0], "noise": {"g": [1, 0]}}
-    assert found(model | {"drift": {"f": [0, "x > 9"]}}, "y", 1e-3)[1] == Outcome.NEVER_VARIED
+    assert found(model | {"drift": {"f": [0, "x > 9"]}}, "y", 1e-3)[1] == Status.NEVER_VARIED
 
 
 def test_a_model_without_noise_needs_only_finer_steps():
     value, outcome, search = found(scalar_model("-x(t - 1)", end_time=3), "x", 1e-6)
-    assert outcome == Outcome.MET
+    assert outcome == Status.MET
     assert abs(value + 1 / 6) < 1e-6
     assert search.design.stderr[0] == 0
 
@@ -100,7 +100,7 @@ def test_a_model_without_noise_needs_only_finer_steps():
 def test_unstable_levels_are_skipped(rate):
     model = scalar_model(f"-{rate}*x", math.sqrt(2 * rate), history=0)
     value, outcome, search = found(model, "path_mean(x^2)", 0.08)
-    assert outcome == Outcome.MET
+    assert outcome == Status.MET
     assert abs(value - 1) < 2 * 0.08
     assert 2.0 ** search.design.coarsest[0] > rate / 2
 
@@ -108,11 +108,11 @@ def test_unstable_levels_are_skipped(rate):
 @pytest.mark.parametrize(
     ("model", "payoff", "tolerance", "outcome"),
     [
-        (scalar_model("x^2", 0.1, end_time=2), "x > 0", 0.1, Outcome.TRIALS_FAILED),
-        (BROWNIAN, "log(x)", 0.1, Outcome.TRIALS_FAILED),
-        (scalar_model("1/(1 - t)", 0.1), "x", 0.1, Outcome.NOT_CONVERGING),
-        (scalar_model("abs(x)"), "x", 1e-7, Outcome.TOO_BIASED),
-        (scalar_model(0, 0, history=1), "x/3", 1e-20, Outcome.TOO_BIASED),
+        (scalar_model("x^2", 0.1, end_time=2), "x > 0", 0.1, Status.TRIALS_FAILED),
+        (BROWNIAN, "log(x)", 0.1, Status.TRIALS_FAILED),
+        (scalar_model("1/(1 - t)", 0.1), "x", 0.1, Status.NOT_CONVERGING),
+        (scalar_model("abs(x)"), "x", 1e-7, Status.TOO_BIASED),
+        (scalar_model(0, 0, history=1), "x/3", 1e-20, Status.TOO_BIASED),
     ],
 )
 def test_what_cannot_be_met_says_why(few_levels, model, payoff, tolerance, outcome):
@@ -122,7 +122,7 @@ def test_what_cannot_be_met_says_why(few_levels, model, payoff, tolerance, outco
 def test_coarse_steps_that_all_miss_a_forcing_do_not_pass_for_converged():
     model = scalar_model("sin(pi*t)^2", 0.01, history=0, end_time=128)
     value, outcome, _ = found(model, "x", 0.01)
-    assert outcome == Outcome.MET
+    assert outcome == Status.MET
     assert abs(value - 64) < 0.03
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from pipeline.plots.network import correlations
+from pipeline.plots.paths import correlations
 from pipeline.plots.series import autocorrelation, evenly_spaced, power_spectrum
 
 GAP, MEMORY = 0.25, 0.8

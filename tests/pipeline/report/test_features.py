@@ -11,7 +11,7 @@ import pipeline
 from pipeline import InputError, plots
 from pipeline.report.building import write_report
 from pipeline.report.drawing import Drawing
-from pipeline.results.failures import failure_notes
+from pipeline.results.notes import failure_notes
 from pipeline.results.tables import result_tables
 from tests.pipeline.report.reading import page_of, table_of
 from tests.support import scalar_model, write_study

@@ -127,7 +127,9 @@ def test_provenance_identifies_the_study_but_not_the_folder(store, report):
 def test_paths_come_from_a_bounded_number_of_values(store, monkeypatch, step):
     case = pipeline.open(store).to_dataset()
     run = (
-        trials.Run.reference(case, "milstein", 1) if step is None else trials.Run.of(case, 0, step)
+        trials.StoredRun.reference(case, "milstein", 1)
+        if step is None
+        else trials.StoredRun.of(case, 0, step)
     )
     expected = case["reference"] if step is None else case["state"].isel(scheme=0, step=step)
     for most, part in ((20 * 9, np.s_[:20, :, 1]), (5, np.s_[:1, -5:, 1])):

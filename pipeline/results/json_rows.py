@@ -1,4 +1,4 @@
-"""The results that the terminal's tables show, as flat records at full precision."""
+"""The results that the terminal's tables show, as flat rows at full precision."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pipeline.results import estimates, quantities, sweeps, taming
-from pipeline.results.failures import failure_notes
+from pipeline.results import quantities, sweeps, taming
+from pipeline.results.notes import failure_notes
 from pipeline.results.opening import case_summaries
 from pipeline.results.quantities import MARK, STDERR, VALUE, Quantity
 
@@ -21,21 +21,21 @@ class _Results(NamedTuple):
     fields: dict[str, xr.DataArray]  # all with the same dimensions
 
 
-def result_records(tree: xr.DataTree) -> dict[str, Any]:
-    """A list of each kind, the warnings, and the trials, which can be more than were asked for."""
+def result_rows(tree: xr.DataTree) -> dict[str, Any]:
+    """Return a list of each kind, the warnings, and the trials, which may pass those asked for."""
     found: dict[str, Any] = {kind: [] for kind in _KINDS}
     cautions = []
     for case, summary in case_summaries(tree):
         cautions += summary.attrs.get("cautions", [])
-        if not (is_estimate := estimates.is_estimate(summary)):
+        if not (is_estimate := quantities.is_estimate(summary)):
             found["trials"] = summary.attrs["trials"]
         for results in (_of_estimate if is_estimate else _of_trials)(summary):
-            found[results.kind] += _records(results, case, sweeps.swept(summary))
+            found[results.kind] += _rows(results, case, sweeps.swept(summary))
     return found | {"warnings": [*cautions, *failure_notes(tree)]}
 
 
-def _records(results: _Results, case: str, swept: list[str]) -> Iterator[dict[str, Any]]:
-    """One for each entry. The point is a table of its own, since a parameter may have any name."""
+def _rows(results: _Results, case: str, swept: list[str]) -> Iterator[dict[str, Any]]:
+    """Yield a row for each entry. Its point is a table, since a parameter may have any name."""
     value = results.fields["value"]
     labels = {str(name): value[name].values.tolist() for name in value.dims}
     fields = {name: x.transpose(*value.dims).values for name, x in results.fields.items()}
