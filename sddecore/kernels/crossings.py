@@ -93,7 +93,7 @@ def _joined(op: str, a: Crossing, b: Crossing) -> Crossing:
 
 
 def _mean_share(length: Value) -> Value:
-    """Of the straight line's time to a boundary, how much a bridge that reaches it takes."""
+    """Return the share of a straight line's time to a boundary that a bridge to it takes."""
     z = length * math.sqrt(0.5)
     share = math.sqrt(math.pi) * z * VECTORISED["exp"](z * z) * VECTORISED["erfc"](z)
     return (z < 25.0).select(share, 1.0)

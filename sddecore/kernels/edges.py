@@ -82,13 +82,13 @@ def _long_ones_first(first: Indices, is_long: Array) -> tuple[Array, dict[str, I
 
 
 def starts_at_rest(equation: Equation) -> bool:
-    """Whether a network's history is X(0) throughout, so that the ring can begin full of it."""
+    """Return whether a network's history is X(0) throughout, so its ring can begin full."""
     is_continuous = equation.initial == equation.history.expressions and not equation.bounds
     return bool(equation.couplings) and is_continuous
 
 
 def evenly_spaced(run: Run, recent: Floats, times: Floats, reach: float) -> Indices:
-    """For each of these points, whether the offsets hold. `recent` goes back beyond the reach."""
+    """Return whether the offsets hold at each point. `recent` goes back beyond the reach."""
     slack, step = mesh.slack(run.mesh.end_time), run.mesh.longest_step
     uneven = np.cumsum(abs(np.diff(recent, prepend=recent[0] - step) - step) > slack)
     since = np.searchsorted(recent, times - reach - slack) - 1

@@ -14,7 +14,7 @@ from sddecore.kernels.trial import Layout, Trial
 
 
 def random_kernel(layout: Layout, width: int) -> Compiled:
-    """Fills `random`. Each variable of each node is a function of one normal."""
+    """Fill `random`. Each variable of each node is a function of one normal."""
     kernel, equation = Kernel(width), layout.equation
     values = kernel.lanes("random", len(equation.random))
     for trial in Trial(kernel, layout).nodes():
@@ -28,7 +28,7 @@ def random_kernel(layout: Layout, width: int) -> Compiled:
 
 
 def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compiled:
-    """Fills `results`: whether the trial diverged, and then each payoff, which is NaN if so."""
+    """Fill `results`: whether the trial diverged, and then each payoff, which is NaN if so."""
     kernel = Kernel(width)
     trial, results = Trial(kernel, layout), kernel.lanes("results")
     # Each step adds to the state or multiplies it, so what is once not finite stays so.

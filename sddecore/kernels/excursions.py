@@ -190,7 +190,7 @@ def meetings(
 
 
 def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
-    """Whether a wall or another comparison may rule out a boundary that the noise got to."""
+    """Return whether a wall or another comparison may rule out a boundary that the noise got to."""
     shapes = shapes_in(equation, condition)
     is_walled = present_components(equation, [condition]) & equation.bounds.keys()
     is_drawn = shapes & {Shape.LINEAR, Shape.CURVED} and Shape.COUPLED not in shapes
@@ -203,7 +203,7 @@ def _is_joined(equation: Equation, condition: Expr) -> bool:
 
 
 def _may_never_overlap(equation: Equation, condition: Expr) -> bool:
-    """Whether one comparison may turn false at a pole, just where another turns true."""
+    """Return whether one comparison may turn false at a pole, just where another turns true."""
     return _is_joined(equation, condition) and has_poles(equation, condition)
 
 

@@ -64,7 +64,7 @@ def exponentiate(kernel: Kernel, matrix: Memory, d: int) -> None:
 
 
 def _squarings(kernel: Kernel, matrix: Memory, d: int) -> Value:
-    """How many halvings bring the largest row sum below 1/4."""
+    """Return how many halvings bring the largest row sum below 1/4."""
     norm, row_sum = kernel.local(1), kernel.local(1)
     norm[0] = 0.0
     for i in kernel.each(d):

@@ -24,7 +24,10 @@ def _all(masks: Iterable[Value]) -> Value:
 
 
 def solved(moment: Moment, known: Sequence[Value], h: Value) -> list[Value]:
-    """The Y with Y = known + a(Y) h, at the step's end. The moment's state is the first guess."""
+    """Return the Y with Y = known + a(Y) h, at the step's end.
+
+    The moment's state is the first guess.
+    """
     trial, lanes = moment.trial, moment.trial.goes_on
     root, has_failed = _newton(iteration(trial.equation), moment, known, h, lanes)
     if trial.equation.bounds:

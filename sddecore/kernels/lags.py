@@ -40,13 +40,13 @@ class Lags:
 
     @functools.cached_property
     def history(self) -> History:
-        """Of the model's components, and of the reused ones after them."""
+        """Return the history of the model's components, and then that of the reused ones."""
         own = self.equation.history
         further = map(with_states(own.expressions.__getitem__), self.reused)
         return replace(own, expressions=(*own.expressions, *further))
 
     def tables(self, points: Mesh, first: int, times: Floats) -> Arguments:
-        """For the points `times` of the mesh, the first of which has the index `first`.
+        """Return the tables for these points of the mesh, which begin at the index `first`.
 
         For a point and a look, `back` counts the points back to the one at or before the time
         looked at, and `weights` is how far that time is towards the next. `back` is -1 in the
@@ -130,7 +130,7 @@ class Lags:
 
 @functools.lru_cache(maxsize=64)
 def recomputes_diffusion(formula: Formula) -> bool:
-    """Whether b(t_n - tau) comes from looked-up states, and not from an earlier step."""
+    """Return whether b(t_n - tau) comes from looked-up states, and not from an earlier step."""
     entries = walk(formula.equation.diffusion_entries)
     is_plain = not any(isinstance(x, StateAt | Input) for x in entries)
     return formula.scheme.lookup.recomputes_diffusion and is_plain

@@ -58,7 +58,7 @@ class Exponential:
 
     @property
     def form(self) -> tuple[bool, bool]:
-        """What, beside the formula, decides the code."""
+        """Return what decides the code, beside the formula."""
         return self._is_full, bool(self._constant)
 
     @property
@@ -87,7 +87,7 @@ class Exponential:
         return buffer.part(n - kernel.integer("first"), self._d if self._is_full else 1)
 
     def kernel(self, layout: Layout, sums: RunningSums, width: int) -> Compiled:
-        """Fills `exponentials` for the steps from `first` up to `last`."""
+        """Fill `exponentials` for the steps from `first` up to `last`."""
         kernel = Kernel(width)
         trial, noise = Trial(kernel, layout), Noise(kernel, self._formula, sums)
         for n in kernel.loop(kernel.integer("first"), kernel.integer("last")):

@@ -90,7 +90,7 @@ class Moment:
         return replace(end, time=time, state=state, has_own_times=True)
 
     def across_nodes(self, roots: Iterable[Expr]) -> Iterator[Moment]:
-        """A loop over the nodes, outside which the sums in these expressions are taken."""
+        """Loop over the nodes. The sums in these expressions are taken outside the loop."""
         sums: dict[Expr, Value] = {x: self(x) for x in leaves(roots, NodeSum)}
         for trial in self.trial.nodes():
             yield replace(self, trial=trial, state=trial.state, known=sums)

@@ -27,11 +27,11 @@ class Noise:
         return self._kernel.table("times")[point]
 
     def row(self, point: Index, lag: Lag = 0.0) -> Value:
-        """Of the Wiener path, one lag before this point."""
+        """Return the row of the Wiener path one lag before this point."""
         return self._kernel.indices("path_rows", len(self._columns))[point, self._columns[lag]]
 
     def earlier_time(self, point: Index, lag: Lag) -> Value:
-        """One lag before this point, or 0 if that is in the history."""
+        """Return the time one lag before this point, or 0 if that is in the history."""
         return self._kernel.table("path_times")[self.row(point, lag)]
 
     def W(self, j: int, node: Index, row: Value) -> Value:

@@ -25,7 +25,7 @@ _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 
 
 def philox(counter: list[Value], key: list[Value]) -> list[Value]:
-    """Four 32-bit words, each in the low half of a lane, from four and a key of two."""
+    """Return four 32-bit words, each in the low half of a lane, from four and a key of two."""
     a, b, c, d = counter
     for _ in range(10):
         first, second = (a & _LOW_WORD) * _MULTIPLIERS[0], (c & _LOW_WORD) * _MULTIPLIERS[1]
@@ -35,7 +35,7 @@ def philox(counter: list[Value], key: list[Value]) -> list[Value]:
 
 
 def _open_unit_interval(high: Value, low: Value) -> Value:
-    """(n + 1/2) / 2^52 for the top 52 bits n of two words."""
+    """Return (n + 1/2) / 2^52 for the top 52 bits n of two words."""
     return ((((high << 32) | low) >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
 
 

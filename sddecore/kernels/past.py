@@ -48,7 +48,7 @@ class Past:
         from_left: bool,
         bridges: Sequence[Value] = (),
     ) -> Value:
-        """The look-up rule, between two rows of the ring."""
+        """Apply the look-up rule between two rows of the ring."""
         start, end = self.ring.read(rows[0], component), self.ring.read_before(rows[1], component)
         value = self.formula.scheme.lookup.formula(Bracket(start, end, theta, bridges))
         return (theta >= 1.0).select(end, value) if from_left else value
@@ -97,7 +97,7 @@ class Past:
     def searched(
         self, trial: Trial, point: Point, time: Value, i: int, is_shared: bool, from_left: bool
     ) -> Value:
-        """A component at a time that no table holds, which is not after the point's."""
+        """Return a component at a time that no table holds, which is not after the point's."""
         kernel, ring = self._kernel, self.ring
         nudge = -self.slack if from_left else self.slack
         is_history = time < -nudge
@@ -135,7 +135,7 @@ class Past:
     def diffusion(
         self, trial: Trial, point: Point, lag: Lag, once_delayed: dict[int, Value]
     ) -> dict[PastDiffusion, Value]:
-        """b one lag ago, which is zero in the history because that has no noise."""
+        """Return b one lag ago, which is zero in the history because that has no noise."""
         entries = [x for x in self.formula.past_diffusions if x.lag == lag]
         back, ring = self._back(point, Look(lag)), self.ring
 

@@ -91,7 +91,7 @@ class Ring:
         return (slot + 1 < self.length).select(slot + 1, 0)
 
     def row(self, slot: Value, node: Index) -> Value:
-        """The entry at which a node's columns begin."""
+        """Return the entry at which a node's columns begin."""
         return (self.rows * node + slot) * self.width
 
     def row_of_edge(self, slot: Value, index: int, from_left: bool, edge: Value) -> Value:

@@ -14,7 +14,7 @@ _MOST_HALVINGS = 32
 
 
 def axis_tables(name: str, times: Floats) -> Arguments:
-    """For two times or more."""
+    """Return the tables for a search among two times or more."""
     count = len(times)
     density = (count - 1) / (times[-1] - times[0])
     origin = times[0] - 0.5 / density  # so that evenly spaced times lie in the middles
@@ -34,7 +34,7 @@ def series_tables(name: str, times: Floats, values: Floats) -> Arguments:
 
 
 def search(kernel: Kernel, name: str, time: Value, is_shared: bool) -> tuple[Value, Value, Value]:
-    """The last point at or before `time`, short of the very last, with its time and the next.
+    """Return the start of the interval that holds `time`, and the times at its two ends.
 
     A time that all lanes share gives a scalar index, which is far cheaper to read with.
     """

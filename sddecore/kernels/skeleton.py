@@ -70,7 +70,7 @@ class Skeleton:
 
 
 def _knots(times: Floats, most: int) -> list[int]:
-    """The rows nearest to T, T/2, T/4, 3T/4 and so on, and then any others that fit."""
+    """Return the rows nearest to T, T/2, T/4, 3T/4 and so on, and then any others that fit."""
     fractions = [k / 2**n for n in range(most.bit_length()) for k in range(1, 2**n + 1, 2)]
     nearest = np.rint(_positions(times, times[-1] * np.array(fractions))).astype(int)
     rows = [*nearest.tolist(), *range(1, most + 1)]

@@ -10,10 +10,11 @@ from importlib import resources
 import numpy as np
 
 from sddecore.arrays import Array, Floats
+from sddecore.jit.elementary import log_of_normal
+from sddecore.jit.elementary.building import polynomial
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.values import Value
 from sddecore.kernels.normals import philox
-from sddecore.kernels.quantile import normal_quantile
 
 SCRAMBLES = 64
 DIMENSIONS = 256
@@ -23,6 +24,18 @@ _DIGITS = 32
 _WORD = 2**_DIGITS - 1
 _CHANNEL = 2**32 - 1  # of the Philox stream; nothing else draws on it
 _MIXERS = (0x9E3779BA, 0x6A09E666, 0xBB67AE86)  # any even numbers with well-mixed bits
+
+# With y = 2u - 1 and s = sqrt(6 - log(1 - y^2)), the quantile is y s times a slowly varying
+# function of 1/s. This polynomial in 7.87 (1/s - 0.281) matches that function at 24 Chebyshev
+# points, for u from 2^-54 to 1 - 2^-54. Lowest power first.
+_QUANTILE = (
+    *(0.9602163479040128, -0.43626685349580574, -0.12187660428078145, 0.035651809411950654),
+    *(0.09359156746425684, 0.05740415124684079, -0.04977973500820212, -0.08527818158691085),
+    *(0.010399897174799791, 0.0834876345178602, 0.015811951283886325, -0.06550014955075227),
+    *(-0.027646901867198936, 0.04140727398796973, 0.027243371740495105, -0.019845876236303),
+    *(-0.019099440945362846, 0.006230526119930202, 0.009337841274174877, -0.0007441908401636847),
+    *(-0.002836934804319083, -0.00022436384686016467, 0.0003995994538565326, 7.34676525376789e-05),
+)
 
 
 @functools.cache
@@ -75,7 +88,7 @@ def draw_sobol(kernel: Kernel, trial: Value, pairs: Value, normals: Memory) -> N
 
 
 def _scrambled(digits: Value, key: Value) -> Value:
-    """A uniform number, by a hashed form of Owen's nested scramble.
+    """Return a uniform number, by a hashed form of Owen's nested scramble.
 
     Carries only move upwards, so each step flips a digit by a function of the digits before it,
     which keeps the points stratified. The random shift makes every point exactly uniform.
@@ -89,3 +102,9 @@ def _scrambled(digits: Value, key: Value) -> Value:
         low = (2**64 - 1) // (2**width + 1)
         x = (x >> width) & low | (x & low) << width
     return ((x >> 12) | 0x3FF0000000000000).as_floats() - (1 - 2.0**-53)
+
+
+def normal_quantile(u: Value) -> Value:
+    """Return the quantile of u, from 2^-53 to 1 - 2^-53, to a relative error of 1e-10."""
+    s = (6.0 - log_of_normal(4.0 * u * (1.0 - u))).intrinsic("sqrt")
+    return (2.0 * u - 1.0) * s * polynomial((1.0 / s - 0.281) * 7.87, _QUANTILE)

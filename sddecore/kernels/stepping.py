@@ -90,7 +90,7 @@ class Stepping:
         return kernel.compile()
 
     def _reads_edges_at_the_end(self) -> bool:
-        """Whether each step does. A point that no block covers sums its edges one by one."""
+        """Return whether each step does. A point that no block covers sums its edges in turn."""
         read = [x for event in self._equation.events for x in event.expressions]
         read += [x.followed for x in self._layout.statistics]
         return self._drift.reads_ahead or bool(leaves(read, Coupled, inside=True))
@@ -176,7 +176,7 @@ class Stepping:
         self._settle(end)
 
     def _settle(self, point: Point) -> None:
-        """Keeps the state after the jumps, which may set off what watches it from elsewhere."""
+        """Keep the state after the jumps, which may set off what watches it from elsewhere."""
         self._keep(point, after=True)
         if not watches_the_past(self._equation):
             return

@@ -83,7 +83,7 @@ def note_mirroring(trial: Trial, e: int, lanes: Value, before: Value, moves: Val
 
 
 def is_noisy(equation: Equation, condition: Expr) -> bool:
-    """Whether it reads a path that is rough at every scale, now or in the past."""
+    """Return whether it reads a path that is rough at every scale, now or in the past."""
     read = {x.component for x in conditions.delayed_reads(condition)}
     read |= present_components(equation, [condition])
     for coupled in leaves([condition], Coupled):
@@ -92,7 +92,7 @@ def is_noisy(equation: Equation, condition: Expr) -> bool:
 
 
 def is_count_used(equation: Equation, payoffs: Sequence[Expr], e: int) -> bool:
-    """Whether the number of an event's firings matters, beyond whether it fired at all."""
+    """Return whether the number of an event's firings matters, beyond whether it fired at all."""
     everything, count = list(walk(payoffs, inside=True)), EventCount(e)
     if any(x.sequel and x.sequel.leader == e for x in equation.events):
         return True
@@ -102,7 +102,7 @@ def is_count_used(equation: Equation, payoffs: Sequence[Expr], e: int) -> bool:
 
 
 def _asks_whether_any(expr: Expr) -> bool:
-    """Whether it has the same value for any count above 0, as count(hit) > 0 has."""
+    """Return whether it has the same value for any count above 0, as count(hit) > 0 has."""
     counts = [x for x in expr.args if not isinstance(x, Number)]
     if len(counts) != 1 or not isinstance(
         counts[0].body if isinstance(counts[0], NodeSum) else counts[0], EventCount

@@ -49,7 +49,7 @@ class RunningSums:
         return {f"sums_{family}": rows * self._width(family) for family in self.families}
 
     def tables(self, window: Window) -> tuple[Arguments, dict[Mesh, Indices]]:
-        """The pass's own, and the rows of the sums at the points of each mesh that reads them."""
+        """Return the pass's own tables, and the rows of the sums at the points of each mesh."""
         if not self.families:
             return {}, {}
 

@@ -155,7 +155,7 @@ class Trial:
         return other
 
     def nodes(self) -> Iterator[Trial]:
-        """A loop over the nodes, where there is a network."""
+        """Loop over the nodes, where there is a network."""
         count = self.equation.nodes
         yield from map(self.at, self.kernel.loop(0, count)) if self.equation.network else [self]
 
@@ -180,7 +180,7 @@ class Trial:
 
     @property
     def goes_on(self) -> Value:
-        """Whether no event had stopped it before this step."""
+        """Return whether no event had stopped it before this step."""
         return self["stopped_at"].is_nan()
 
     def fail(self, lanes: Value, cause: Failure) -> None:

@@ -20,7 +20,7 @@ def clipped(trial: Trial, component: int, x: Value) -> Value:
 
 
 def reflected(trial: Trial, state: Mapping[int, Value]) -> dict[int, Value]:
-    """Some components, each mirrored in its walls as often as it takes to come inside."""
+    """Return some components, each mirrored in its walls as often as it takes to come inside."""
     inside = dict(state)
     for i in sorted(state.keys() & trial.equation.bounds.keys()):
         x, (low, high) = state[i], _walls(trial, i)

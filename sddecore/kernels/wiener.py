@@ -21,7 +21,7 @@ from sddecore.models.equation import Equation
 
 
 def noise_column(equation: Equation, noise: int, node: Index) -> Index:
-    """Of `wiener`: the noises in turn, each with a column for every node unless it is shared."""
+    """Return a column of `wiener`. Each noise has one for every node, unless it is shared."""
     shared = equation.network.shared if equation.network else [True] * (noise + 1)
     first = sum(1 if is_shared else equation.nodes for is_shared in shared[:noise])
     return first if shared[noise] else node + first
@@ -32,7 +32,7 @@ def paths(kernel: Kernel, equation: Equation) -> Memory:
 
 
 def draw_tables(window: Window, grid: Grid) -> tuple[Arguments, Arguments]:
-    """For the draws on the grid, and for those between its points."""
+    """Return the tables for the draws on the grid, and for those between its points."""
     path = window.path
     times, is_between = path[window.behind :], np.zeros(len(path), dtype=bool)
     rows = window.rows(times)
@@ -100,7 +100,7 @@ def scratch_size(columns: int, width: int) -> int:
 
 
 def _normals(kernel: Kernel, columns: int) -> Iterator[tuple[Value, Index, Value]]:
-    """A loop over `draws` draws from number `first_draw`, and over the columns."""
+    """Loop over `draws` draws from number `first_draw`, and over the columns."""
     (pairs, entries), in_flight = _chunk(columns, kernel.width), _in_flight()
     together = in_flight // kernel.width
     scratch, first = kernel.lanes("normals", entries), kernel.integer("first_draw")

@@ -180,14 +180,14 @@ def _within(walls: tuple[Expr | None, Expr | None], value: Expr) -> Expr:
 
 
 def _is_no_place(equation: Equation, e: int, state: State, among: list[_Threshold]) -> bool:
-    """Whether a wall makes no sense for a state, since it is delayed or is another's speed."""
+    """Return whether a state is delayed or is another's speed, so a wall would not suit it."""
     others = [x.quantity for x in among if isinstance(x.quantity, State) and x.quantity != state]
     is_speed = any(state in leaves([equation.a[x.component, 0]], State) for x in others)
     return bool(state.delay) or (is_speed and state.component in equation.events[e].changes)
 
 
 def _wraps(equation: Equation, e: int, thresholds: list[_Threshold]) -> bool:
-    """Whether it shifts a state, and another event does so from the opposite side."""
+    """Return whether it shifts a state, and another event does so from the opposite side."""
 
     def shifts(event: Event, state: Expr) -> bool:
         value = event.changes.get(state.component) if isinstance(state, State) else None

@@ -51,7 +51,7 @@ class Moments:
 
     @property
     def stderr(self) -> Floats:
-        """Of the mean."""
+        """Return the standard error of the mean."""
         return np.sqrt(self.variance / self.count)
 
 

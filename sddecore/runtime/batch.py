@@ -115,7 +115,7 @@ class Batch:
 
     @property
     def family(self) -> list[Batch]:
-        """The batches of `Program.family`."""
+        """Return the batches of `Program.family`."""
         return [self, *(x for other in self._neighbours.values() for x in other.family)]
 
     def start(self, seed: int, trials: Array, parameters: Floats) -> None:
@@ -134,7 +134,10 @@ class Batch:
             other.start(seed, trials, parameters)
 
     def has_stopped(self) -> bool:
-        """Whether no step can change anything. It also marks the blocks that need no more noise."""
+        """Return whether no step can change anything.
+
+        It also marks the blocks that need no more noise.
+        """
         if not all(x.layout.freezes for x in self._program.family):
             return False
         column = self._program.layout.of_trial["stopped_at"]

@@ -96,7 +96,7 @@ def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
 
 
 def _moves(equation: Equation, expr: Expr, beside: int | None = None) -> bool:
-    """Whether it changes between jumps, other than through one component."""
+    """Return whether it changes between jumps, other than through one component."""
     moving = conditions.moving_components(equation) - {beside}
     return any(
         isinstance(x, Time | Input | Coupled | StateAt)
@@ -116,7 +116,7 @@ def _is_a_band(equation: Equation, a: Expr, b: Expr) -> bool:
 
 
 def _is_whole_steps(equation: Equation, settings: Settings, read: State | StateAt) -> bool:
-    """Whether a delay leads from each mesh point to another."""
+    """Return whether a delay leads from each mesh point to another."""
     delay = ZERO + read.delay if isinstance(read, State) else swept_delay(read.time)
     if delay is None:
         return False
@@ -163,13 +163,13 @@ def _share_an_excursion(equation: Equation, a: Expr, b: Expr, step: float) -> bo
 
 
 def _same_slopes(a: Expr, b: Expr, sign: int) -> bool:
-    """Whether the two boundaries stay parallel and equally far apart."""
+    """Return whether the two boundaries stay parallel and equally far apart."""
     difference = margin_of(a) - sign * margin_of(b)
     return not gradient(difference) and Fold(kinds_in)(difference) <= {"swept", "state"}
 
 
 def _may_overtake(equation: Equation, i: int, a: Expr, b: Expr, resets: bool, stops: bool) -> bool:
-    """Whether the second boundary is beyond that of a reset, or may be that of a stop."""
+    """Return whether the second boundary is beyond that of a reset, or may be that of a stop."""
     slopes = [gradient(margin_of(x)).get(State(i), ZERO) for x in (a, b)]
     if not all(map(_is_steady, slopes)):
         return resets or stops

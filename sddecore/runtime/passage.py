@@ -72,7 +72,10 @@ class Passage:
         return series
 
     def _skipped(self) -> Position:
-        """The end of the next window. No noise is drawn again, so its rows need no counting."""
+        """Return the end of the next window.
+
+        No noise is drawn again, so its rows need no counting.
+        """
         steps = self._program.meshes.windows.following(self._position.steps) or self._steps
         return Position(steps, steps)
 
@@ -156,6 +159,6 @@ def _parts(program: Program, batch: Batch, prefix: str) -> Iterator[tuple[str, F
 
 
 def _rings(batch: Batch, run: int, stage: Stage) -> Iterator[Floats]:
-    """Each pair's, as (node, row, column)."""
+    """Yield each pair's ring, as (node, row, column)."""
     for block in batch.rings[run]:
         yield from block.T.reshape(block.shape[1], *stage.ring_shape)

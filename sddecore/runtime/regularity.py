@@ -72,7 +72,7 @@ def with_straight_lookup(scheme: Scheme) -> Scheme:
 
 
 def is_continuous(equation: Equation, payoff: Expr) -> bool:
-    """Whether a small change in the Wiener path can make only a small one in the payoff."""
+    """Return whether a small change in the Wiener path can make only a small one in the payoff."""
     roots = with_shifted([payoff])
     picks = any(x.carried for x in leaves(roots, leaf.PathStatistic, inside=True))
     return not (picks or _has_jumps(roots) or any(event.condition for event in equation.events))
@@ -95,7 +95,7 @@ def _has_jumps(roots: Sequence[Expr]) -> bool:
 
 
 def _delays_are_regular(equation: Equation, scheme: Scheme) -> bool:
-    """Whether the error of order 1 is the same wherever in a step each delay happens to end."""
+    """Return whether the error of order 1 is the same wherever in a step each delay ends."""
     varying = [x for x in equation.look_backs if not _is_constant_delay(x.time)]
     if varying or any(x.delay is not number(0) for x in equation.couplings):
         return False

@@ -84,7 +84,7 @@ class Simulator:
 
     @property
     def memory_bytes(self) -> int:
-        """The bytes of the tables, and of the buffers that have been used."""
+        """Return the bytes of the tables, and of the buffers that have been used."""
         blocks = sum(workspace.blocks for workspace in self._workspaces.values())
         return self._table_bytes + blocks * self.program.block_bytes
 
@@ -106,7 +106,7 @@ class Simulator:
         points: Floats | None = None,
         carry: Mapping[str, Array] | None = None,
     ) -> Passage:
-        """These trials at time 0, or where a carry left them, to be advanced window by window."""
+        """Put these trials at time 0, or where a carry left them, to go on window by window."""
         pairs = self._pairs(first_trial, trials, points)
         return Passage(
             self.program, self._workspace(0, self.program.blocks).scratch, seed, *pairs, carry
@@ -123,7 +123,7 @@ class Simulator:
         keep_wiener: bool = False,
         steer: Steer | None = None,
     ) -> Outcome:
-        """Each trial at each of the sweep's `points`, or at all of them.
+        """Run each trial at each of the sweep's `points`, or at all of them.
 
         `wiener`, as (pair, point of the path mesh, noise), takes the place of drawn paths.
         `steer` may change the drawn paths in place, where all of time is one window.

@@ -8,9 +8,8 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from sddecore.jit.kernel import Kernel
-from sddecore.kernels.quantile import normal_quantile
 from sddecore.kernels.skeleton import Skeleton
-from sddecore.kernels.sobol import DIMENSIONS, SCRAMBLES, directions
+from sddecore.kernels.sobol import DIMENSIONS, SCRAMBLES, directions, normal_quantile
 
 
 def pinned(times, columns, trials, seed=1, lanes=8):
