@@ -95,8 +95,9 @@ class Stage:
         tables: Arguments = {"times": times, "path_times": window.path, "steps": len(times) - 1}
         if equation.events:
             tables["due"] = due_table(equation, times)
+        no_rows = np.full(len(times), -1, dtype=np.int32)
         for number, own in sampled.items():
-            rows = np.full(len(times), -1, dtype=np.int32)
+            rows = no_rows.copy() if len(own) else no_rows
             if len(own):
                 rows[mesh.locate(times, own, window.tolerance)] = np.arange(len(own))
             tables |= {f"rows{number}": rows, f"sample_count{number}": len(own)}
