@@ -82,7 +82,8 @@ def test_a_change_that_is_paused_before_any_call_harms_nothing(
 
     def pausing(call, calls, moment):
         def paused(*arguments, **options):
-            if next(calls) == moment:
+            # The threads of a cluster in this process list folders too.
+            if threading.current_thread() is threading.main_thread() and next(calls) == moment:
                 leased(files, lambda: files.write(right))
             return call(*arguments, **options)
 
