@@ -87,7 +87,7 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
         "trials": sum(trials),
         "refines": ladder.refines,
     }
-    notes = {"failure": failure, "event_warnings": search.event_warnings}
+    notes = {"failure": failure, "warnings": search.event_warnings}
     nodes.add_group(group, attributes | {name: note for name, note in notes.items() if note})
     taken = {name.casefold() for name in swept}  # an older study may sweep a newer name
     for name, variable in variables.items():

@@ -19,7 +19,6 @@ from pipeline.results import opening, quantities, taming
 from pipeline.results.sweeps import swept
 from sddecore.arrays import Floats
 from sddecore.errors import InputError, shown
-from sddecore.wording import counted
 
 _MOST_TIMES, _MOST_ROWS, _MOST_NODES, _MOST_OTHER_NODES, _MOST_VALUES = 2000, 40, 1000, 100, 2**22
 _MOST_BINS, _MOST_DECADES, _TRIALS_SHOWN = 150, 8, 3
@@ -286,9 +285,11 @@ def _draw_samples(ax: Axes, chosen: Chosen) -> None:
             "alpha": 0.5,
             "marker": "." * (len(times) == 1),
         }
-        ax.plot(times, paths.T, **look)[0].set_label(f"the first {counted(len(paths), 'trial')}")
+        ax.plot(times, paths.T, **look)[0].set_label("single trials")
         mean, low, high = chosen.estimate(chosen.means.isel(chosen.at_node | last))
-        ax.plot(times, mean, label=chosen.mean_words, **style.CURVE)
+        ax.plot(times, mean, label=chosen.mean_words, marker=look["marker"], **style.CURVE)
+        style.span(ax, times)
+        style.note_omitted(ax, int(np.isnan(mean).sum()), "means that\nare not finite")
         style.band(ax, times, low, high, style.CURVE["color"], 1)
         ax.set_ylabel(chosen.expression + chosen.where, **style.PLAIN)
     ax.set_xlabel("time")
@@ -384,7 +385,7 @@ class KindFigure(NamedTuple):
     caption: str
 
 
-_BAND = "A band is the 95% confidence interval of the mean."
+_BAND = "Any band is the 95% confidence interval of the mean."
 MAPPED = "spectrum", "histogram"
 FIGURES = {
     "value": KindFigure(_draw_samples, "Samples", f"Of {{expression}}. {_BAND}"),

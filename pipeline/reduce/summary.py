@@ -104,7 +104,7 @@ class Summary:
         plan, nodes, pairs = self._plan, self._nodes, self._trials * self._sharding.points
         faulty = (record for record in plan.records if record.name in self._faults)
         if found := [x for one in faulty for x in one.warnings(self._faults[one.name], pairs)]:
-            nodes.metadata[self._top]["attributes"]["event_warnings"] = found
+            nodes.metadata[self._top]["attributes"]["warnings"] = found
         for name, variable in _timing_variables(plan, self._seconds).items():
             nodes.add_whole(join(self._top, name), variable)
             self._dimensions[""].update(variable.dimensions)

@@ -54,7 +54,7 @@ _FOR_SQUARES, _FOR_FOURTH_POWERS = 1e135, 1e60
 def summary_failure_notes(summary: xr.Dataset) -> Iterator[str]:
     if note := summary.attrs.get(FAULT_WARNING):
         yield note
-    yield from summary.attrs.get("event_warnings", ())
+    yield from summary.attrs.get("warnings", ())
     if quantities.is_estimate(summary):
         yield from _unmet_notes(summary)
         yield from _rare_notes(summary)
@@ -183,7 +183,7 @@ def _unmet_notes(summary: xr.Dataset) -> Iterator[str]:
         "trials": summary.attrs["trials"],
         "failure": summary.attrs.get("failure"),
         "shared": _MORE_NODES if summary.attrs.get("refines") else _NEW_STORE,
-        "event_warnings": " ".join(summary.attrs.get("event_warnings", ())),
+        "event_warnings": " ".join(summary.attrs.get("warnings", ())),
     }
     for index, option in enumerate(summary["option"].values):
         for outcome, reason in _REASONS.items():

@@ -25,18 +25,24 @@ _MOST_BYTES_LOADED = 2**24  # a larger variable of a summary is read in slices
 _OWN_TIME = "output_time"
 
 
-class _TreeOfOutputs(xr.DataTree):
+class _TreeOfOutputs(xr.DataTree):  # type: ignore[no-untyped-call]
     """A tree in which some outputs have a `time` of their own.
 
     xarray makes a group share its parents' coordinates. So within the tree those times have
     another name, and an output that is asked for by its path is given apart, as it is stored.
     """
 
-    def get(self, key: str, default: Any = None) -> Any:  # type: ignore[override]
-        found = super().get(key, default)
-        if isinstance(found, xr.DataTree) and _OWN_TIME in found.variables:
-            return xr.DataTree(_as_stored(found), name=key)
-        return found
+    def get(self, key: Any, default: Any = None) -> Any:
+        return _with_own_time(super().get(key, default))
+
+    def __getattr__(self, name: str) -> Any:
+        return _with_own_time(super().__getattr__(name))
+
+
+def _with_own_time(found: Any) -> Any:
+    if isinstance(found, xr.DataTree) and _OWN_TIME in found.variables:
+        return xr.DataTree(_as_stored(found), name=found.name)
+    return found
 
 
 def _is_output(group: xr.Dataset) -> bool:

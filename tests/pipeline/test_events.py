@@ -31,7 +31,7 @@ def test_a_warning_is_stored_and_shown_everywhere(tmp_path, client, cli):
     out, line = tmp_path / "out.zarr", "The event spike went wrong"
     with pytest.warns(AccuracyWarning, match=line):
         tree = pipeline.run(tomllib.loads(CHATTER), out, client, shard_size=16)
-    (stored,) = tree["summary"].attrs["event_warnings"]
+    (stored,) = tree["summary"].attrs["warnings"]
     assert f"in {int((tree['event_symptom'] > 0).sum())} of 40 trials" in stored
     (tmp_path / "study.toml").write_text(CHATTER)
     assert line in cli("run", tmp_path / "study.toml", "--out", out).err

@@ -82,10 +82,12 @@ def test_an_output_has_its_own_time_in_the_tree_and_on_its_own(swept):
     tree, plain = pipeline.open(swept), xr.open_zarr(swept, group="outputs/slow")
     assert plain["value"].dims == ("trial", "K", "scheme", "step", "time", "node")
     xr.testing.assert_equal(tree["outputs"]["slow"]["value"], plain["value"])
+    xr.testing.assert_equal(tree.outputs.slow.time, plain["time"])
     assert tree["time"].values.tolist() == [24]
     assert tree["summary/outputs/slow/time"].values.tolist() == list(range(2, 25))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("all_long")
 def test_resuming_and_lengthening_give_the_bits_of_one_run(client, tmp_path, monkeypatch, windows):
     out = tmp_path / "out"

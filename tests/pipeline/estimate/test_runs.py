@@ -293,7 +293,7 @@ def test_the_warnings_of_events_are_stored_and_chatter_is_not_met(cli, tmp_path)
     assert (done.status, "NOT MET" in done.out, "chatters" in done.err) == (1, True, True)
     summary = pipeline.open(tmp_path / "out")["summary"]
     assert np.isnan(summary["estimate"].item())
-    assert 'rearm = "x < 0.25"' in summary.attrs["event_warnings"][0]
+    assert 'rearm = "x < 0.25"' in summary.attrs["warnings"][0]
 
 
 def test_an_event_that_sticks_is_warned_of(run, tmp_path):
