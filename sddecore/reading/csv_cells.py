@@ -126,6 +126,7 @@ def _ambiguous(cell: Cell, mark: str) -> InputError:
 
 _SEPARATORS = (";", "\t", "|", ",", " ")  # the first wins a tie, as in -0,5;1,2
 _SPREADSHEET_ERROR = re.compile(r"#(?:#+|[^\W\d][^\sa-z]*|[^\s]*[!?])")  # such as #N/A or #DIV/0!
+_SURE_ERROR = re.compile(r"#(?:N/A|DIV/0!|NAME\?|(?:VALUE|REF|NUM|NULL)!)")  # even with no number
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9.]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
 _LONGEST_SAMPLE = 100_000
 
@@ -148,7 +149,8 @@ def split_row(number: int, line: str, separator: str) -> Row:
         cells.pop()
     if not (cells and line.lstrip().startswith("#")):
         return Row(number, cells, is_comment=False)
-    if _SPREADSHEET_ERROR.fullmatch(cells[0]) and any(map(is_number, cells)):
+    is_error = _SPREADSHEET_ERROR.fullmatch(cells[0]) and any(map(is_number, cells))
+    if is_error or _SURE_ERROR.fullmatch(cells[0]):
         return Row(number, cells, is_comment=False)
     return split_row(number, re.sub(r"^[#\s]+", "", line), separator)._replace(is_comment=True)
 

@@ -60,6 +60,8 @@ def test_a_single_column(content, tmp_path):
         ("tau\n0.5\n\n2\n3\n", "line 3: a value is missing"),
         ("tau\n\n0.5\n2\n3\n", "line 2: a value is missing"),
         ('tau\n0.5\n""\n2\n3\n', "line 3: a value is missing"),
+        ("tau\n#DIV/0!\n0.5\n1\n", "line 2.*not a finite number"),
+        ("tau,gain\n1,2\n#N/A,#N/A\n", "line 3.*not a finite number"),
         ("tau\n0.5\nnan\n", "line 3.*not a finite number"),
         ("tau\nlost\n0.5\n1\n", "line 2.*'lost' is not a finite number"),
         ("0.5x\n1\n2\n", "line 1.*not a finite number"),
