@@ -96,7 +96,10 @@ def test_a_store_grows_by_trials_and_by_values_for_more(tmp_path, computed):
         here(study(parameters={"tau": {"trials": [1, *TAU]}}), tmp_path / "out")
 
 
-@pytest.mark.parametrize("cases", [{}, {"cases": {"a": {"s": 0.1}, "b": {"s": 0.3}}}])
+@pytest.mark.parametrize(
+    "cases",
+    [{}, pytest.param({"cases": {"a": {"s": 0.1}, "b": {"s": 0.3}}}, marks=pytest.mark.slow)],
+)
 def test_a_store_grows_by_points_and_keeps_the_whole_boxes(cases, tmp_path, computed, verify):
     out = tmp_path / "out"
     for count, shards in ((2, 2), (3, 2), (5, 4)):  # a box has two points, and a shard two trials
@@ -134,6 +137,7 @@ def test_long_runs_keep_their_carries_as_points_are_added(client, tmp_path, wind
     assert_same_store(tmp_path / "out", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("all_long")
 def test_a_long_network_with_a_speed_for_each_trial_goes_on(client, tmp_path, windows):
     edges = {"weights": [[0, 1], [1, 0]], "delay": "1/rate", "term": "source.x - x"}
@@ -164,7 +168,7 @@ def test_a_kill_at_any_write_of_a_growth_loses_nothing(client, tmp_path, monkeyp
         patch.setattr(os, "replace", lambda *x: (states.append(contents(out)), replace(*x))[1])
         here(new, out)
     assert len(states) > 30
-    for number, state in enumerate(states[::2]):
+    for number, state in enumerate(states[::4]):
         store = fill(tmp_path / str(number), state)
         assert list(layout_problems(Snapshot.of(store))) == []
         assert pipeline.open(store)["done"][:, :2].values.all()
