@@ -116,7 +116,7 @@ def _is_sound(store: Snapshot) -> bool:
 
 def _import_while_workers_start() -> None:
     """Import what opening the results needs, which takes as long as a small study's run."""
-    for module in ("pipeline.results.opening", "dask.array"):
+    for module in ("pipeline.results.opening", "pipeline.store.view", "dask.array"):
         importlib.import_module(module)
 
 
