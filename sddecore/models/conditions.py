@@ -110,7 +110,7 @@ def noises_of_components(equation: Equation) -> dict[int, list[int]]:
 
 
 def has_noise(equation: Equation, expr: Expr) -> bool:
-    """Whether it reads the present value of a component with noise."""
+    """Return whether it reads the present value of a component with noise."""
     return not present_components(equation, [expr]).isdisjoint(noises_of_components(equation))
 
 
@@ -120,13 +120,13 @@ def moving_components(equation: Equation) -> set[int]:
 
 
 def has_jumps(comparison: Expr) -> bool:
-    """Whether its margin jumps as the present state moves, as that of floor(x) > k does."""
+    """Return whether its margin jumps as the present state moves, as that of floor(x) > k does."""
     parts = (x for x in walk([margin_of(comparison)]) if x.op in JUMPS)
     return any(not x.delay for x in leaves(parts, State))
 
 
 def has_poles(equation: Equation, condition: Expr) -> bool:
-    """Whether a margin may change its sign without passing 0, as that of 1/x <= 1 does."""
+    """Return whether a margin may change its sign without passing 0, as that of 1/x <= 1 does."""
     margins = map(margin_of, comparisons_in(equation, condition))
     return any(leaves(_divisors(x), State) for x in walk(margins))
 
