@@ -28,6 +28,10 @@ from tests.pipeline.clusters.batch_support import MockCommands, cluster_file
 from tests.processes import PATIENCE, Started, wait_until
 from tests.support import ROOT, SDDE, small_study, write_study
 
+needs_owners = pytest.mark.skipif(
+    not hasattr(credentials.os, "getuid"), reason="only batch jobs put a key in a file"
+)
+
 
 def is_greeted(port, context):
     """dask speaks first to a peer that it has accepted."""
@@ -82,6 +86,7 @@ def test_using_the_key_needs_no_temporary_folder(tmp_path, monkeypatch):
     assert not [x for x in tmp_path.rglob("*") if x.is_file() and "KEY" in x.read_text()]
 
 
+@needs_owners
 def test_abandoned_keys_are_removed_and_living_ones_stay(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ours, old = Credentials.new(), Credentials.new()
@@ -117,6 +122,7 @@ def test_a_key_is_never_written_to_a_folder_that_others_can_enter(tmp_path):
 
 
 @pytest.mark.slow
+@needs_owners
 def test_a_living_run_restores_its_key_and_the_next_removes_a_killed_one_s(
     tmp_path, monkeypatch, client
 ):
@@ -189,6 +195,7 @@ def give_away(path):
     os.chown(path, 65534, -1)
 
 
+@needs_owners
 @pytest.mark.parametrize("spoil", [lambda x: x.chmod(0o777), link_elsewhere, give_away])
 @pytest.mark.parametrize("spoilt", ["jobs", "jobs/orders.json"])
 def test_a_job_refuses_orders_that_another_account_could_have_written(tmp_path, spoil, spoilt):
