@@ -139,8 +139,9 @@ def test_counts_are_stored_for_each_trial_and_summed(pushed):
 
 
 def test_just_the_tamed_results_are_marked_in_tables(pushed):
-    *_, errors, option, _ = result_tables(summary_of(pushed[1]))
-    for table, marked in ((errors, [0, 2]), (option, [0])):  # the errors' last row is the order
+    *_, errors, option, change, _ = result_tables(summary_of(pushed[1]))
+    # The errors' last row is the order, and the one change is that from the tamed step.
+    for table, marked in ((errors, [0, 2]), (option, [0]), (change, [0])):
         places = [(i, j) for i, row in enumerate(table.rows) for j, x in enumerate(row) if "†" in x]
         assert places == [(i, 2) for i in marked]
         assert table.notes[0].startswith("† Taming changed")
@@ -167,7 +168,7 @@ def test_just_the_tamed_points_are_crossed_out_in_figures(pushed):
 def test_the_report_marks_its_page_latex_and_csv(pushed, legends, tmp_path):
     path, tree, (note,) = pushed
     page = html.unescape(write_report(path, tmp_path).read_text("utf-8"))
-    assert note in page and page.count("<td>† ") == 5 + 4 + 1  # errors, orders and the payoff
+    assert note in page and page.count("<td>† ") == 5 + 4 + 2  # errors, orders, payoff, change
     assert (tmp_path / "tables/option-1.tex").read_text().count(r"\dag{}") == 2
     assert "changed by taming" in legends["error-by-cost"]
     count = tree["summary/tamed_trials"].max().item()
@@ -241,7 +242,7 @@ def test_a_store_of_format_1_says_that_it_cannot_tell(client, legends, tmp_path)
     assert "cannot tell whether taming changed em-tamed" in note
     tree, notes = run_with_warnings(client, PUSHED, path, trials=24)
     assert notes == [note] and "tamed_steps" not in tree
-    *_, errors, option, _ = result_tables(summary_of(tree))
+    *_, errors, option, _, _ = result_tables(summary_of(tree))
     assert all(cell.startswith("? ") for row in errors.rows for cell in row[1:])
     assert "is itself about" not in " ".join(errors.notes)
     assert [[cell[0] == "?" for cell in row[1:]] for row in option.rows] == [[False, True]] * 2
