@@ -168,7 +168,8 @@ class Function:
             check_support(equation.with_fixed_delays(equation.points[0]), self.scheme, "scheme")
         settings = read_settings(self._table, model, prefix="")
         self.outputs, self._settings = read_outputs(request.outputs, sampled, model, settings)
-        unused = model.forgotten(results)
+        idle = sorted(equation.swept.keys() - model.swept_in(results))
+        unused = [*model.forgotten(results), *(f"parameters.{name}" for name in idle)]
         self.cautions = [f"{x} has no effect, since no expression uses it." for x in unused]
         self.cautions += quadrature_cautions(model, [request.payoffs, request.outputs])
         self.mesh_columns = mesh_columns(equation, [self.scheme])

@@ -250,6 +250,14 @@ def test_cautions_follow_the_values_of_each_call():
     assert caught[0].filename == __file__
 
 
+def test_a_parameter_that_nothing_uses_is_warned_of():
+    model = Model.from_dict(PLAIN | {"noise": {"g": 0.1}})
+    with pytest.warns(AccuracyWarning, match=r"parameters\.b has no effect"):
+        solve(model, "em-li", parameters={"b": 1})
+    with warnings.catch_warnings(action="error"):
+        solve(model, "em-li", parameters={"b": 1}, payoffs={"p": "b*x"})
+
+
 def test_no_bit_depends_on_threads_or_on_calls_beside_it():
     model, taus = Model.from_dict(PLAIN), np.linspace(0.1, 1, 24)
 
