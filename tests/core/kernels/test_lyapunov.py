@@ -12,7 +12,7 @@ from tests.core.sampling import assert_mean
 LINEAR = {"state": "x", "end_time": 3000, "history": 1, "drift": {"f": "-x(t - 1)"}}
 MACKEY_GLASS = {
     "state": "x",
-    "end_time": 42_000,
+    "end_time": 45_000,
     "random": {"x0": "uniform(0.5, 1.2)"},
     "history": "x0",
     "drift": {"f": "0.2*x(t - 17)/(1 + x(t - 17)^10) - 0.1*x"},
@@ -56,6 +56,12 @@ def test_it_is_the_growth_of_the_schemes_own_steps(scheme, factor):
 def test_it_is_the_growth_of_a_path_and_not_of_the_mean(scheme):
     table = {"state": "x", "end_time": 50, "history": 1, "noise": {"A": [[1]]}}
     assert_mean(exponents(table, 0, scheme, 2**-7, 2000), -0.5, bias=0.005)
+
+
+def test_mackey_and_glass():
+    """The known value, from jitcdde, has a standard error of its own."""
+    found = exponents(MACKEY_GLASS, 5000, step=2**-4, trials=32)
+    assert abs(found.mean() - 0.00524) < 4 * math.hypot(found.std() / 32**0.5, 0.00006)
 
 
 def test_values_of_a_delay_map_where_a_model_is_stable():
