@@ -5,6 +5,7 @@ import sys
 
 from benchmarks import (
     calls,
+    derivatives,
     honesty,
     kernels,
     networks,
@@ -23,6 +24,8 @@ BENCHMARKS = {
     "growth": kernels.growth,
     "networks": networks.all_rows,
     "outputs": outputs.all_rows,
+    "derivatives": derivatives.five_derivatives,
+    "lyapunov": derivatives.mackey_glass_exponent,
     "paper": processes.paper_study,
     "workers": processes.workers,
     "overhead": processes.overhead,

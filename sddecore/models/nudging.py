@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import Expr, Fold, Number, apply, is_short, walk
-from sddecore.expressions.leaves import PathStatistic, Random
+from sddecore.expressions.leaves import PathStatistic, Random, Shifted, Tangent
 from sddecore.expressions.matrix import Matrix
 from sddecore.models.equation import Equation
 
@@ -26,11 +26,14 @@ def nudged(
 
     def visit(expr: Expr, args: list[Expr]) -> Expr:
         if isinstance(expr, PathStatistic):
-            return expr.changed(followed=inside(expr.followed))
+            carried = expr.carried and inside(expr.carried)
+            return expr.changed(followed=inside(expr.followed), carried=carried)
+        if isinstance(expr, Shifted):
+            return moved(expr.changed(payoff=(inside(expr.payoff[0]),)))
         if args:
             return apply(expr.op, *args) if is_short(expr) else moved(apply(expr.op, *args))
         was_rounded = isinstance(expr, Number) and float(f"{expr.value:.12g}") != expr.value
-        return moved(expr) if was_rounded or isinstance(expr, Random) else expr
+        return moved(expr) if was_rounded or isinstance(expr, Random | Tangent) else expr
 
     def whole(expr: Expr) -> Expr:
         return moved(inside(expr))
@@ -48,6 +51,10 @@ def nudged(
         g=tuple(map(each, equation.g)),
         history=history,
         initial=tuple(map(whole, equation.initial)),
+        neighbours={
+            shift: nudged(other, {}, size, draws.getrandbits(32))[0]
+            for shift, other in equation.neighbours.items()
+        },
     )
     arguments = (x for expr in walk(payoffs.values()) if expr.op in JUMPS for x in expr.args)
     more = {f"\0{n}": x for n, x in enumerate(arguments)}  # no payoff can have such a name

@@ -23,7 +23,7 @@ from sddecore.kernels.record import BY_RUN, Block, Ending, Labelled, Variable, W
 from sddecore.meshes import mesh
 from sddecore.meshes.sampling import EvenTimes
 from sddecore.meshes.settings import Settings
-from sddecore.models.derivatives.reading import scope_of_results
+from sddecore.models.derivatives.reading import at_firings, scope_of_results
 from sddecore.models.reader import ReadModel
 from sddecore.reading.checks import as_table
 from sddecore.records.output import OUTPUTS, Output, Statistic, pairs_with
@@ -358,7 +358,8 @@ def output_expressions(source: object, model: ReadModel) -> dict[str, Expr]:
     for label, (kind, table) in _tables(source).items():
         if (name := kind.expression_key or kind.kind) in table:
             key = f"{OUTPUTS}.{label}.{name}"
-            expressions[label] = scope.expression(table[name], key, kind.may_use)
+            own = at_firings(model, table["event"]) if kind is Firings else scope
+            expressions[label] = own.expression(table[name], key, kind.may_use)
             with blame(key, table[name]):
                 printer(expressions[label])  # refuses one that is too long, once written out
     return expressions

@@ -25,6 +25,7 @@ from sddecore.kernels.symptoms import Symptom
 from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Discretisation
 from sddecore.meshes.grids import ListedMesh
+from sddecore.models.derivatives.extending import without_derivatives
 from sddecore.models.equation import Equation
 from sddecore.records.advice import symptom_counts
 from sddecore.runtime.cost import trial_seconds
@@ -75,6 +76,9 @@ class Probe:
     """Runs the two steps of `meshes`, of which the second is twice the first, on the same noise."""
 
     def __init__(self, meshes: Discretisation, payoffs: Sequence[Expr]) -> None:
+        if meshes.given.variations or meshes.neighbours:  # a step resolves them if it does the path
+            plain, payoffs = without_derivatives(meshes.given, payoffs)
+            meshes = Discretisation(plain, meshes.settings, whole=True)
         self._equation = equation = meshes.equation.written_from or meshes.equation
         self._payoffs, self._parts = payoffs, _Parts(equation, payoffs)
         fine, coarse = meshes.runs

@@ -50,7 +50,7 @@ def in_short_windows(study, earlier=None):
     """Window by window, put down and taken up each time, and begun as the `earlier` study."""
     with mock.patch("sddecore.meshes.windows._VALUES", 24):
         plans, carry, states = [plan_of(x) for x in (earlier, study) if x], None, []
-        if earlier and (next(_obstacles(*plans), None) or not plans[0].meshes.is_windowed):
+        if earlier and (next(_obstacles(*plans, TRIALS), None) or not plans[0].meshes.is_windowed):
             raise NotApplicable
         for plan in plans:
             simulator = Engine(plan, study["seed"]).simulator(0, TRIALS)

@@ -1,7 +1,7 @@
 """Joins an equation and its tangents into one larger equation, which any scheme can run."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from sddecore.expressions.delays import NEGLIGIBLE, delay_of, look_back
@@ -21,7 +21,11 @@ from sddecore.expressions.leaves import (
     TIME,
     Coupled,
     EdgeLength,
+    Lyapunov,
+    NodeSum,
     Parameter,
+    PathStatistic,
+    Shifted,
     State,
     StateAt,
     StepLength,
@@ -52,6 +56,31 @@ def extended(equation: Equation, step: float) -> Equation:
 def in_components(equation: Equation) -> Callable[[Expr], Expr]:
     """Return a function that rewrites an expression with tangents for `extended(equation)`."""
     return substituted(_numbering(equation)) if equation.variations else lambda expr: expr
+
+
+def without_derivatives(equation: Equation, payoffs: Sequence[Expr]) -> tuple[Equation, list[Expr]]:
+    """Return the plain equation, and payoffs that read what these differentiate."""
+
+    def plain(leaf: Expr) -> Expr:
+        match leaf:
+            case Tangent():
+                return leaf.inner
+            case Shifted():
+                return rewritten(leaf.payoff[0])
+            case PathStatistic():
+                return leaf.changed(carried=None)
+            case Lyapunov():
+                total = sum(map(State, range(equation.dimension)), ZERO)
+                return NodeSum(total) if equation.network else total
+        return leaf
+
+    rewritten, family = substituted(plain), [equation]
+    for member in family:
+        family += member.neighbours.values()
+    followed = {rewritten(x): rewritten(y) for one in family for x, y in one.followed.items()}
+    longest = max(x.max_delay or 0.0 for x in family) or None
+    alone = replace(equation, variations=None, neighbours={}, followed=followed, max_delay=longest)
+    return alone, list(map(rewritten, payoffs))
 
 
 def _numbering(equation: Equation) -> Callable[[Expr], Expr]:

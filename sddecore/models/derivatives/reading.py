@@ -15,6 +15,7 @@ from sddecore.expressions.graph import Expr, Fold, Number, leaves, walk
 from sddecore.expressions.kinds import CHANGING, MustBeConstant
 from sddecore.expressions.leaves import (
     Coupled,
+    EventFirst,
     Lyapunov,
     Shifted,
     State,
@@ -46,6 +47,21 @@ def scope_of_results(model: ReadModel, read_payoff: Reader | None = None) -> Sco
         "diff": functools.partial(_diff, model, read_payoff),
         "lyapunov": functools.partial(_lyapunov, model),
     }
+    return scope
+
+
+def at_firings(model: ReadModel, event: object) -> Scope:
+    """Return the scope of a value at an event's firings, which a parameter of diff may not move."""
+    scope = scope_of_results(model)
+
+    def diff(call: Call, bound: Mapping[str, Expr]) -> Expr:
+        result = _diff(model, None, call, bound)
+        if isinstance(event, str) and spelt_out(event) in scope.events:
+            index = scope.events.index(spelt_out(event))
+            _linearisation(model, _parameter(model, call.args[1])).of_result(EventFirst(index))
+        return result
+
+    scope.forms = {**scope.forms, "diff": diff}
     return scope
 
 

@@ -392,3 +392,38 @@ def test_a_model_keeps_its_own_meaning_of_the_new_names():
     table["drift"] = {"f": ["p", "0*diff(t - 1)"]}
     found = paid(table, {"a": "diff(0.5) + lyapunov(0.5)", "b": "diff(diff, p)"}, trials=1)
     assert (found["a"][0], found["b"][0]) == (4.5, 1)
+
+
+# In outputs
+
+
+def test_outputs_of_a_network_hold_derivatives():
+    table, at = network(3), {"from": 0.5, "every": 0.25}
+    signal = "x*x(t - 0.3) + pull + mean(x)"
+
+    def samples(table, **outputs):
+        return solve(Model.from_dict(table), "em-li", 2**-3, trials=3, outputs=outputs).outputs
+
+    slope = {"value": f"diff({signal}, K)", "at": at}
+    found = samples(table, d=slope, c={"correlation": slope["value"], "at": at})
+    above, below = (
+        samples(moved(table, "K", x), f={"value": signal, "at": at})["f"] for x in (1e-6, -1e-6)
+    )
+    np.testing.assert_allclose(found["d"], (above - below) / 2e-6, 1e-6)
+    np.testing.assert_allclose(found["c"][0], np.corrcoef(found["d"][0].transpose("node", "time")))
+    with pytest.raises(InputError, match="cannot stand in an output"):
+        samples(table, d={"value": "diff(x, K, 0.1)"})
+
+
+def test_an_events_value_holds_a_derivative():
+    table = lagging(0.5, drift={"f": [0, "tau^2"]}, events={"e": {"rate": 3, "set": {"x": 0}}})
+    outputs = {"e": {"event": "e", "value": "diff(y, tau)", "most": 30}}
+    found = solve(Model.from_dict(table), "em-li", 2**-5, trials=4, outputs=outputs).outputs["e"]
+    np.testing.assert_allclose(found["value"], found["time"], atol=2**-5)
+
+
+def test_an_output_at_an_event_that_the_parameter_moves_is_refused():
+    table = ONE_STATE | {"drift": {"f": "-p"}, "events": {"e": {"when": "x < 0.5"}}}
+    outputs = {"e": {"event": "e", "value": "diff(x, p)", "most": 30}}
+    with pytest.raises(InputError, match="the event e fires at a time that depends on p"):
+        solve(Model.from_dict(table), "em-li", outputs=outputs)

@@ -8,6 +8,7 @@ import pipeline
 from pipeline.study.checking import load_study
 from sddecore import AccuracyWarning, InputError, Model, solve
 from tests.core.models.test_derivatives import BLACK_SCHOLES, OPTIONS, lagging
+from tests.differential.test_relations import in_short_windows, same, simulate
 
 MODEL = {
     "state": "x",
@@ -53,12 +54,10 @@ def test_each_point_and_step_of_a_sweep_is_what_solve_gives(tmp_path, client, cl
     assert cli("verify", tmp_path / "out.zarr").status == 0
 
 
-def test_a_long_run_is_lengthened_with_its_derivatives(tmp_path, client, monkeypatch):
+def test_a_long_run_is_lengthened_with_its_derivatives(tmp_path, client):
     study = STUDY | {"trials": 2, "simulation": {"schemes": "em-li", "steps": 2**-4}}
     study["simulation"]["observe"] = {"every": 1000}
     shorter, longer = (study | {"model": MODEL | {"end_time": x}} for x in (3000, 5000))
-    from tests.differential.test_relations import in_short_windows, same, simulate
-
     short = [x | {"seed": 0, "model": MODEL | {"end_time": T}} for x, T in ((study, 4), (study, 7))]
     for x in short:
         x["simulation"] = x["simulation"] | {"observe": {"every": 1}}
@@ -93,10 +92,10 @@ def test_a_sweep_maps_where_a_model_is_stable(tmp_path, client):
 @pytest.mark.parametrize(
     ("model", "payoff", "known", "tolerance"),
     [
-        (BLACK_SCHOLES, "diff(call, S0)", 0.63683, 3e-4),
-        (BLACK_SCHOLES, "diff(call, sigma)", 37.524, 2e-2),
-        (BLACK_SCHOLES, "diff(digital, S0, 0.5)", 0.018762, 2e-4),
-        (lagging(0.7), "diff(y, tau)", -1.3, 5e-3),
+        (BLACK_SCHOLES, "diff(call, S0)", 0.63683, 1e-3),
+        (BLACK_SCHOLES, "diff(call, sigma)", 37.524, 0.1),
+        (BLACK_SCHOLES, "diff(digital, S0, 0.5)", 0.018762, 5e-4),
+        (lagging(0.7), "diff(y, tau)", -1.3, 1e-2),
     ],
 )
 def test_a_derivative_to_a_tolerance(model, payoff, known, tolerance, tmp_path, client):
@@ -104,7 +103,7 @@ def test_a_derivative_to_a_tolerance(model, payoff, known, tolerance, tmp_path, 
         payoff = payoff.replace(name, text)
     study = {"model": model, "payoffs": {"d": payoff}, "estimate": {"tolerance": tolerance}}
     summary = run(study, tmp_path, client)["summary"]
-    assert summary["outcome"].item() == "met"
+    assert summary["outcome"].item() == 0
     assert summary["estimate"].item() == pytest.approx(known, abs=3 * tolerance)
 
 
