@@ -69,9 +69,9 @@ def test_a_gallery_page_draws_its_figure(page, tmp_path):
 
 @pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.stem)
 def test_a_gallery_page_quotes_its_bundled_study(page):
-    study = bundled_studies()[blocks(page, "sh")[0].split()[2]]
-    table = tomllib.loads(study.read_text("utf-8"))
     for quoted in map(tomllib.loads, blocks(page, "toml")):
+        study = bundled_studies()[blocks(page, "sh")[0].split()[2]]
+        table = tomllib.loads(study.read_text("utf-8"))
         assert quoted.pop("model", {}).items() <= table["model"].items()
         assert quoted.items() <= table.items()
     assert f"(../images/{page.stem}.png)" in page.read_text("utf-8")

@@ -193,12 +193,14 @@ def test_the_derivative_by_a_delay_is_right_wherever_it_falls_in_a_step(scheme, 
     assert_mean(found, tau - 2, bias=2 * 2**-6)
 
 
-@pytest.mark.parametrize("share", [0.15, 0.85])
-def test_the_derivative_by_a_delay_of_a_nonlinear_model(share):
+@pytest.mark.parametrize(("share", "of_the_scheme"), [(0.15, 0.363), (0.85, 0.024)])
+def test_the_derivative_by_a_delay_of_a_nonlinear_model(share, of_the_scheme):
     table = ONE_STATE | {"end_time": 3, "drift": {"f": "cos(2*x(t - p)) - x"}, "noise": {"g": 0.7}}
     table["parameters"] = {"p": 0.75 + share / 128}
-    found = paid(table, {"d": "diff(x, p)"}, "em-li", 2**-7, 50_000)["d"]
-    assert_mean(found, 0.195, bias=0.005)  # the scheme's own derivatives are 0.363 and 0.024
+    with pytest.warns(AccuracyWarning, match="by a fraction of the step"):
+        found = paid(table, {"d": "diff(x, p)", "own": "diff(x, p, 1e-6)"}, "em-li", 2**-7, 50_000)
+    assert_mean(found["d"], 0.195, bias=0.005)
+    assert_mean(found["own"], of_the_scheme, bias=0.005)
 
 
 @pytest.mark.parametrize("scheme", ["em-li", "milstein-li", "milstein-bridge"])

@@ -19,7 +19,7 @@ BUNDLED = [
 
 def test_studies_lists_the_bundled_ones(cli):
     listed = [line.split()[0] for line in cli("studies").out.splitlines()]
-    assert listed == sorted([*BUNDLED, "option-to-tolerance"])  # the estimate's tests run that one
+    assert listed == sorted([*BUNDLED, "option-greeks", "option-to-tolerance"])  # see the gallery
 
 
 @pytest.mark.parametrize("name", BUNDLED)
