@@ -1,4 +1,4 @@
-"""Finds the steps at which a derivative by a delay has an error that its standard error hides."""
+"""Finds where a derivative or an exponent has an error that its standard error hides."""
 
 from collections.abc import Iterator
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.expressions.delays import swept_delay
-from sddecore.expressions.graph import Expr
+from sddecore.expressions.derivative import rounding_size
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import State
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.observing import special_times
 from sddecore.meshes.settings import Settings
-from sddecore.models.derivatives.linearising import TWO_SIDED_FROM
+from sddecore.models.derivatives.linearising import PERTURBATION, TWO_SIDED_FROM
 from sddecore.models.derivatives.variations import MovedDelay
 from sddecore.models.equation import Equation
 from sddecore.wording import step_text
@@ -20,6 +22,7 @@ from sddecore.wording import step_text
 _STEPS_ON_A_LINE, _STEPS_ON_A_STAIR = 25, 100
 _FEW_EDGES = 20  # with more lengths than this, the errors of the edges cancel
 _MOST_JUMPS = 64
+_AT_REST = 1e-9  # of the size of the terms of the drift
 
 
 def derivative_cautions(equation: Equation, settings: Settings) -> list[str]:
@@ -28,7 +31,22 @@ def derivative_cautions(equation: Equation, settings: Settings) -> list[str]:
     found = list(_of_widths(model, settings))
     for by, moved in dict.fromkeys((x.by, moved) for x, row in rows for moved in row.moved):
         found += _of_a_delay(model, settings, by, moved)
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys([*found, *_of_an_exponent(model)]))
+
+
+def _of_an_exponent(model: Equation) -> Iterator[str]:
+    """The exponent of one finite path is uncertain, unless it rests or the model is linear."""
+    rows = model.variations.rows.items() if model.variations else ()
+    slopes = [x for tangent, row in rows if tangent.by == PERTURBATION for x in row.functions]
+    if model.diffusion_entries or model.random or model.of_trials or not leaves(slopes, State):
+        return
+    value, drift = model.typical(), model.a.entries.values()
+    moves = any((abs(value(x)) > _AT_REST * value(rounding_size(x))).any() for x in drift)
+    if moves and not any(event.rate or event.random for event in model.events):
+        yield (
+            "Nothing in the model is random, so all trials have the same lyapunov, and a standard "
+            "error of 0 says nothing of its error. Give the history a random variable."
+        )
 
 
 def _of_a_delay(model: Equation, settings: Settings, by: str, moved: MovedDelay) -> Iterator[str]:

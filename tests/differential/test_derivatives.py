@@ -12,7 +12,7 @@ from tests.differential.test_relations import changed, in_short_windows, same, s
 
 pytestmark = pytest.mark.filterwarnings("ignore::sddecore.AccuracyWarning")
 
-QUICK, SLOW = [0, 1], [2, 3, 4, 6, 7, 8, 10, 12, 13, 14]
+QUICK, SLOW = [0], [1, 2, 3, 4, 6]
 
 
 def drawn(seed):

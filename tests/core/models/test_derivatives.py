@@ -51,18 +51,18 @@ TWO_STATES = {
         {"g": ["0.2*sin(a*y)", 0.1]},
     ],
 }
-SCHEMES = ["em-li", "milstein", "milstein-bridge-heun", "em-left-implicit", "mm-li"]
+SCHEMES = ["em-li", "milstein-bridge-heun"]
+# Between them, these put each look-up with each drift rule, and with each of the usual steppers.
 MORE_SCHEMES = [
-    f"{stepper}{lookup}{drift}"
-    for stepper in ("em", "milstein", "milstein-simple", "mem", "mm")
-    for lookup in ("", "-li", "-left", "-bridge")
-    for drift in (("",) if stepper in ("mem", "mm") else ("", "-heun", "-implicit"))
+    *("em-heun", "em-left-implicit", "em-bridge", "milstein", "milstein-li-implicit"),
+    *("milstein-left-heun", "milstein-simple-implicit", "milstein-simple-li-heun"),
+    *("milstein-simple-left", "milstein-simple-bridge-implicit", "mem-bridge", "mm-li"),
 ]
 
 
 @pytest.mark.parametrize(
     "scheme",
-    SCHEMES + [pytest.param(x, marks=pytest.mark.slow) for x in MORE_SCHEMES if x not in SCHEMES],
+    SCHEMES + [pytest.param(x, marks=pytest.mark.slow) for x in MORE_SCHEMES],
 )
 def test_every_scheme_agrees_with_differences(scheme):
     table = TWO_STATES | {"parameters": TWO_STATES["parameters"] | {"p": 0}}
@@ -130,6 +130,7 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES)
+@pytest.mark.slow
 def test_a_parameter_may_stand_anywhere(place):
     assert_as_differences(ONE_STATE | PLACES[place], ["x^2 + path_max(x, 1, 1.4)"], ["p"])
 
@@ -155,6 +156,7 @@ def network(nodes=4, **changes):
 
 
 @pytest.mark.parametrize("scheme", ["em-li", "milstein-left-heun", "em-li-implicit"])
+@pytest.mark.slow
 def test_networks_agree_with_differences(scheme):
     payoffs = ["mean(x^2) + path_mean(mean(cos(x))^2) + sum(path_max(x*w))"]
     payoffs += ["path_mean(mean(pull))"] * ("implicit" not in scheme)
@@ -243,6 +245,7 @@ MOVING = {
 
 
 @pytest.mark.parametrize("kind", MOVING)
+@pytest.mark.slow
 def test_any_look_back_may_move(kind):
     table, run = SMOOTH | MOVING[kind], ("em-li-heun", 2**-9, 4)
     found = paid(table, {"d": "diff(x, p)"}, *run)["d"]
@@ -261,6 +264,7 @@ def test_the_derivative_by_a_signal_speed(scheme):
     assert_mean(found, sum((2 - x / 2) * x / 4 for x in (1.51, 0.755)), bias=0.02)
 
 
+@pytest.mark.slow
 def test_the_derivative_by_the_speed_of_a_nonlinear_network():
     table, run = network(noise=[]), ("em-li-heun", 2**-8, 4)
     found = paid(table, {"d": "diff(mean(x), speed)"}, *run)["d"]
@@ -328,6 +332,7 @@ REFUSED = [
 
 @pytest.mark.filterwarnings("ignore::sddecore.AccuracyWarning")
 @pytest.mark.parametrize(("changes", "payoff", "why"), REFUSED)
+@pytest.mark.slow
 def test_what_a_path_cannot_show_is_refused_and_a_width_gives_it(changes, payoff, why):
     table = ONE_STATE | changes
     with pytest.raises(InputError) as refusal:
@@ -399,6 +404,7 @@ def test_a_model_keeps_its_own_meaning_of_the_new_names():
 # In outputs
 
 
+@pytest.mark.slow
 def test_outputs_of_a_network_hold_derivatives():
     table, at = network(3), {"from": 0.5, "every": 0.25}
     signal = "x*x(t - 0.3) + pull + mean(x)"

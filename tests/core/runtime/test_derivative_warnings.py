@@ -52,6 +52,14 @@ def test_a_width_and_an_exponent_do_not_explode():
     assert said(ikeda(), "diff(path_mean(x^2), k, 0.5) + lyapunov(10)") == ""
 
 
+def test_one_path_gives_an_exponent_no_standard_error():
+    table = ikeda() | {"noise": []}
+    assert "Give the history a random variable" in said(table, "lyapunov(10)")
+    assert said(table | {"history": "r", "random": {"r": "uniform(0, 1)"}}, "lyapunov(10)") == ""
+    assert said(table | {"history": 0}, "lyapunov(10)") == ""
+    assert said(table | {"drift": {"f": "-x(t - 1)"}}, "lyapunov(10)") == ""
+
+
 def test_a_width_must_move_a_delay_by_whole_steps():
     table = lagging(0.77)
     assert "by a fraction of the step" in said(table, "diff(y, tau, 0.01)")

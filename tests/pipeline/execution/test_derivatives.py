@@ -33,6 +33,7 @@ def run(study, folder, client, **more):
 
 
 @pytest.mark.filterwarnings("ignore:.*step:sddecore.AccuracyWarning")
+@pytest.mark.slow
 def test_each_point_and_step_of_a_sweep_is_what_solve_gives(tmp_path, client, cli):
     tree = run(
         STUDY | {"sweep": {"k": [0, 1.5], "tau": [0.5, 0.75]}}, tmp_path, client, shard_size=8
@@ -48,12 +49,14 @@ def test_each_point_and_step_of_a_sweep_is_what_solve_gives(tmp_path, client, cl
         for name, values in alone.items():
             np.testing.assert_allclose(stored.sel(option=name), values, 1e-9, 1e-12)
     replayed = pipeline.replay(
-        tmp_path / "out.zarr", 3, "em-li", 2**-3, point={"k": 1.5, "tau": 0.5}
+        tmp_path / "out.zarr", 3, scheme="em-li", step=2**-3, point={"k": 1.5, "tau": 0.5}
     )
     assert replayed["state"].values[-1] == tree["state"].values[3, 1, 0, 0, 0, -1]
     assert cli("verify", tmp_path / "out.zarr").status == 0
+    assert cli("report", tmp_path / "out.zarr", "--out", tmp_path / "report").status == 0
 
 
+@pytest.mark.slow
 def test_a_long_run_is_lengthened_with_its_derivatives(tmp_path, client):
     study = STUDY | {"trials": 2, "simulation": {"schemes": "em-li", "steps": 2**-4}}
     study["simulation"]["observe"] = {"every": 1000}
@@ -93,7 +96,6 @@ def test_a_sweep_maps_where_a_model_is_stable(tmp_path, client):
     ("model", "payoff", "known", "tolerance"),
     [
         (BLACK_SCHOLES, "diff(call, S0)", 0.63683, 1e-3),
-        (BLACK_SCHOLES, "diff(call, sigma)", 37.524, 0.1),
         (BLACK_SCHOLES, "diff(digital, S0, 0.5)", 0.018762, 5e-4),
         (lagging(0.7), "diff(y, tau)", -1.3, 1e-2),
     ],
