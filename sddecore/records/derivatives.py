@@ -93,8 +93,7 @@ class Explosions(Record):
 def explosion_warnings(count: int, trials: int) -> list[str]:
     warning = (
         f"A derivative along the path exploded in {count:,} of {trials:,} trials, as it does where "
-        "a model is chaotic. Its variance then grows exponentially with end_time, so neither the "
-        "mean of diff(f, p) nor its standard error can be trusted. Write diff(f, p, width), or "
-        "shorten the run."
+        "a model is chaotic or a slope is infinite. Neither the mean of diff(f, p) nor its "
+        "standard error can then be trusted. Write diff(f, p, width), or shorten the run."
     )
     return [warning] if count else []

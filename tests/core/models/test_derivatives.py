@@ -222,6 +222,24 @@ def test_a_delay_moves_a_jump(scheme, drift, slope):
         assert found["d"][0] == pytest.approx(slope, abs=1e-9)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"drift": {"f": "cos(2*x(t - 0.6 - p*sin(x)/2)) - x"}, "max_delay": 1},
+        {
+            "drift": {"f": "cos(2*x(t - p)) - x"},
+            "events": {"e": {"rate": 2, "set": {"x": "x + 1"}}},
+        },
+    ],
+    ids=["a delay of the state", "random jumps"],
+)
+def test_a_rough_path_has_the_mean_derivative_that_a_width_finds(changes):
+    payoffs = {"gap": "diff(x, p) - diff(x, p, 2^-4)", "own": "diff(x, p)"}
+    found = paid(ONE_STATE | {"end_time": 3} | changes, payoffs, "em-li", 2**-6, 20_000)
+    assert_mean(found["gap"], 0, bias=0.002)
+    assert abs(found["own"].mean()) > 0.02
+
+
 SMOOTH = ONE_STATE | {"noise": [], "history": "cos(t)", "end_time": 3}
 MOVING = {
     "a distributed delay": {"drift": {"f": "-integral(x(t + s), s, -p, 0, 4)"}},
