@@ -116,6 +116,7 @@ def solve(
             _warn(call.note_cautions(own.program))
             times, outcome = call.together(own, wiener, threads)
     _warn(_doubts(outcome, function.scheme, equation))
+    _warn(x for one in function.outputs for x in one.cautions(equation))
     _warn(x for one in function.outputs for x in one.doubts(outcome[one.name]))
     return _paths(equation, times, function, outcome)
 

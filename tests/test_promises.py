@@ -202,8 +202,11 @@ NAMES = {
     },
     "0.3": {
         "pipeline.plots.option_by_parameter": optional("parameter"),
-        "sddecore.solve": optional("parameters payoffs") | {"threads": 1},
-        "sddecore.Paths": "payoffs",
+        "sddecore.solve": optional("parameters payoffs outputs") | {"threads": 1},
+        "sddecore.Paths": "payoffs outputs",
+        "pipeline.plots.output": PLOT | optional("name scheme step node"),
+        "pipeline.plots.output_by_parameter": PLOT | optional("name scheme step node"),
+        "pipeline.plots.firing_intervals": PLOT | optional("name scheme step node"),
     },
 }
 

@@ -19,6 +19,7 @@ from sddecore.jit.kernel import Index
 from sddecore.jit.values import Value
 from sddecore.kernels.crossings import Watch
 from sddecore.kernels.excursions import CLOCK, REARM_CLOCK, Clock, Excursions, Meeting, meetings
+from sddecore.kernels.firing import InsideAStep
 from sddecore.kernels.moment import Moment, StateOnDemand
 from sddecore.kernels.network_noise import NetworkNoise, event_channel
 from sddecore.kernels.normals import draw
@@ -62,6 +63,7 @@ class Events:
     def __init__(self, now: Moment, on_firing: Callable[[int, Moment], None]) -> None:
         """Events fire in the moment's lanes, or else in all that go on."""
         self._on_firing = on_firing
+        self._start: Moment | None = None  # of the step, while events fire inside it
         self._now, self._trial, self._kernel = now, now.trial, now.trial.kernel
         self._equation, self._events = now.trial.equation, now.trial.equation.events
         self._conditions = {e: x.condition for e, x in enumerate(self._events) if x.condition}
@@ -104,11 +106,12 @@ class Events:
         self._now, reached = (
             replace(x, from_left=from_left, before_switches=True) for x in (at_end, reached)
         )
+        self._start = start
         before = self._on_crossings(start, reached, others)
         for e in (e for e, x in self._conditions.items() if has_corners(self._equation, x)):
             self._trial["foreseen", e] = self._trial["held", e]
         self._within_the_step(start.time)
-        self._now = at_end
+        self._now, self._start = at_end, None
         self._at_given_times()
         if self._may_set_off:
             self.set_off()
@@ -294,7 +297,8 @@ class Events:
             count = trial["count", e]
             earlier = {i: self._state[i].value for i in event.changes}
             seen = self._moment(lanes, time, earlier | dict(boundary or {}))
-            self._on_firing(e, replace(seen))
+            start = self._start
+            self._on_firing(e, InsideAStep.of(seen, start, self._now) if start else replace(seen))
             sizes: dict[Expr, Value] = {}
             for k, (name, law) in enumerate(event.random.items(), 1):
                 z = draw(self._kernel, "normal", self._channel(e, k), count.to_index())

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.errors import InputError, shown
-from sddecore.expressions.graph import Expr
+from sddecore.expressions.graph import Expr, number
 from sddecore.expressions.kinds import CHANGING, Kind
+from sddecore.expressions.leaves import TIME, StateAt
 from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.scope import Scope
@@ -26,10 +28,12 @@ from sddecore.models.payoffs import differs_between_nodes
 from sddecore.models.writing_out import written_at_nodes
 from sddecore.reading.checks import as_whole_number
 from sddecore.records.moments import Moments
-from sddecore.wording import counted
+from sddecore.schemes.formula import reads_in
+from sddecore.wording import counted, step_text
 
 OUTPUTS = "outputs"
 _OPERATIONS_IN_A_SAMPLE = 50
+_FEW_STEPS = 25  # over a longer delay, a straight line loses under 1% of an increment's variance
 
 
 class Output(Record):
@@ -73,12 +77,32 @@ class Output(Record):
 
     def whole_number(self, value: object, key: str, least: int) -> int:
         key = f"{self.key}.{key}"
-        number = self._scope.constant(value, key) if isinstance(value, str) else value
-        return as_whole_number(number, key, least, 2**31)
+        value = self._scope.constant(value, key) if isinstance(value, str) else value
+        return as_whole_number(value, key, least, 2**31)
 
     def refusal(self, key: str, words: str) -> InputError:
         written = f" = {shown(self.table[key])}" if key in self.table else ""
         return InputError(f"{self.key}.{key}{written}: {words}")
+
+    def cautions(self, equation: Equation) -> Iterator[str]:
+        """Yield a warning if it reads a noisy state between steps, only a few steps ago."""
+        lines = [x for x in self.settings.schemes if not (x.is_augmented or x.lookup.reads_noise)]
+        if not (self.expression and equation.noises and lines and len(self.times)):
+            return
+        typical = equation.typical({TIME: float(self.times[-1:][0])})
+        for read, step in product(reads_in([self.expression]), self.settings.steps):
+            steps = (
+                typical(TIME - read.time if isinstance(read, StateAt) else number(read.delay))
+                / step
+            )
+            if ((abs(steps - np.rint(steps)) > 1e-6) & (steps < _FEW_STEPS)).any():
+                yield (
+                    f"The output {self.label} reads {to_text(read, equation.vocabulary)} between "
+                    f"the steps of {step_text(step)}, where {lines[0]} leaves the noise out. That "
+                    "biases a square or a product over so short a delay. Use a step that divides "
+                    "the delay, or a -bridge scheme."
+                )
+                return
 
     def canonical(self) -> dict[str, Any]:
         """Return all that decides its numbers."""

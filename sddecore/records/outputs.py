@@ -339,14 +339,20 @@ class Firings(Output):
 
     def faults(self, values: Mapping[str, Array]) -> Array:
         beyond = np.maximum(values["count"] - self._most, 0)
-        return np.array([pairs_with(beyond > 0), beyond.sum()], np.int64)
+        undefined = np.isfinite(values["time"]) & ~np.isfinite(values.get("value", values["time"]))
+        return np.array([pairs_with(beyond > 0), beyond.sum(), undefined.sum()], np.int64)
 
     def warnings(self, faults: Array, pairs: int) -> list[str]:
-        return [
+        lacking = [
             f"The output {self.label} keeps only the first {counted(self._most, 'firing')}, and so "
             f"lacks {faults[1]:,} in {faults[0]:,} of {counted(pairs, 'trial')}. Raise "
             f"{self.key}.most to the largest of its `count`."
-        ] * bool(faults[0])
+        ]
+        undefined = [
+            f"The value of the output {self.label} is not finite at "
+            f"{counted(int(faults[2]), 'firing')}. There its `time` tells it from the padding."
+        ]
+        return lacking * bool(faults[0]) + undefined * bool(faults[2])
 
 
 KINDS: list[type[Output]] = [Samples, Correlation, Spectrum, Histogram, Firings]

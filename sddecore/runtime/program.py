@@ -151,7 +151,8 @@ class Program:
 
     def _entries(self, duration: float) -> int:
         """Of the tables for a stretch of time, roughly."""
-        shapes = {(x.run.mesh, x.entries_for_each_point()) for x in self.stages}
+        rows = len(self._sampling) - 1  # a stage counts those of the state
+        shapes = {(x.run.mesh, x.entries_for_each_point() + rows) for x in self.stages}
         entries = sum(points.most_within(duration) * each for points, each in shapes)
         per_node = len(self.sums.lags) + 3 * self.meshes.windows.most_points // len(
             self.meshes.refined

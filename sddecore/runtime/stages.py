@@ -34,7 +34,8 @@ class Stage:
         own = [lag_of(x) for x in formula.look_ups if not is_shared(lag_of(x))]
         equation = formula.equation
         corners = [x for x in conditions_of(equation) if has_corners(equation, x)]
-        self.searches = bool(own or equation.couplings or corners)
+        at_firings = equation.events and equation.followed_reads  # an output may read them there
+        self.searches = bool(own or equation.couplings or corners or at_firings)
         shared = (reach.of(look.lag) + look.further for look, _ in self._lags.reads)
         self.reach = max(reach.of_edges, *map(reach.of, own), *shared, 0.0)
         self.ring_length = run.mesh.most_within(self.reach) + 3

@@ -256,3 +256,41 @@ def test_a_coupling_that_only_an_output_uses_is_summed():
     paths = solve(Model.from_dict(table), "em-li", STEP, observe=[0.5, 1.5], outputs=outputs)
     close(paths.outputs["o"], paths.state[..., 0] @ weights.T)
     close(paths.outputs["ticks"]["value"][..., :2], paths.outputs["o"].values.mT)
+
+
+RESET = {"reset": {"at": 0.55, "set": {"x": 0}}}
+
+
+@pytest.mark.parametrize(
+    ("events", "value", "right"),
+    [
+        ({"e": {"when": "x > 0.52"}}, "x - x(t - 0.01)", 0.01),
+        ({"e": {"when": "x(t - 1) > 0.523"}}, "x + 10*x(t - 1) + 100*net", 1.523 + 5.23 + 122.3),
+        ({"e": {"when": "t > 1.52"}} | RESET, "x(t - 1)", 0.52),
+        ({"e": {"rate": 20}}, "x - t + x(t/2) - t/2", 0),
+    ],
+)
+def test_a_value_is_taken_at_the_time_of_its_firing(events, value, right):
+    """Here x = t, which every step follows exactly."""
+    coupling = {"net": {"weights": [[1]], "delay": 0.3, "term": "source.x"}}
+    network = {"nodes": 1, "coupling": coupling} if "net" in value else {}
+    model = Model.from_dict(scalar_model(1, history=0, end_time=2, events=events, **network))
+    found = solve(model, "em-li", 0.1, trials=9, outputs={"o": {"event": "e", "value": value}})
+    np.testing.assert_allclose(found.outputs["o"]["value"][..., 0], right, atol=1e-9)
+
+
+def test_a_value_that_is_undefined_at_a_firing_is_warned_of():
+    model = Model.from_dict(scalar_model(history=0, events={"e": {"at": 0.5}}))
+    with pytest.warns(AccuracyWarning, match="output o is not finite at 2 firings"):
+        solve(model, "em-li", 0.5, trials=2, outputs={"o": {"event": "e", "value": "log(x - 1)"}})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_short_delay_between_steps_is_warned_of_unless_the_noise_is_followed():
+    model = Model.from_dict(scalar_model(0, 1, 0, parameters={"lag": 0.03}))
+    outputs = {"o": {"value": "(x - x(t - lag))^2/lag"}}
+    with pytest.warns(AccuracyWarning, match="where em-li leaves the noise out"):
+        solve(model, "em-li", 0.1, outputs=outputs)
+    for scheme, lag in (("em-bridge", 0.03), ("em-li", 0.2)):
+        found = solve(model, scheme, 0.1, trials=4000, parameters={"lag": lag}, outputs=outputs)
+        assert found.outputs["o"].mean() == pytest.approx(1, abs=0.07)
