@@ -235,6 +235,7 @@ def test_a_store_whose_array_lies_on_another_file_system_grows(client, undisturb
     assert_same_files(tmp_path / "array", expected / "state")
 
 
+@pytest.mark.skipif(not hasattr(disk.os, "O_DIRECTORY"), reason="macOS has the POSIX names")
 @pytest.mark.parametrize(("refusal", "syncs"), [(None, 0), (errno.ENOTSUP, 2)])
 def test_macos_is_asked_to_empty_the_drives_cache(files, monkeypatch, refusal, syncs):
     commands, plain = [], []

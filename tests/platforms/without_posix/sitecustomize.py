@@ -7,7 +7,6 @@ their code by `sys.platform`. Only forking is taken from all.
 import builtins
 import os
 import signal
-import sys
 from types import ModuleType
 
 OURS = "pipeline", "sddecore"
@@ -50,8 +49,7 @@ usual_import = builtins.__import__
 def import_as_on_windows(name, globals=None, locals=None, fromlist=(), level=0):
     importer = getattr((globals or {}).get("__spec__"), "name", "")  # also right under `-m`
     if not level and importer.partition(".")[0] in OURS:
-        is_stand_in = not isinstance(sys.modules.get(name, sys), ModuleType)  # put there by a test
-        if name in POSIX_MODULES and not is_stand_in:
+        if name in POSIX_MODULES:
             raise ModuleNotFoundError(f"No module named {name!r} on Windows", name=name)
         if name in VIEWS:
             return VIEWS[name]
