@@ -38,7 +38,7 @@ class InsideAStep(Moment):
     def _read(self, read: State | StateAt) -> Value:
         if not (lag := lag_of(read)):
             return self.state[read.component]
-        if not (is_shared(lag) or swept_delay(lag)):
+        if isinstance(lag, Expr) and not (is_shared(lag) or swept_delay(lag)):
             super()._read(read)  # which gives up a trial whose delay is out of range
         past, point = self._place
         time = self(read.time) if isinstance(read, StateAt) else self.time - read.delay
