@@ -27,7 +27,7 @@ from sddecore.models.derivatives.reading import with_results
 from sddecore.models.equation import Equation
 from sddecore.models.integrals import quadrature_cautions
 from sddecore.models.naming import matched
-from sddecore.models.payoffs import read_payoffs
+from sddecore.models.payoffs import naming_cautions, read_payoffs
 from sddecore.models.reader import ReadModel, read_model
 from sddecore.reading.checks import as_table, plain
 from sddecore.reading.data_files import blaming, finite_numbers
@@ -172,6 +172,7 @@ class Function:
         unused = [*model.forgotten(results), *(f"parameters.{name}" for name in idle)]
         self.cautions = [f"{x} has no effect, since no expression uses it." for x in unused]
         self.cautions += quadrature_cautions(model, [request.payoffs, request.outputs])
+        self.cautions += naming_cautions(request.payoffs, model)
         self.mesh_columns = mesh_columns(equation, [self.scheme])
         self.observes_mesh = request.observe is None and not (self.payoffs or self.outputs)
         self.meshes_differ = (

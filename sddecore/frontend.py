@@ -11,7 +11,7 @@ from sddecore.models.equation import Equation
 from sddecore.models.integrals import quadrature_cautions, with_more_nodes
 from sddecore.models.model import contents, folder_path
 from sddecore.models.nudging import nudged
-from sddecore.models.payoffs import read_payoffs
+from sddecore.models.payoffs import naming_cautions, read_payoffs
 from sddecore.models.reader import MODEL_KEYS, ReadModel, read_model
 from sddecore.models.typesetting.account import model_blocks, other_delays
 from sddecore.models.typesetting.blocks import Facts, Note, notebook_html

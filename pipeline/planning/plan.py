@@ -37,7 +37,7 @@ from sddecore.engine import (
     trial_seconds,
 )
 from sddecore.errors import InputError
-from sddecore.frontend import quadrature_cautions
+from sddecore.frontend import naming_cautions, quadrature_cautions
 
 _SECONDS_PER_STORED_BYTE = 3e-9
 _IDLE_WORKER_BYTES = 110 * 2**20
@@ -293,6 +293,7 @@ class Plan:
             noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
         results = [self.case.table.get(key) for key in ("payoffs", "outputs")]
         noted += quadrature_cautions(self.case.model, results)
+        noted += naming_cautions(self.case.table.get("payoffs"), self.case.model)
         where = f"In cases.{self.case.name}: " if self.case.name else ""
         return [where + caution for caution in noted]
 

@@ -225,6 +225,23 @@ class Scope:
             self._expansions[definition, time] = result
         return self._expansions[definition, time]
 
+    def _changes(self, definition: Definition) -> bool:
+        """Return whether it names anything that changes with t.
+
+        This goes by the text, because k*x is still a function of time where k is 0.
+        """
+        pending, seen = [syntax_tree(definition.written)], set[Expr]()
+        while pending:
+            for expr in list(walk([pending.pop()], skip=seen)):
+                seen.add(expr)
+                pending += expr.arguments if isinstance(expr, Integral) else ()
+                value = self._names.get(spelt_out(expr.name)) if isinstance(expr, Name) else None
+                value = value.inner if isinstance(value, Source) else value
+                if value is TIME or isinstance(value, State | Input | Coupled):
+                    return True
+                pending += [syntax_tree(value.written)] if isinstance(value, Definition) else []
+        return False
+
     def _require_sendable(self, name: str, root: Expr) -> None:
         others = [WORDS[x] for x in sorted(self._leaf_kinds(root) - {"state", *STEADY})]
         if any(map(is_delayed, walk([root]))):
@@ -255,6 +272,8 @@ class Scope:
         spelling = spelt_out(name)
         if found := self._names.get(spelling) or _CONSTANTS.get(spelling):
             self.used.add(spelling)
+            if isinstance(found, Definition) and not found.is_of_source:
+                return self._expand(found, now)
             if now is not TIME and isinstance(found, State | Input | Source | Definition):
                 return self._call(name, [now])
             if now is not TIME and isinstance(found, Coupled):
@@ -280,6 +299,11 @@ class Scope:
             if len(args) > 1:
                 raise InputError(
                     f"{name}(...) takes one time. Write {name}(t - 0.5), and decimals with a point."
+                )
+            if isinstance(value, Definition) and not self._changes(value):
+                raise InputError(
+                    f"{name} holds nothing that changes with t, so it takes no time. For a "
+                    f"product, write {name}*(...)."
                 )
             is_date = self.reads_dates and "time" not in self._leaf_kinds(args[0])
             if is_date and not isinstance(value, Input):

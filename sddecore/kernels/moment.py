@@ -72,6 +72,7 @@ class Moment:
     lanes: Value | None = None  # those that count, if not all: only they can fail
     has_own_times: bool = False  # `time` differs between the lanes
     known: Mapping[Expr, Value] = field(default_factory=dict)
+    outlasts_a_stop: bool = False  # its values count in a stopped trial, which can then fail too
 
     def __post_init__(self) -> None:
         self._value = emitter(self.trial.kernel, self._leaf, self.known)
@@ -164,7 +165,8 @@ class Moment:
             Failure.TOO_FAR_BACK: time < now - (trial.equation.max_delay or 0.0) - past.slack,
         }
         for cause, is_at_fault in faults.items():
-            trial.fail(is_at_fault if self.lanes is None else is_at_fault & self.lanes, cause)
+            lanes = is_at_fault if self.lanes is None else is_at_fault & self.lanes
+            trial.fail(lanes, cause, self.outlasts_a_stop)
         return past.searched(trial, point, time, read.component, False, False)
 
     def _input(self, leaf: Input) -> Value:

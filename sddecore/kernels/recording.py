@@ -4,14 +4,17 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
+from dataclasses import replace
 
-from sddecore.expressions.leaves import PathStatistic
+from sddecore.expressions.delays import is_shared, swept_delay
+from sddecore.expressions.graph import leaves
+from sddecore.expressions.leaves import PathStatistic, StateAt
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.past import Past
 from sddecore.kernels.record import Record, Workspace
 from sddecore.kernels.ring import Point
-from sddecore.kernels.statistics import extend_statistic, innermost_first
+from sddecore.kernels.statistics import extend_statistic, innermost_first, is_counted
 from sddecore.kernels.trial import Trial
 from sddecore.models.equation import Equation
 
@@ -42,19 +45,32 @@ class Recorder:
         from_left = may_jump and not trial.equation.couplings  # as for events
         for statistics in innermost_first(self._layout.statistics):
             now = Moment(trial, time, trial.state, (self._past, end), from_left, may_jump)
-            of_nodes: list[PathStatistic] = []
-            for statistic in statistics:
-                if trial.equation.network and self._layout.is_of_each_node(statistic):
-                    of_nodes.append(statistic)
-                else:
-                    extend_statistic(trial, statistic, now, span, may_jump)
-            for node in (
-                now.across_nodes(y for x in of_nodes for y in x.inner_expressions)
-                if of_nodes
-                else ()
-            ):
+            fallible = list(filter(self._can_fail, statistics))
+            self._extend([x for x in statistics if x not in fallible], now, span, may_jump)
+            for statistic in fallible:  # a look-back is at fault only where its value is used
+                lanes = is_counted(trial, statistic, time, may_jump)
+                own = replace(now, lanes=lanes, outlasts_a_stop=True)
+                self._extend([statistic], own, span, may_jump)
+
+    def _can_fail(self, statistic: PathStatistic) -> bool:
+        """Return whether it has a look-back that the kernel must check."""
+        terms = [x.term for x in self._trial.equation.couplings_in([statistic])]
+        reads = leaves([statistic, *terms], StateAt, inside=True)
+        return not all(is_shared(x.time) or swept_delay(x.time) for x in reads)
+
+    def _extend(
+        self, statistics: list[PathStatistic], now: Moment, span: tuple[Value, Value], jumps: bool
+    ) -> None:
+        of_nodes: list[PathStatistic] = []
+        for statistic in statistics:
+            if self._trial.equation.network and self._layout.is_of_each_node(statistic):
+                of_nodes.append(statistic)
+            else:
+                extend_statistic(self._trial, statistic, now, span, jumps)
+        if of_nodes:
+            for node in now.across_nodes(y for x in of_nodes for y in x.inner_expressions):
                 for statistic in of_nodes:
-                    extend_statistic(node.trial, statistic, node, span, may_jump)
+                    extend_statistic(node.trial, statistic, node, span, jumps)
 
     def arrive(self, start: Point, end: Point) -> None:
         trial = self._trial

@@ -11,6 +11,7 @@ from sddecore.kernels.trial import Trial
 from sddecore.meshes import mesh
 
 _EMPTY = {"mean": 0.0, "max": -math.inf, "min": math.inf}
+_SAME_DATE = 16  # slacks
 
 
 def innermost_first(statistics: Sequence[PathStatistic]) -> Iterator[list[PathStatistic]]:
@@ -77,6 +78,17 @@ def statistic_value(trial: Trial, statistic: PathStatistic) -> Value:
     if statistic.kind == "mean" and not statistic.every:
         return result / (min(statistic.stop, end_time) - statistic.start)
     return result
+
+
+def is_counted(trial: Trial, statistic: PathStatistic, time: Value, may_jump: bool) -> Value:
+    """Return whether the value at a mesh point enters the statistic, whose ends are mesh points."""
+    slack = mesh.slack(trial.equation.end_time)
+    is_inside = time >= statistic.start + (slack if may_jump else -slack)
+    is_inside &= time <= statistic.stop + slack
+    if statistic.every and not statistic.is_one_date:
+        gaps = ((time - statistic.start) / statistic.every + 0.5).intrinsic("floor")
+        is_inside &= abs(time - statistic.start - gaps * statistic.every) <= _SAME_DATE * slack
+    return is_inside
 
 
 def _take_date(trial: Trial, statistic: PathStatistic, value: Value, time: Value) -> None:

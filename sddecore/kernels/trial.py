@@ -183,8 +183,9 @@ class Trial:
         """Return whether no event had stopped it before this step."""
         return self["stopped_at"].is_nan()
 
-    def fail(self, lanes: Value, cause: Failure) -> None:
-        is_first = lanes & self.goes_on & self["failure"].compare("==", 0.0)
+    def fail(self, lanes: Value, cause: Failure, even_if_stopped: bool = False) -> None:
+        lanes = lanes if even_if_stopped else lanes & self.goes_on
+        is_first = lanes & self["failure"].compare("==", 0.0)
         self["failure"] = is_first.select(float(cause), self["failure"])
 
     def steady(self, leaf: Steady) -> Value:

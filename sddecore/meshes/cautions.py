@@ -23,6 +23,7 @@ from sddecore.meshes.derivative_cautions import derivative_cautions
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.observing import special_times
 from sddecore.meshes.settings import Settings
+from sddecore.meshes.switches import interpolated_dates
 from sddecore.models import conditions
 from sddecore.models.equation import Equation
 from sddecore.wording import step_text
@@ -69,6 +70,7 @@ def cautions(equation: Equation, settings: Settings) -> list[str]:
             "Steps are lengths of time, not counts."
         )
     found += _watched_at_mesh_points(equation)
+    found += dict.fromkeys(interpolated_dates(equation))
     return [*found, *_walls_where_noise_vanishes(equation), *_just_beyond_a_wall(equation)]
 
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -25,6 +25,7 @@ from sddecore.expressions.graph import Expr, Fold, Number, evaluator, leaves, nu
 from sddecore.expressions.horizon import FORESEEN
 from sddecore.expressions.kinds import kinds_in
 from sddecore.expressions.leaves import (
+    Coupled,
     Input,
     NodeValue,
     Parameter,
@@ -103,6 +104,9 @@ class Equation:
     @property
     def couplings(self) -> tuple[Coupling, ...]:
         return self.network.couplings if self.network else ()
+
+    def couplings_in(self, roots: Iterable[Expr]) -> list[Coupling]:
+        return [self.couplings[x.index] for x in leaves(roots, Coupled, inside=True)]
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
@@ -234,7 +238,10 @@ class Equation:
     @property
     def moves_switches(self) -> bool:
         """Whether a parameter moves a held input or a payoff's delay, and with it the mesh."""
-        return bool(leaves([*self.switching_reads, *self.followed_reads], Parameter, inside=True))
+        reads: list[Expr] = [*self.switching_reads, *self.followed_reads]
+        for coupling in self.couplings_in(self.followed.values()):
+            reads += [coupling.delay, *leaves([coupling.term], StateAt)]
+        return bool(leaves(reads, Parameter, inside=True))
 
     def as_followed(self, root: Expr) -> Expr:
         """Return a payoff with the delays that `with_fixed_delays` has given its leaves."""

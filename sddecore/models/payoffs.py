@@ -3,7 +3,7 @@
 A network's payoff is one number, so all that differs between nodes must be summed over them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sddecore.errors import InputError, blame, shown
@@ -61,9 +61,42 @@ def _payoff(tree: Expr, model: ReadModel, scope: Scope | None = None) -> Expr:
     return summed_over_nodes(payoff, model.equation) if model.equation.network else payoff
 
 
+def _is_taken(label: str, scope: Scope) -> bool:
+    """Return whether a payoff's name already has a meaning in expressions, which it keeps."""
+    return label in scope or spelt_out(label) in ("e", "pi")
+
+
+def naming_cautions(source: object, model: ReadModel) -> Iterator[str]:
+    """Yield a warning where a payoff seems to use another, but the name has an earlier meaning."""
+    table, scope = as_table(source or {}, "payoffs"), model.scope
+    taken = {spelt_out(x): x for x in table if _is_taken(x, scope)}
+    uses = {x: _values_in(syntax_tree(text), scope) for x, text in table.items() if taken}
+    for name, label in taken.items():
+        users = [x for x in table if name in uses[x] and x != label]
+        # A payoff such as x = "mean(x)" is named for what it reports.
+        if users and name not in names_in(syntax_tree(table[label]), scope.branch(), [name]):
+            is_given = name in scope and name not in ("t", "T", "end_time")
+            meaning = f"the model's {label}" if is_given else f"the usual {label}"
+            yield (
+                f"In payoffs.{users[0]}, {label} is {meaning}, and not the payoff {label}. "
+                "Give that payoff another name."
+            )
+
+
+def _values_in(tree: Expr, scope: Scope) -> set[str]:
+    """Return the names that might be meant as payoffs. The running time of a path is not one."""
+    paths = {
+        x
+        for x in walk([tree])
+        if isinstance(x, Call) and (x.name in PATH_STATISTICS or x.name in scope)
+    }
+    names = set(names_in(tree, scope.branch()))
+    return names if Name("t") in walk([tree], paths) else names - {"t"}
+
+
 def _written_out(table: dict[str, Any], scope: Scope) -> dict[str, Expr]:
     """Return each payoff's syntax tree, with the trees of the payoffs that it names in place."""
-    labels = {spelt_out(x): x for x in table if x not in scope and spelt_out(x) not in ("e", "pi")}
+    labels = {spelt_out(x): x for x in table if not _is_taken(x, scope)}
     trees, uses = {}, {}
     for name, text in table.items():
         if not (name.strip() and name.isprintable()):

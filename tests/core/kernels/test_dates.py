@@ -111,3 +111,75 @@ def test_derivatives_pass_through_dates_definitions_and_held_inputs(scheme):
     sides = zip(payoffs, slopes, at(0.7 + 1e-6, payoffs), at(0.7 - 1e-6, payoffs), strict=True)
     for text, slope, above, below in sides:
         np.testing.assert_allclose(slope, (above - below) / 2e-6, 1e-5, 1e-8, err_msg=text)
+
+
+def brownian_pair(delay, term="source.x - x", **more):
+    net = {"weights": np.eye(2), "delay": delay, "term": term}
+    return scalar_model(0, 1, history=0, end_time=4, nodes=2, coupling={"net": net}, **more)
+
+
+@pytest.mark.parametrize("values", [{"d": 0.03}, {"d": [0.03, 0.07, 0.03]}])
+@pytest.mark.parametrize(
+    ("delay", "term"), [("d", "source.x - x"), (0, "x(t - d) - source.x"), (0.03, "source.x - x")]
+)
+def test_a_coupling_looks_back_from_dates_to_mesh_points(delay, term, values):
+    model = brownian_pair(delay, term, parameters={"d": 1})
+    payoffs = {"p": "path_mean(mean(net^2), 1, 4, 0.01*10)", "d": "d"}
+    paths = solve(
+        Model.from_dict(model), "em-li", 0.1, trials=3, payoffs=payoffs, parameters=values
+    )
+    ratio = paths.payoffs["p"] / (0.03 if delay == 0.03 else paths.payoffs["d"])
+    assert abs(ratio.mean() - 1) < 4 * np.sqrt(2 / (31 * 2 * 3))  # interpolated, it is under 0.5
+
+
+def test_each_edge_has_its_own_look_back():
+    net = {"weights": np.eye(2), "lengths": np.diag([0.03, 0.17]), "delay": "length"}
+    model = brownian_pair(0) | {"coupling": {"net": net | {"term": "source.x"}}}
+    payoff = "path_mean(sum(net), 1, 1, 1)"
+    x = paid(model, "em-li", 0.1, [payoff], observe=[0.83, 0.97]).state[..., 0]
+    values = paid(model, "em-li", 0.1, [payoff]).payoffs[payoff]
+    np.testing.assert_allclose(values, x[:, 1, 0] + x[:, 0, 1], 1e-11)
+
+
+def test_look_backs_that_no_mesh_can_hold_are_warned_of():
+    lengths = np.random.default_rng(0).uniform(0, 1, (20, 20))
+    net = {"weights": np.ones((20, 20)), "lengths": lengths, "delay": "length", "term": "source.x"}
+    model = brownian_pair(0, max_delay=1) | {"nodes": 20, "coupling": {"net": net}}
+    with pytest.warns(UserWarning, match="coupling net has too many delays"):
+        paid(model, "em-li", 0.1, ["path_mean(mean(net), 0, 4, 0.01)"], trials=1)
+    with pytest.warns(UserWarning, match="not known before the run, so a payoff's dates"):
+        paid(scalar_model(0, 1, history=0, max_delay=1), "em-li", 0.1, ["x(t - sin(x)^2)"])
+
+
+RAMP = scalar_model(1, history="t", end_time=2, max_delay=1)  # x = t
+OWN_DELAY = {"nodes": 2, "coupling": {"net": {"weights": np.eye(2), "term": "x(t - x)"}}}
+
+
+@pytest.mark.parametrize(
+    ("payoff", "expected", "more"),
+    [
+        ("path_mean(x(t - x) + 1, 0, 0.93)", 1, {}),
+        ("path_max(x(t - (2 - x)), 1, 2)", 2, {}),
+        ("path_mean(x(t - (x - 1)), 1, 2)", 1, {}),
+        ("path_mean(x(t - 9*sin(2*pi*x)^2), 0, 2, 0.5)", 1, {}),
+        ("x(t - 2*(2 - x))", 2, {}),
+        ("path_mean(mean(net) + 1, 0, 0.93)", 1, OWN_DELAY),
+        ("mean(path_mean(net + 1, 0, 0.93))", 1, OWN_DELAY),
+    ],
+)
+def test_a_look_back_cannot_fail_where_its_statistic_does_not_read_it(payoff, expected, more):
+    values = paid(RAMP | more, "em-li", 0.1, [payoff], trials=1).payoffs[payoff]
+    assert values[0] == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "more"),
+    [
+        ("path_mean(x(t - x), 0, 0.9) + path_mean(x(t - x), 0, 1.03)", {}),
+        ("path_max(x(t - x), 0, 1.5, 0.75)", {}),
+        ("path_mean(x(t - 2*t*x))", {"events": {"out": {"at": 0.5, "stop": True}}}),
+    ],
+)
+def test_it_still_fails_where_it_is_read(payoff, more):
+    with pytest.warns(UserWarning, match="max_delay"):
+        assert np.isnan(paid(RAMP | more, "em-li", 0.1, [payoff], trials=1).payoffs[payoff]).all()

@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 
 from sddecore import InputError, Model, solve
+from sddecore.expressions.graph import apply, number
+from sddecore.expressions.leaves import TIME
+from sddecore.expressions.operations import OPERATIONS
 from sddecore.frontend import contents
+from sddecore.jit.evaluate import evaluate_exactly
+from sddecore.jit.intervals import Interval, bounds_over
 from sddecore.schemes.names import known_schemes
 from tests.support import scalar_model
 
@@ -124,3 +129,49 @@ def test_a_file_may_be_held_and_that_makes_another_model(tmp_path):
         model(hold="yes")
     with pytest.raises(InputError, match="it is read at t = -2"):
         run("u(t - 2)")
+
+
+def above(level):
+    return {"u": {"time": [-1e9, level], "values": [0, 1], "hold": True}}
+
+
+@pytest.mark.parametrize(
+    ("time", "level", "end_time", "share"),
+    [
+        ("sin(2*pi*t)", 0.9, 10_000, np.arccos(0.9) / np.pi),
+        ("cos(40*pi*t)", 0.9999, 100, np.arccos(0.9999) / np.pi),
+        ("sin(pi*t)*cos(pi*t)", 0.499999, 100, np.arccos(0.999998) / np.pi),
+        ("exp(-(1e6*(t - 0.3))^2)", np.exp(-1), 1, 2e-6),
+        ("-abs(t - 0.3)", -1e-6, 1, 2e-6),
+        ("abs(t - 0.3) < 1e-6", 0.5, 1, 2e-6),
+        ("atan(tan(pi*t))", np.pi * 0.4999, 100, 1e-4),
+        ("atan2(sin(2*pi*t), cos(2*pi*t))", np.pi * 0.9998, 100, 1e-4),
+        ("(-1)^floor(4*t)", 0, 100, 0.5),
+        ("where(t > 0.3, sqrt(t - 0.3), 0)", 0.5, 1, 0.45),
+        ("min(t, 0.3) - t", 0, 1, 0.3),
+    ],
+)
+def test_no_pulse_is_too_brief_and_no_run_too_long(time, level, end_time, share):
+    model = scalar_model(f"u({time})", history=0, end_time=end_time, inputs=above(level))
+    paths = solve(Model.from_dict(model), "em-li", 0.5, trials=1, observe=[end_time])
+    assert paths.state.item() == pytest.approx(share * end_time, 1e-8)
+
+
+def test_countless_switches_are_refused(monkeypatch):
+    monkeypatch.setattr("sddecore.meshes.switches._MOST_SWITCHES", 1000)
+    with pytest.raises(InputError, match="the held input u switches"):
+        run("u(sin(1e4*t))", inputs=above(0.5))
+
+
+@pytest.mark.parametrize("op", OPERATIONS)
+def test_the_bounds_of_each_operation_hold_its_values(op):
+    rng = np.random.default_rng(0)
+    left = rng.uniform(-8, 8, 300)
+    right = left + 10 ** rng.uniform(-3, 1.3, 300)
+    times = np.linspace(left, right, 50)
+    first = apply(">", TIME, 1) if op == "only_if" else apply("floor", 4 * TIME) / 4
+    for second in (1 - TIME / 2, apply("floor", 2 - TIME), number(2), number(-3), number(-0.5)):
+        expr = apply(op, *[first, second][: len(OPERATIONS[op].slopes)])
+        low, high = bounds_over(Interval(left, right))(expr)
+        (values,) = evaluate_exactly([expr], {TIME: times})
+        assert (np.isnan(values) | (low <= values) & (values <= high)).all()

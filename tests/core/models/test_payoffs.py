@@ -1,11 +1,15 @@
 """Payoffs that name other payoffs, dates and delayed states."""
 
+import re
+
 import numpy as np
 import pytest
 
+from pipeline.planning.plan import Plan
+from pipeline.study.checking import load_study
 from sddecore import InputError, Model, solve
 from sddecore.expressions.printer import Vocabulary
-from sddecore.frontend import contents, read_payoffs, to_text
+from sddecore.frontend import contents, naming_cautions, read_payoffs, to_text
 from tests.support import scalar_model
 
 EVENT = {"events": {"hit": {"rate": 3}}}
@@ -45,6 +49,7 @@ def test_the_models_own_names_keep_their_meaning(payoffs, written, more):
         ({"a": "b", "b": "y"}, {}, "payoffs.b = 'y': unknown name"),
         ({"a": "x", "b": "path_max(a)"}, {}, "cannot stand inside path_max"),
         ({"a": "count(hit)", "b": "mean(x*a)"}, EVENT | {"nodes": 2}, "cannot stand inside mean"),
+        ({"p": "a(1 + 0.5)"}, {"define": {"a": "2*pi"}}, r"For a product, write a\*"),
         ({"a": "path_var(x)"}, {}, r"path_mean\(x\^2\) - path_mean\(x\)\^2"),
         ({"a": "path_sum(x)"}, {}, r"T\*path_mean\(x\)"),
     ],
@@ -102,3 +107,26 @@ def test_a_bad_date_is_refused(text, message):
     model = Model.from_dict({"state": "x", "end_time": 1, "initial": 1})
     with pytest.raises(InputError, match=message):
         solve(model, "em-li", 0.5, payoffs={"p": text})
+
+
+@pytest.mark.parametrize(
+    ("name", "use", "kept"),
+    [("e", "e", np.e), ("π", "pi", np.pi), ("T", "T", 1), ("t", "t", 1), ("k", "k", 3)],
+)
+def test_a_name_with_two_meanings_keeps_the_earlier_and_is_warned_of(name, use, kept):
+    model, payoffs = scalar_model("k", parameters={"k": 3}), {name: "x + 10", "twice": f"2*{use}"}
+    message = f"In payoffs.twice, {name} is the .*, and not the payoff {name}"
+    with pytest.warns(UserWarning, match=message):
+        paths = solve(Model.from_dict(model), "em-li", 1, trials=1, payoffs=payoffs)
+    assert paths.payoffs["twice"] == 2 * kept
+    study = {"model": model, "simulation": {"schemes": "em-li", "steps": 1}, "payoffs": payoffs}
+    case = load_study(study).cases[""]
+    assert any(re.match(message, x) for x in Plan(case).cautions)
+
+
+@pytest.mark.parametrize(
+    "payoffs",
+    [{"x": "x", "p": "x^2"}, {"e": "x", "p": "exp(x)"}, {"t": "x", "p": "path_max(t) + x(t - 1)"}],
+)
+def test_a_name_with_one_plain_meaning_is_not(payoffs):
+    assert not list(naming_cautions(payoffs, contents(Model.from_dict(scalar_model("x")))))
