@@ -1,7 +1,7 @@
 """Finds the times at which held inputs switch and payoffs take their dates, for the meshes."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -141,4 +141,26 @@ def _bisected(series: Series, pieces: Array, time: Expr, end_time: float) -> Flo
         in_doubt = np.tile(in_doubt, 2)
     found = np.sort(right[piece(left) != piece(right)])
     short = np.array([float(f"{x:.12g}") for x in found])
-    return np.where(abs(short - found) <= 2.0**-48 * found, short, found)
+    found = np.where(abs(short - found) <= 2.0**-48 * found, short, found)
+    return np.unique(np.concatenate([found, *_beyond_rounding(found, piece, end_time)]))
+
+
+def _beyond_rounding(
+    switches: Floats, piece: Callable[[Floats], Array], end_time: float
+) -> Iterator[Floats]:
+    """Yield a further time beside each switch at which rounding makes the piece flicker.
+
+    That happens where the time that is read only grazes a row. A step takes the piece one slack
+    inside its ends, and would keep a wrong one throughout.
+    """
+    slack, edges = mesh.slack(end_time), np.concatenate([[0.0], switches, [end_time]])
+    for inward, ends in ((1, edges[:-1]), (-1, edges[1:])):
+        middles, distance = edges[:-1] + np.diff(edges) / 2, 0.0
+        while len(ends):
+            times = ends + inward * distance
+            is_wrong = piece(times + inward * slack) != piece(middles)
+            if distance:
+                yield times[~is_wrong]
+            distance = 2 * distance or 2 * slack
+            goes_on = is_wrong & (distance < abs(middles - ends))
+            ends, middles = ends[goes_on], middles[goes_on]

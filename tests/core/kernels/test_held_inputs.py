@@ -157,6 +157,13 @@ def test_no_pulse_is_too_brief_and_no_run_too_long(time, level, end_time, share)
     assert paths.state.item() == pytest.approx(share * end_time, 1e-8)
 
 
+@pytest.mark.parametrize("scheme", ["em-li", "em-li-heun"])
+@pytest.mark.parametrize("time", ["sin(t)", "2*sin(t)*cos(t)", "cos(2*pi*t)", "t*(2 - t)"])
+def test_a_time_that_only_grazes_a_row_takes_in_next_to_nothing(time, scheme):
+    model = Model.from_dict(scalar_model(f"u({time})", history=0, end_time=100, inputs=above(1)))
+    assert solve(model, scheme, 0.5, trials=1, observe=[100]).state.item() < 1e-5
+
+
 def test_countless_switches_are_refused(monkeypatch):
     monkeypatch.setattr("sddecore.meshes.switches._MOST_SWITCHES", 1000)
     with pytest.raises(InputError, match="the held input u switches"):
