@@ -293,6 +293,7 @@ class Plan:
             noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
         results = [self.case.table.get(key) for key in ("payoffs", "outputs")]
         noted += quadrature_cautions(self.case.model, results)
+        noted += [x for output in self.case.outputs for x in output.cautions(self.equation)]
         noted += naming_cautions(self.case.table.get("payoffs"), self.case.model)
         where = f"In cases.{self.case.name}: " if self.case.name else ""
         return [where + caution for caution in noted]

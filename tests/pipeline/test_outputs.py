@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import pipeline
 from pipeline import InputError, plots
+from pipeline.planning.plan import Plan
 from pipeline.study.checking import load_study
 from sddecore import AccuracyWarning, Model, solve
 from tests.pipeline.execution.test_long_runs import interrupted
@@ -281,3 +282,9 @@ def test_stops_references_merged_shards_and_a_large_summary_change_no_bit(
         (xr.testing.assert_allclose if "summary" in path else xr.testing.assert_equal)(
             ours[path], group
         )
+
+
+def test_the_plan_warns_of_a_short_delay_between_steps():
+    table = study(outputs={"o": {"value": "x - x(t - 0.001)"}})
+    (caution,) = Plan(load_study(table).cases[""]).cautions
+    assert caution.startswith("The output o reads x(t - 0.001) between the steps of 2^-8")
