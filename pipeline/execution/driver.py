@@ -26,6 +26,7 @@ from pipeline.store.layout import Nodes
 from pipeline.store.root import ShardsMerged, files_at
 from pipeline.study.checking import CheckedStudy, load_study
 from sddecore.errors import AccuracyWarning
+from sddecore.frontend import naming_cautions
 
 if TYPE_CHECKING:
     import xarray
@@ -128,6 +129,9 @@ def execute(
     work = (Estimate if study.tolerance else PlainRun)(study, existing, shard_size, part)
     for note in work.notes():
         progress.note(note)
+    for case in study.cases.values() if study.tolerance else ():  # a plain run's plan has these
+        for caution in naming_cautions(case.table.get("payoffs"), case.model):
+            warnings.warn(caution, AccuracyWarning, stacklevel=4)
     if work.is_finished:
         return None
     if existing and (changes := version_changes(existing)):

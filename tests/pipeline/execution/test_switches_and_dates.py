@@ -106,3 +106,9 @@ def test_many_switches_need_only_a_step_that_resolves_them(lags):
     dose = {"time": times, "values": np.cos(1000 * times), "hold": True}
     model = scalar_model("u(t - lag) - x", inputs={"u": dose}, parameters={"lag": 0})
     assert refinement_of(read_model(model, Path(), {"lag": lags}).equation, []).level == 13
+
+
+def test_a_run_to_a_tolerance_warns_of_a_name_with_two_meanings(tmp_path):
+    table = {"model": scalar_model(0, 1), "payoffs": {"e": "x", "p": "e*x"}}
+    with pytest.warns(UserWarning, match="e is the usual e, and not the payoff e"):
+        pipeline.run(table, tmp_path / "out.zarr", tolerance=0.5)
