@@ -1,17 +1,22 @@
 """Gives the edges of a `[model.coupling.NAME]` table one form, however they were written."""
 
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sddecore.arrays import Array, Indices
-from sddecore.errors import InputError
+from sddecore.errors import AccuracyWarning, InputError, shown
 from sddecore.reading.data_files import blaming, origin
-from sddecore.reading.edge_lists import Edges, read_edges
+from sddecore.reading.edge_lists import Edges, column_named, read_edges
 from sddecore.reading.matrices import Entries, read_matrix
 from sddecore.reading.node_order import NodeOrder
 from sddecore.reading.stored_arrays import frozen
+
+_SYNAPTIC = {"pre": "source", "presynaptic": "source", "post": "target", "postsynaptic": "target"}
 
 
 def edge_table(table: dict[str, Any], key: str, folder: Path, nodes: NodeOrder) -> dict[str, Any]:
@@ -46,6 +51,8 @@ def _from_matrices(table: dict[str, Any], key: str, folder: Path, nodes: NodeOrd
             # Lengths without labels follow their weights, so they leave no order open.
             is_settled = name == "lengths" and found.labels is None
             positions = nodes.positions(found.size, found.labels, "" if is_settled else where)
+        for doubt in _doubts(found):
+            _warn(where, doubt)
         if positions is not None:
             found = found._replace(rows=positions[found.rows], columns=positions[found.columns])
             moved.append(name)
@@ -57,7 +64,49 @@ def _from_matrices(table: dict[str, Any], key: str, folder: Path, nodes: NodeOrd
         )
     weights, lengths = matrices["weights"], matrices.get("lengths")
     source, target = (x.astype(np.int32, copy=False) for x in (weights.columns, weights.rows))
-    return Edges(source, target, weights.values, lengths and _at(lengths, target, source))
+    if lengths is None:
+        return Edges(source, target, weights.values, None)
+    length = _at(lengths, target, source)
+    bare = np.flatnonzero(length == 0)
+    if len(bare) and len(one_way := bare[_at(lengths, source[bare], target[bare]) > 0]):
+        ends = [
+            shown(nodes.labels[x[one_way[0]]]) if nodes.labels else x[one_way[0]]
+            for x in (source, target)
+        ]
+        _warn(
+            origin(f"{key}.lengths", table["lengths"]),
+            f"the edge from node {ends[0]} to node {ends[1]} has the length 0, though the opposite "
+            f"direction has a length ({len(one_way):,} such in all). A triangle is not mirrored, "
+            "so give the whole matrix. If you mean 0, give a list of edges.",
+        )
+    return Edges(source, target, weights.values, length)
+
+
+def _doubts(matrix: Entries) -> Iterator[str]:
+    """Yield the signs that a matrix was not meant as it is read."""
+    headings = set(map(column_named, matrix.labels or ()))
+    if {"source", "target"} < headings - {""}:
+        yield (
+            f"the headings {shown(matrix.labels)} are those of a list of edges, but it is read as "
+            "a matrix whose nodes have these labels. Give a list under the key edges."
+        )
+    is_reversed = any(map(str.__eq__, map(_end_named, matrix.axes), ("source", "target")))
+    if is_reversed and (_at(matrix, matrix.columns, matrix.rows) != matrix.values).any():
+        yield (
+            "its axes are named as if a row were a source, but a row is read as a target and a "
+            "column as a source, so each edge runs the other way. Transpose it."
+        )
+
+
+def _end_named(axis: str) -> str:
+    """Return the end of an edge that a name such as `source_id` begins with, or nothing."""
+    word = re.split(r"[\W_]", axis.strip().lower())[0]
+    return _SYNAPTIC.get(word) or column_named(word)
+
+
+def _warn(where: str, doubt: str) -> None:
+    # Refusing these, or reading them otherwise, would break studies that ran under a release.
+    warnings.warn(f"{where}: {doubt}", AccuracyWarning, stacklevel=2)
 
 
 def _at(matrix: Entries, rows: Indices, columns: Indices) -> Array:

@@ -136,8 +136,13 @@ def _from_sheet(sheet: Sheet) -> WrittenEdges:
     return WrittenEdges(source, target, names, numbers, lambda edge: f"line {found.lines[edge]}")
 
 
+def column_named(heading: str) -> str:
+    """Return the column that a heading stands for, or nothing."""
+    return _HEADINGS.get(loose_name(heading), "")
+
+
 def _headings(row: Row) -> list[str]:
-    return [_HEADINGS.get(loose_name(cell), "") for cell in row.cells]
+    return list(map(column_named, row.cells))
 
 
 def _by_name(header: Row, data: list[Row]) -> tuple[dict[str, int], int, list[Row]]:

@@ -1,5 +1,6 @@
 """Reads a square matrix from a file, an array or a DataFrame, as its nonzero entries."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -33,6 +34,7 @@ class Entries(NamedTuple):
     columns: Indices
     values: Floats
     labels: list[str] | None  # of the rows, and of the columns
+    axes: tuple[str, ...] = ()  # what the rows are called, and perhaps the columns
 
 
 class _Dense(NamedTuple):
@@ -40,6 +42,7 @@ class _Dense(NamedTuple):
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
     place: Callable[[int, int], str] = entry_at
+    axes: tuple[str, ...] = ()
 
 
 def read_matrix(value: Any, key: str, folder: Path, *, is_length: bool = False) -> Entries:
@@ -53,9 +56,10 @@ def read_matrix(value: Any, key: str, folder: Path, *, is_length: bool = False) 
             dense = _from_sheet(given)
         elif hasattr(given, "columns"):
             rows, columns = (checked_labels(list(x)) for x in (given.index, given.columns))
-            dense = _Dense(finite_numbers(given), rows, columns)
+            axes = tuple(str(getattr(x, "name", "")) for x in (given.index, given.columns))
+            dense = _Dense(finite_numbers(given), rows, columns, axes=axes)
         else:
-            dense = _Dense(finite_numbers(given))
+            dense = _Dense(finite_numbers(given), axes=tuple(map(str, getattr(given, "dims", ()))))
         entries = _from_dense(dense, is_length)
         return entries._replace(labels=entries.labels or region_labels(file, entries.size))
 
@@ -108,7 +112,7 @@ def _from_dense(dense: _Dense, is_length: bool) -> Entries:
     check_edge_count(int(np.count_nonzero(values)))
     rows, columns = (x.astype(np.int32) for x in np.nonzero(values))
     moved = columns if order is None else order[columns]
-    return Entries(len(values), rows, moved, values[rows, columns], labels)
+    return Entries(len(values), rows, moved, values[rows, columns], labels, dense.axes)
 
 
 def _common_labels(
@@ -221,6 +225,7 @@ def _read(
     first = start + has_labels
     found = sheet.read(DataRange(first_line, width, range(first, width), [start] * has_labels))
     of_rows = of_columns = None
+    corner = header.cells[start] if header and has_labels and len(header.cells) == width else ""
     if has_labels:
         of_rows = checked_labels(found.text_column(0), [f"line {n}" for n in found.lines])
     if header and len(found.numbers) == width - first:
@@ -236,4 +241,4 @@ def _read(
     def place(row: int, column: int) -> str:
         return f"line {found.lines[row]}, column {first + column + 1}"
 
-    return _Dense(found.numbers, of_rows, of_columns, place)
+    return _Dense(found.numbers, of_rows, of_columns, place, tuple(re.split(r"[\\/]", corner)))

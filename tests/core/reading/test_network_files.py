@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 
-from sddecore import InputError, Model
+from sddecore import AccuracyWarning, InputError, Model
 
 NAMES = ["A", "Area 2", "B", "Zürich"]
 W = np.array([[0, 0.5, 0, 2], [1.25, 0, 0, 0], [0, -3, 0.75, 0], [4, 0, 1, 0]])
@@ -319,3 +320,52 @@ def test_damaged_files_only_ever_raise_our_own_error(read):
             read(**{key: bytes(content)})
             accepted += 1
     assert 10 < accepted < 250
+
+
+def with_axes(rows, columns, frame=FRAME):
+    return frame.rename_axis(index=rows, columns=columns)
+
+
+@pytest.mark.parametrize(
+    ("coupling", "message"),
+    [
+        (
+            {"weights": W, "lengths": np.triu(L)},
+            r"from node 0 to node 1 has the length 0.*\(4 such",
+        ),
+        ({"weights": FRAME, "lengths": scipy.sparse.coo_array(np.tril(L))}, "'Area 2' to node 'A'"),
+        ({"weights": with_axes("source", "target")}, "weights.*Transpose it"),
+        ({"weights": with_axes(None, "To")}, "Transpose it"),
+        ({"weights": with_axes("pre_id", None).to_csv()}, "Transpose it"),
+        ({"weights": FRAME.to_csv(index_label="source\\target")}, "Transpose it"),
+        ({"weights": xr.DataArray(W, dims=["source", "target"])}, "Transpose it"),
+        ({"weights": W, "lengths": with_axes("from", "to", pd.DataFrame(L))}, "lengths.*Transpose"),
+    ],
+)
+def test_a_doubtful_matrix_is_read_as_ever_and_warned_of(read, coupling, message):
+    with pytest.warns(AccuracyWarning, match=message):
+        edges = read(**coupling)["coupling"]["net"]["edges"]
+    for column in ("source", "target", "weight"):
+        np.testing.assert_array_equal(edges[column], EDGES[column])
+
+
+@pytest.mark.parametrize("count", [3, 4])
+@pytest.mark.parametrize("written", [lambda x: x, lambda x: x.to_csv(index=False)])
+def test_a_square_list_of_edges_under_weights_is_warned_of(read, count, written):
+    with pytest.warns(AccuracyWarning, match="under the key edges"):
+        read(nodes=count, weights=written(EDGES.iloc[:count, :count]))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "coupling",
+    [
+        {"weights": with_axes("target", "source")},
+        {"weights": FRAME.to_csv(index_label="to/from")},
+        {"weights": with_axes("source", "target", FRAME + FRAME.T)},
+        {"weights": W, "lengths": L * (W != 0)},
+        {"weights": W, "lengths": 0 * L},
+    ],
+)
+def test_a_plain_matrix_is_not(read, coupling):
+    assert len(read(**coupling)["coupling"]["net"]["edges"]["weight"]) >= len(EDGES)
