@@ -25,7 +25,7 @@ from sddecore.meshes.settings import read_settings
 from sddecore.models.data import is_for_each_node, is_for_each_trial, read_data
 from sddecore.models.derivatives.reading import with_results
 from sddecore.models.equation import Equation
-from sddecore.models.integrals import quadrature_cautions
+from sddecore.models.integrals import has_swept_kernel, quadrature_cautions
 from sddecore.models.naming import matched
 from sddecore.models.payoffs import naming_cautions, read_payoffs
 from sddecore.models.reader import ReadModel, read_model
@@ -134,7 +134,13 @@ def function_of(model: ReadModel, values: Values, request: Request) -> tuple[Fun
                 found = Function(values.model(model), request)
             except MustBeConstant as error:
                 known = matched({error.name: 0}, "", model.table["parameters"], "")
-                if (found := next(iter(known))) not in values.numbers:
+                if (found := next(iter(known))) in values.arrays:
+                    place = str(error).partition(" cannot depend")[0].removesuffix(": this")
+                    raise InputError(
+                        f"parameters.{found}: {place} must be the same in all trials, so {found} "
+                        "cannot be an array. Call solve once for each value."
+                    ) from None
+                if found not in values.numbers:
                     raise
         with _functions_lock:
             _functions[key] = found
@@ -170,9 +176,11 @@ class Function:
         self.outputs, self._settings = read_outputs(request.outputs, sampled, model, settings)
         idle = sorted(equation.swept.keys() - model.swept_in(results))
         unused = [*model.forgotten(results), *(f"parameters.{name}" for name in idle)]
-        self.cautions = [f"{x} has no effect, since no expression uses it." for x in unused]
-        self.cautions += quadrature_cautions(model, [request.payoffs, request.outputs])
-        self.cautions += naming_cautions(request.payoffs, model)
+        self._cautions = [f"{x} has no effect, since no expression uses it." for x in unused]
+        self._has_swept_kernel = has_swept_kernel(model, [request.payoffs, request.outputs])
+        if not self._has_swept_kernel:
+            self._cautions += quadrature_cautions(model, [request.payoffs, request.outputs])
+        self._cautions += naming_cautions(request.payoffs, model)
         self.mesh_columns = mesh_columns(equation, [self.scheme])
         self.observes_mesh = request.observe is None and not (self.payoffs or self.outputs)
         self.meshes_differ = (
@@ -182,6 +190,13 @@ class Function:
         )
         self._request, self._code = request, SharedCode()
         self._idle: list[tuple[object, Simulator]] = []
+
+    def cautions(self, equation: Equation) -> list[str]:
+        """Return the cautions that need no mesh, for the equation with a call's values."""
+        if not self._has_swept_kernel:
+            return self._cautions
+        results = [self._request.payoffs, self._request.outputs]
+        return self._cautions + quadrature_cautions(replace(self.model, equation=equation), results)
 
     def equation_at(self, values: Values, source: ReadModel) -> Equation:
         """Return the equation with these values, if they pass the checks that the first did."""

@@ -136,14 +136,16 @@ class _Call:
         self._columns = [x for x in function.mesh_columns if x in equation.of_trials]
         values = [equation.of_trials[x][:trials] for x in self._columns]
         self.groups = equal_rows(np.column_stack(values)) if values else []
-        self.cautions = dict.fromkeys(function.cautions)
+        self.cautions = dict.fromkeys(function.cautions(equation))
 
     def note_cautions(self, program: Program) -> Iterable[str]:
         """Return the call's cautions with this program's. Each group may word its own."""
         if len(self.cautions) < _MOST_CAUTIONS:
             swept = self._equation.swept
             current = program.equation.with_values(swept) if swept else program.equation
-            self.cautions |= dict.fromkeys(cautions(current, program.meshes.settings))
+            self.cautions |= dict.fromkeys(
+                cautions(current.across_trials(), program.meshes.settings)
+            )
         return self.cautions
 
     def together(self, simulator: Simulator, wiener: Any, threads: int) -> tuple[Floats, Outcome]:

@@ -289,7 +289,7 @@ class Plan:
     def cautions(self) -> list[str]:
         settings, noted = self.case.settings, list[str]()
         for group in reversed(self.groups):
-            found = cautions(as_run(group.equation, settings.all_schemes), settings)
+            found = cautions(as_run(group.equation, settings.all_schemes).across_trials(), settings)
             noted = [*dict.fromkeys([*found, *noted])][: max(len(found), _MOST_CAUTIONS)]
         results = [self.case.table.get(key) for key in ("payoffs", "outputs")]
         noted += quadrature_cautions(self.case.model, results)

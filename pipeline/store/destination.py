@@ -18,7 +18,7 @@ from pipeline.store.inspection import check_uncorrected, fault_notes
 from pipeline.store.layout import MODEL
 from pipeline.store.leases import with_lease, write_failure
 from pipeline.store.lengthening import differences, longer_cases, why_not_lengthened
-from pipeline.store.more_rows import has_more_rows
+from pipeline.store.more_rows import changed_rows, has_more_rows
 from pipeline.store.root import DamagedRoot, files_at
 from pipeline.store.snapshot import Snapshot
 from pipeline.store.tally import Tally
@@ -63,6 +63,7 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
                 "cannot take more. Run the new points into another --out."
             )
     elif changes := list(islice(differences(existing.study.canonical, study.canonical), 3)):
+        changes = list(islice(changed_rows(existing.study, study), 3)) or changes
         raise InputError(
             f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
         )

@@ -16,7 +16,7 @@ from pipeline.store.documents import join
 from pipeline.store.layout import SECONDS, Nodes
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import Case, CheckedStudy
-from pipeline.study.keys import COLUMNS
+from pipeline.study.keys import COLUMNS, key_of
 
 
 def has_more_rows(stored: CheckedStudy, study: CheckedStudy) -> bool:
@@ -24,6 +24,20 @@ def has_more_rows(stored: CheckedStudy, study: CheckedStudy) -> bool:
     if stored.cases.keys() != study.cases.keys() or stored.canonical == study.canonical:
         return False
     return all(_begins_with(study.cases[name], case) for name, case in stored.cases.items())
+
+
+def changed_rows(stored: CheckedStudy, study: CheckedStudy) -> Iterator[str]:
+    """Yield, in words, the first row in which each column differs, or that it is shorter."""
+    for case in (x for x in stored.cases if x in study.cases):
+        before, now = (x.cases[case].model.equation for x in (stored, study))
+        for name in (x for x, along in before.along.items() if now.along.get(x) == along):
+            old, new, key = before.swept[name], now.swept[name], key_of(now, name)
+            key = f"in cases.{case}, {key}" if case else key
+            for row in np.flatnonzero(old[: len(new)] != new[: len(old)])[:1]:
+                place = f"row {row}, counted from 0"
+                yield f"{key} is {old[row]} in the store, but {new[row]} here ({place})"
+            if len(new) < len(old):
+                yield f"{key} has {len(old):,} rows in the store, but {len(new):,} here"
 
 
 def _begins_with(case: Case, stored: Case) -> bool:

@@ -42,6 +42,8 @@ from sddecore.models.distributions import Distribution
 from sddecore.models.history import History
 from sddecore.models.parts import Coupling, Event, Network, Series
 
+_SAMPLED_PAIRS = 1024
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -176,12 +178,29 @@ class Equation:
         used = {x.index for x in leaves([expr], Parameter)}
         return len(self.points) == 1 and used.isdisjoint(self.of_trials)
 
+    def across_trials(self) -> Equation:
+        """Return the equation with a sample of its trials as further points, for cautions to judge.
+
+        The sample has the least and the greatest value of each parameter.
+        """
+        if not (columns := list(self.of_trials.values())):
+            return self
+        count = max(_SAMPLED_PAIRS // len(self.points), 1)
+        spread = np.linspace(0, len(columns[0]) - 1, min(count, len(columns[0]))).astype(int)
+        extremes = [x for column in columns for x in (column.argmin(), column.argmax())]
+        other = self.with_values(self.swept)
+        vars(other)["points"] = self.pairs(np.union1d(spread, extremes))[1]
+        vars(other)["neighbours"] = {at: x.across_trials() for at, x in self.neighbours.items()}
+        vars(other)["extended_from"] = self.extended_from and self.extended_from.across_trials()
+        return other
+
     def with_values(self, swept: dict[str, Floats]) -> Equation:
         """Return the equation with other values, which the caller must have checked."""
         other = copy.copy(self)  # with all that has been derived from the expressions
         vars(other).pop("points", None)
         vars(other)["swept"] = swept
         vars(other)["neighbours"] = {at: x.with_values(swept) for at, x in self.neighbours.items()}
+        vars(other)["extended_from"] = self.extended_from and self.extended_from.with_values(swept)
         return other
 
     @cached_property

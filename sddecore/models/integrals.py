@@ -36,6 +36,7 @@ _VARIABLE = leaf.Size("the variable of integration")
 class _Rule(NamedTuple):
     nodes: int
     error: Callable[[int], float]  # of a rule with this many nodes
+    is_swept: bool
 
     def enough(self, error: float, most: int) -> int:
         """Return the nodes, doubled until the rule's error is below this one."""
@@ -62,6 +63,11 @@ def quadrature_cautions(model: ReadModel, results: list[Any]) -> list[str]:
                 f"with {rule.nodes} nodes it is off by {100 * error:.2g}%, at any step. {advice}"
             )
     return found
+
+
+def has_swept_kernel(model: ReadModel, results: list[Any]) -> bool:
+    """Return whether the parameters' values decide how well some rule resolves its kernel."""
+    return any(rule.is_swept for rule in _rules(model, results).values())
 
 
 def with_more_nodes(model: ReadModel, payoffs: Mapping[str, Any], factor: float) -> dict[str, Any]:
@@ -128,7 +134,7 @@ class _Kernels(Scope):
 
     def __init__(self, model: ReadModel) -> None:
         vars(self).update(vars(model.scope.branch()))
-        self._equation, self.rules = model.equation, dict[Integral, _Rule]()
+        self._equation, self.rules = model.equation.across_trials(), dict[Integral, _Rule]()
 
     def read(self, tree: Expr) -> None:
         for integral in Fold(_outer_integrals)(tree):
@@ -158,7 +164,9 @@ class _Kernels(Scope):
                 self._quadrature(inner.arguments, {**bound, name: start + (stop - start) * 0.3})
             kernel = self._resolve(body, {**bound, name: _VARIABLE})
             error = _rule_error(self._equation.points, self._equation.end_time, kernel, start, stop)
-            self.rules[Integral(arguments)] = _Rule(int(count.value), error)
+            self.rules[Integral(arguments)] = _Rule(
+                int(count.value), error, any(x.is_swept for x in (kernel, start, stop))
+            )
         return super()._quadrature(arguments, bound) if bound else start
 
 

@@ -186,7 +186,7 @@ def test_a_parameter_may_stand_where_a_constant_must():
     for values in ({"tau": 0.3, "a": 1, "b": 0.2}, {"tau": 0.4, "a": "3*b", "b": 0.3}):
         expected = solve(rebuilt(table, values), "em-li", **arguments)
         assert_same(solve(model, "em-li", parameters=values, **arguments), expected)
-    with pytest.raises(InputError, match=r"end_time.*cannot depend on.*tau"):
+    with pytest.raises(InputError, match=r"parameters.tau: model.end_time .* Call solve once"):
         solve(model, "em-li", parameters={"tau": [1, 2]})
 
 
@@ -241,13 +241,21 @@ def test_what_needs_one_mesh_is_refused_where_each_trial_has_its_own():
         solve(model, "em-li", trials=3, parameters=values)
 
 
-def test_cautions_follow_the_values_of_each_call():
-    model = Model.from_dict(PLAIN | {"noise": {"g": "sqrt(x)"}, "bounds": {"x": ["b", "inf"]}})
-    with warnings.catch_warnings(action="error"):
-        solve(model, "em-li", parameters={"b": 0.5})
-    with pytest.warns(AccuracyWarning, match="vanishes on its wall") as caught:
-        solve(model, "em-li", parameters={"b": 0})
-    assert caught[0].filename == __file__
+@pytest.mark.parametrize(
+    ("changes", "bad", "message"),
+    [
+        ({"noise": {"g": "sqrt(x)"}, "bounds": {"x": ["b", "inf"]}}, 0, "vanishes on its wall"),
+        ({"drift": {"f": "-integral(b*exp(b*s)*x(t + s), s, -1, 0, 4)"}}, 50, "quadrature rule"),
+    ],
+)
+def test_cautions_follow_the_values_of_each_call_and_trial(changes, bad, message):
+    model = Model.from_dict(PLAIN | {"noise": {"g": 0.1}} | changes)
+    for good, doubtful in ((0.5, bad), ([0.5, 0.4], [0.5, 0.4, bad, 0.5])):
+        with warnings.catch_warnings(action="error"):
+            solve(model, "em-li", parameters={"b": good})
+        with pytest.warns(AccuracyWarning, match=message) as caught:
+            solve(model, "em-li", parameters={"b": doubtful})
+        assert caught[0].filename == __file__
 
 
 def test_a_parameter_that_nothing_uses_is_warned_of():

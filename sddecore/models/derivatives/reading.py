@@ -150,7 +150,11 @@ def _difference(model: ReadModel, read: Reader, tree: Expr, by: str, written: Ex
         width = model.scope.resolve(written).constant or 0.0
         if width <= 0:
             raise InputError("this is not positive. Use a value above 0.")
-        if width < _LEAST_WIDTH * abs(model.equation.typical()(model.scope.known[by])).max():
+        if (
+            width
+            < _LEAST_WIDTH
+            * abs(model.equation.across_trials().typical()(model.scope.known[by])).max()
+        ):
             raise InputError(f"this is lost in rounding beside {by}. Use a wider one.")
     if len(model.shifts) >= MAX_NESTED_WIDTHS:
         raise InputError(f"widths nest more than {MAX_NESTED_WIDTHS} deep. Use fewer.")

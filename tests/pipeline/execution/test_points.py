@@ -10,7 +10,7 @@ import xarray as xr
 import pipeline
 from pipeline.store.inspection import layout_problems
 from pipeline.store.snapshot import Snapshot
-from sddecore import InputError, Model, solve
+from sddecore import AccuracyWarning, InputError, Model, solve
 from tests.pipeline.store_support import (
     assert_same_store,
     contents,
@@ -92,7 +92,9 @@ def test_a_store_grows_by_trials_and_by_values_for_more(tmp_path, computed):
     here(table(7), tmp_path / "fresh")
     assert_same_store(tmp_path / "out", tmp_path / "fresh")
     assert len(list((tmp_path / "out/model").iterdir())) == 2
-    with pytest.raises(InputError, match=r"different study.*values for each trial"):
+    with pytest.raises(
+        InputError, match=r"different study.*tau is 0.31 in the store, but 1.0 here \(row 0"
+    ):
         here(study(parameters={"tau": {"trials": [1, *TAU]}}), tmp_path / "out")
 
 
@@ -112,7 +114,7 @@ def test_a_store_grows_by_points_and_keeps_the_whole_boxes(cases, tmp_path, comp
         found, fresh = (pipeline.open(x)[f"{case}/summary"] for x in (out, tmp_path / "fresh"))
         xr.testing.assert_allclose(found["option_stderr"], fresh["option_stderr"], 1e-14, 0)
     assert verify(out).status == 0
-    with pytest.raises(InputError, match=r"different study.*points"):
+    with pytest.raises(InputError, match=r"different study.*points.k has 5 rows in the store"):
         here(study(points=points(4), trials=4, **cases), out)
 
 
@@ -174,6 +176,13 @@ def test_a_kill_at_any_write_of_a_growth_loses_nothing(client, tmp_path, monkeyp
         assert pipeline.open(store)["done"][:, :2].values.all()
         here(new, store)
         assert_same_store(store, out)
+
+
+def test_a_caution_that_holds_for_a_later_trial_is_given(tmp_path):
+    table = study(parameters={"k": {"trials": [1, 50]}})
+    table["model"] |= {"drift": {"f": "-integral(k*exp(k*u)*x(t + u), u, -1, 0, 4)"}}
+    with pytest.warns(AccuracyWarning, match="quadrature rule"):
+        here(table, tmp_path / "out")
 
 
 def test_the_commands_show_each_points_parameters(cli, tmp_path):
