@@ -15,7 +15,7 @@ import numpy as np
 
 from pipeline.estimate.bias import RESOLVED_LEVELS, Safeguards
 from pipeline.estimate.checks import PROBED, ControlRun
-from pipeline.estimate.designs import Design, best_design
+from pipeline.estimate.designs import LEAST_FINEST, Design, best_design
 from pipeline.estimate.levels import Ladder
 from pipeline.estimate.sums import DIFFERENCE, FINE, Evidence, LevelSums
 from pipeline.planning.sizing import power_of_two_below
@@ -36,6 +36,9 @@ _SHARE_FOR_A_CHECK = 1 / 8  # of the expected work
 _FEWEST_COMPARED = 256
 _MOST_SHARED_BIAS = 0.8  # of the tolerance; beyond it, no number of trials would be worth running
 _LEVELS_TO_CONVERGE = 8  # after the first that resolves the model
+# A tail that looks heavy gets more trials until it looks light, or up to these limits.
+_LIGHT_TAIL, _HEAVY_TAIL = 0.55, 0.7
+_TRIALS_FOR_A_TAIL, _SECONDS_FOR_A_TAIL = 2**20, 60.0
 _SETTLED_LEVELS, _SETTLED_RATIO = 5, 100
 
 
@@ -51,6 +54,7 @@ class Status(IntEnum):
     UNRESOLVED = 6
     SHARED_BIAS = 7
     CHATTER = 8
+    HEAVY_TAIL = 9
 
 
 class Search:
@@ -67,6 +71,7 @@ class Search:
         self._events_behind = np.transpose(
             [events_behind(self._equation, x) for x in self._payoffs]
         )
+        self._tail_level = np.zeros(len(self.order.usual), int)  # where a tail looked heavy, or 0
         self.sums: dict[int, LevelSums] = {}
         self.verdicts: dict[int, Verdict] = {}
         self.shared_bias: Floats | None = None  # once a comparison has measured it
@@ -172,7 +177,9 @@ class Search:
         self.design = replace(design, bias=design.bias + shared * is_hopeless)
 
         top, is_stuck, is_settled = len(levels), np.isinf(design.work), self._is_settled(levels)
-        is_sought = ~self._chatters  # no step gives the others a value
+        self._find_heavy_tails(resolved)
+        tail = self._tail_shape
+        is_sought = ~self._chatters & ~(tail > _HEAVY_TAIL)  # no work gives the others a value
         is_stuck, is_going = is_stuck & is_sought, ~is_stuck & is_sought
         self._expect(is_going)
         finer: list[int] = []
@@ -193,9 +200,38 @@ class Search:
             self.wanted |= {level: self.ladder.first_trials(level) for level in finer}
         else:
             self.wanted = {k: _next(n, self.expected[k]) for k, n in self.wanted.items()}
+        for level in filter(
+            self._affords_a_tail, set(self._tail_level[tail > _LIGHT_TAIL].tolist())
+        ):
+            self.wanted[level] = max(self.wanted[level], 4 * self.sums[level].trials)
         self.expected = {k: max(n, self.expected.get(k, 0)) for k, n in self.wanted.items()}
         if not self.lacking and self.shared_bias is None and is_going.any():
             self._plan_comparison(int(design.finest[is_going].min()))
+
+    def _find_heavy_tails(self, resolved: Array) -> None:
+        """Choose a level on which to examine each tail that looks heavy on most of the finer ones.
+
+        The choice stays, since the designs would flee to a level whose trials miss the tail.
+        """
+        levels = np.array([[x] for x in self.sums if x >= LEAST_FINEST])
+        shapes = np.stack([self.sums[x].tail_shape() for x in levels.ravel().tolist()])
+        is_known = (levels >= resolved) & np.isfinite(shapes)
+        is_heavy = is_known & (shapes > _HEAVY_TAIL)
+        is_new = (2 * is_heavy.sum(axis=0) > is_known.sum(axis=0)) & (self._tail_level == 0)
+        self._tail_level[is_new] = levels[is_heavy.argmax(axis=0), 0][is_new]
+
+    @property
+    def _tail_shape(self) -> Floats:
+        """Return the shape of each tail that is examined, and 0 for the others."""
+        shapes = np.zeros(len(self._tail_level))
+        for level in set(self._tail_level.tolist()) - {0}:
+            shapes = np.where(self._tail_level == level, self.sums[level].tail_shape(), shapes)
+        return shapes
+
+    def _affords_a_tail(self, level: int) -> bool:
+        trials = 4 * self.sums[level].trials
+        seconds = trials * self.ladder.seconds(level)
+        return trials <= _TRIALS_FOR_A_TAIL and seconds <= _SECONDS_FOR_A_TAIL
 
     def _last_level(self, targets: Array) -> int:
         """Only a model that is resolved late gains from the costly levels past the probes."""
@@ -248,6 +284,7 @@ class Search:
             Status.CHATTER: self._chatters,
             Status.SHARED_BIAS: self._has_too_much_shared_bias & np.isfinite(design.bias),
             Status.NEVER_VARIED: (design.work == 0) & evidence.has_no_size,
+            Status.HEAVY_TAIL: self._tail_shape > _HEAVY_TAIL,
             Status.MET: (design.work == 0) & ~(is_cut_short & self._is_uncompared),
             Status.TRIALS_FAILED: np.isnan(evidence.mean[-1, :, FINE] + design.bias),
             Status.UNRESOLVED: is_unresolved,

@@ -38,7 +38,7 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
     outcome = search.outcome
     has_value = ~np.isin(outcome, _WITHOUT_VALUE)
     resolved, fault = search.resolution
-    has_error = has_value & (outcome != Status.NEVER_VARIED)
+    has_error = has_value & ~np.isin(outcome, [Status.NEVER_VARIED, Status.HEAVY_TAIL])
     stderr = np.sqrt(np.diagonal(evidence.covariance, axis1=-2, axis2=-1))
     trials = [search.sums[level].trials for level in levels]
     variables = {

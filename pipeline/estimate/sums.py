@@ -16,12 +16,14 @@ FINE, DIFFERENCE = 0, 1
 _WELL_SEEN = 10  # trials that carry a payoff's variance
 _SEARCH = 2**18  # in tolerances: the size assumed for a payoff that shows no size at all
 _ROUNDING = 1e-11
+# Quantiles of a scramble's extreme, and the gaps between their logarithms for a shape of 1.
+_QUANTILES, _SPREADS = np.array([[0.25], [0.75], [0.94]]), np.array([[1.3], [1.45]])
 
 
 @dataclass(frozen=True)
 class LevelSums:
     moments: Moments  # (scramble, target, FINE or DIFFERENCE)
-    lowest: Floats  # (target,), of the fine payoff
+    lowest: Floats  # (scramble, target), of the fine payoff
     highest: Floats
     state: Floats  # (point, component, 2): the lowest and the highest finite value at end_time
     symptoms: Array  # (point, event, symptom): counts of trials; no events if none are recorded
@@ -39,6 +41,7 @@ class LevelSums:
         moments = Moments.of(samples.reshape(-1, SCRAMBLES, *samples.shape[1:]))
         finite = np.where(np.isfinite(state), state, np.nan)
         ends = np.stack([x.reduce(finite, axis=(0, 2)) for x in (np.fmin, np.fmax)], axis=-1)
+        fine = fine.reshape(-1, SCRAMBLES, fine.shape[1])
         return cls(moments, fine.min(axis=0), fine.max(axis=0), ends, symptoms_by_point(symptoms))
 
     def __add__(self, later: LevelSums) -> LevelSums:
@@ -56,14 +59,14 @@ class LevelSums:
     def joined(cls, parts: Sequence[LevelSums], points: Array) -> LevelSums:
         """Return the sums at all of a sweep's points, from parts that have these points in turn."""
         order = np.argsort(points)
-        options = len(parts[0].lowest) // len(parts[0].state)
+        options = parts[0].lowest.shape[1] // len(parts[0].state)
         targets = (order[:, None] * options + np.arange(options)).ravel()
         arrays = ((x.moments.mean, x.moments.squares) for x in parts)
         mean, squares = (np.concatenate(x, axis=1)[:, targets] for x in zip(*arrays, strict=True))
         return cls(
             Moments(parts[0].moments.count, mean, squares),
-            np.concatenate([x.lowest for x in parts])[targets],
-            np.concatenate([x.highest for x in parts])[targets],
+            np.concatenate([x.lowest for x in parts], axis=1)[:, targets],
+            np.concatenate([x.highest for x in parts], axis=1)[:, targets],
             np.concatenate([x.state for x in parts])[order],
             np.concatenate([x.symptoms for x in parts])[order],
         )
@@ -71,6 +74,24 @@ class LevelSums:
     @property
     def trials(self) -> int:
         return self.moments.count * SCRAMBLES
+
+    @np.errstate(all="ignore")
+    def tail_shape(self) -> Floats:
+        """Return the shape of the Pareto law that each target's tail is like, or NaN.
+
+        The shape is 1/2 where the variance ends, and 1 where the mean does. The logarithms of the
+        scrambles' extremes are spread in proportion to it. Both their middle and their top must
+        show it, since a payoff that jumps makes a gap in one of them.
+        """
+        centre, varies = np.median(self.moments.mean[..., FINE], axis=0), self.highest > self.lowest
+        extremes = np.maximum(self.highest - centre, centre - self.lowest)
+        ranked, count = np.sort(np.where(varies, np.log(extremes), np.inf), axis=0), varies.sum(0)
+        places = np.rint(_QUANTILES * (count - 1)).astype(int)
+        middle, top = np.diff(np.take_along_axis(ranked, places, axis=0), axis=0) / _SPREADS
+        # Where a payoff is seldom paid, an extreme is one trial, and the middle is wide anyway.
+        least = np.minimum(middle, top)
+        shape = np.where(count < SCRAMBLES, least, np.minimum((middle + top) / 2, 2 * least))
+        return np.where(count >= 4, shape, np.nan)
 
 
 class Evidence:
@@ -89,7 +110,7 @@ class Evidence:
         squares += np.diagonal(between.squares, axis1=-2, axis2=-1) * trials / SCRAMBLES
         self.variance: Floats = squares / (trials - 1)  # of one trial
 
-        lowest, highest = np.array([[x.lowest, x.highest] for x in levels]).swapaxes(0, 1)
+        lowest, highest = np.stack([[x.lowest.min(0), x.highest.max(0)] for x in levels], axis=1)
         self.never_varied: Array = lowest.min(axis=0) == highest.max(axis=0)
         farthest = np.maximum(highest - self.mean[..., FINE], self.mean[..., FINE] - lowest)
         is_rare = (lowest == highest) | (squares[..., FINE] < _WELL_SEEN * farthest**2)

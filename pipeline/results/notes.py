@@ -37,10 +37,15 @@ _REASONS = {
     Status.UNRESOLVED: "too few levels resolve the model, down to {finest}.{unresolved} Such "
     "levels can agree and all be wrong. Shorten end_time, or slow the model's fastest motion.",
     Status.SHARED_BIAS: "all levels share an error that no shorter step removes. {shared}",
+    Status.HEAVY_TAIL: "a few very large trials carry its mean, and rarer ones may carry most of "
+    "it. Estimate a payoff with a lighter tail, such as its logarithm, or a put for a call.",
     Status.CHATTER: "it depends on an event that chatters, so it has no limit as the step "
     "shrinks. {event_warnings}",
 }
-_MORE_NODES = "It is that of a quadrature rule, so give each integral(...) more nodes."
+_MORE_NODES = (
+    "It is that of a quadrature rule. Give each integral(...) more nodes, or narrow its limits, or "
+    "split it where the kernel has a peak or a jump."
+)
 _NEW_STORE = (
     "An earlier release began this store, and its levels neither refine their meshes nor add nodes "
     "to integrals. Use another --out, or --overwrite."

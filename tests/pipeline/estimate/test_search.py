@@ -89,6 +89,24 @@ def test_a_constant_of_no_known_size_is_not_vouched_for(monkeypatch):
     assert found(model | {"drift": {"f": [0, "x > 9"]}}, "y", 1e-3)[1] == Status.NEVER_VARIED
 
 
+@pytest.mark.parametrize(
+    ("model", "payoff"),
+    [
+        (scalar_model(-0.72, 1.2, history=0, end_time=30), "exp(x)"),
+        (scalar_model(-0.5, 1, history=0, end_time=25), "max(exp(x) - 1, 0)"),
+        (scalar_model(0, "x", end_time=25), "x"),
+    ],
+)
+def test_a_mean_that_lies_in_an_unreached_tail_is_not_met(model, payoff):
+    """Each is about 1, and a million trials give less than a tenth of that."""
+    assert found(model, payoff, 0.1)[1] == Status.HEAVY_TAIL
+
+
+def test_a_tail_that_looks_heavy_in_few_trials_is_met_with_more():
+    value, outcome, _ = found(scalar_model(-0.5, 1, history=0, end_time=4), "exp(x)", 0.1)
+    assert (outcome, value) == (Status.MET, pytest.approx(1, abs=0.2))
+
+
 def test_a_model_without_noise_needs_only_finer_steps():
     value, outcome, search = found(scalar_model("-x(t - 1)", end_time=3), "x", 1e-6)
     assert outcome == Status.MET
