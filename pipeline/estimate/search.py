@@ -271,6 +271,13 @@ class Search:
         ]
 
     @property
+    def _keeps_moving(self) -> Array:
+        """Return the targets whose last differences are clear, and have hardly fallen."""
+        size = abs(self.evidence.mean[-RESOLVED_LEVELS:, :, DIFFERENCE])
+        variance = self.evidence.covariance[-RESOLVED_LEVELS:, :, DIFFERENCE, DIFFERENCE]
+        return np.asarray((size > 4 * np.sqrt(variance)).all(axis=0) & (size[-1] > 0.9 * size[0]))
+
+    @property
     def _is_uncompared(self) -> bool:
         return self.shared_bias is None and self.ladder.has_control
 
@@ -287,7 +294,7 @@ class Search:
             Status.HEAVY_TAIL: self._tail_shape > _HEAVY_TAIL,
             Status.MET: (design.work == 0) & ~(is_cut_short & self._is_uncompared),
             Status.TRIALS_FAILED: np.isnan(evidence.mean[-1, :, FINE] + design.bias),
-            Status.UNRESOLVED: is_unresolved,
+            Status.UNRESOLVED: is_unresolved & ~self._keeps_moving,
             Status.NOT_CONVERGING: np.isinf(design.bias),
             Status.TOO_MUCH_WORK: is_cut_short,
         }

@@ -323,12 +323,24 @@ class _Function:
             within = np.isin(np.floor(times / width) * width, cells)
             times, values = times[within], values[within]
             cells = np.column_stack([cells, cells + width / 2]).ravel()
+        if self._has_a_pole(cells, width):  # a mesh would cut its integral off at a finite value
+            return _Features.joined([])
         pieces = np.concatenate(straight)
         pieces = pieces[np.argsort(pieces[:, 0])]
         changes = np.pad(pieces[:, 2], 1) > _CHANGED
         matters = changes[1:-1] | ((changes[:-2] | changes[2:]) & (pieces[:, 2] > 1e-9))
         edges = np.append(pieces[matters, :2], knots)
         return _Features(np.append(cells, cells + width), edges, crowded)
+
+    def _has_a_pole(self, cells: Floats, width: float) -> bool:
+        """Return whether the function still grows towards one of these cells, unlike at a jump."""
+
+        def size_beside(gap: float) -> Floats:
+            sides = np.clip([cells - gap, cells + width + gap], 0, 1)
+            values = abs(self._at(self._root, sides))
+            return np.asarray(values.max(axis=0, where=np.isfinite(values), initial=0))
+
+        return bool((size_beside(width) > 1.1 * size_beside(1024 * width)).any())
 
     def _samples(self) -> tuple[Floats, Floats]:
         """Return times at which no pulse can hide, and the measurements' times that must be kept.

@@ -110,6 +110,13 @@ def test_a_model_that_no_level_resolves_is_not_met(monkeypatch):
     assert (search.outcome[0], search.resolution[1][0]) == (Status.UNRESOLVED, Fault.DAMPING)
 
 
+@slow
+@pytest.mark.parametrize("drift", ["1/(1 - t)", "1/(t - 0.3)^2"])
+def test_a_refined_mesh_gives_no_value_to_a_pole(monkeypatch, drift):
+    monkeypatch.setattr(levels, "MOST_LEVELS", 17)
+    assert InMemory(scalar_model(drift, 0.1), "x").search(0.1, SEED).outcome[0] != Status.MET
+
+
 def test_a_rule_that_misses_the_motion_of_the_state_is_not_met():
     """The kernel is constant, and four nodes stand for ten turns of the history."""
     model = pair([0, "integral(x(t - s), s, 1, 21, 4)"], ["cos(3*t)", 0], end_time=1)
