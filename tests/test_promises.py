@@ -1,5 +1,6 @@
 """Stores keep opening, and programs keep working. Add to what is here, and never change it."""
 
+import hashlib
 import inspect
 import json
 import re
@@ -303,6 +304,22 @@ def test_the_bundled_studies_and_the_extras_keep_their_names():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = {"jobqueue", "mpi", "s3", "bench", "dev", "dev-cluster"}
     assert extras <= project["optional-dependencies"].keys()
+
+
+# As at the release that wrote format 2.
+DIGESTS = {
+    "brain-network": "9cbb44cd", "digital-option": "d8c6ed59", "distributed-delay": "b2d6b49b",
+    "divisible": "b7887537", "first-passage": "586275c6", "gene-oscillator": "a030103d",
+    "indivisible": "0dc8bef1", "indivisible-pairs": "9a8edcb6", "interpolation": "86f74a2f",
+    "jump-diffusion": "e98dff8d", "long-horizon": "4c81fde7", "option-to-tolerance": "f4bd4c8b",
+    "short-delays": "4e6f481f", "timing": "176497e4", "varying-delay": "c94e4eed",
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", DIGESTS)
+def test_a_released_bundled_study_is_the_same_study_so_that_its_stores_resume(name):
+    text = json.dumps(load_study(name).canonical, sort_keys=True, default=np.ndarray.tolist)
+    assert hashlib.sha256(text.encode()).hexdigest()[:8] == DIGESTS[name]
 
 
 EVERY_KEY = {

@@ -22,8 +22,8 @@ def blocks(page: Path, language: str) -> list[str]:
 
 def follow(page: Path, folder: Path) -> str:
     """Run a page's `sdde` commands and then its Python in `folder`, and return what they print."""
-    commands = []
-    for program, *arguments in map(shlex.split, "".join(blocks(page, "sh")).splitlines()):
+    commands, script = [], "".join(blocks(page, "sh")).replace("\\\n", "")
+    for program, *arguments in map(shlex.split, script.splitlines()):
         if program != "sdde":
             raise ValueError(f"{page.name} runs {program}, but only sdde can be followed")
         commands.append([sys.executable, "-m", "pipeline", *arguments])
