@@ -12,6 +12,8 @@ from pipeline.study.checking import check_study, fingerprint
 from sddecore import InputError, Model
 from sddecore.frontend import with_arrays, without_arrays
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has the length 0")  # NET means one
+
 NET = {"weights": [[0, 1, 0], [0, 0, 2], [3, 4, 0]], "lengths": [[0, 1, 0], [0, 0, 2], [3, 0, 0]]}
 NET |= {"delay": "length/speed", "term": "source.x - x"}
 PARAMETERS = {"speed": 2, "lag": 0.5, "w": {"nodes": [1, 2, 0]}}
