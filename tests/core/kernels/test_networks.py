@@ -9,6 +9,8 @@ from sddecore.frontend import contents
 from sddecore.runtime.simulator import Simulator
 from tests.core.engine_support import program_of, simulate
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has the length 0")  # some edges mean it
+
 N, STEP, END = 4, 0.125, 3
 # Node 2 has no edge into it, and node 3 has one from itself. Delays are half the lengths: zero,
 # shorter than the step, a whole number of steps, and longer than the run.
