@@ -102,6 +102,10 @@ def rough_operations(roots: Iterable[Expr]) -> list[str]:
     return sorted(found)
 
 
+def value_bounds(expr: Expr) -> Bounds:
+    return Fold(_bounds)(expr)
+
+
 def _bounds(expr: Expr, args: list[Bounds]) -> Bounds:
     """Return bounds that are tight enough to tell that 1 + x^2 or 2 + sin(x) stays away from 0."""
     if not args:

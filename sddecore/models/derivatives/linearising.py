@@ -44,10 +44,13 @@ from sddecore.expressions.leaves import (
     Source,
     State,
     StateAt,
+    Steady,
     StepLength,
     Tangent,
+    is_delayed,
 )
 from sddecore.expressions.printer import to_text
+from sddecore.expressions.roughness import hidden_jumps, peaked_corners
 from sddecore.models.derivatives.variations import EdgeSum, MovedDelay, TangentRow
 from sddecore.models.distributions import Distribution
 from sddecore.models.naming import Shift
@@ -87,15 +90,15 @@ class Linearisation:
             if event.stops and (EventCount(index) in self._moved or not self.by):
                 raise self._refusal(f"the event {event.name} stops the trial{self._moved_time}")
 
-    def _refusal(self, why: str) -> InputError:
+    def _refusal(self, why: str, hint: str = "") -> InputError:
         if not self.by:
             return InputError(
                 f"lyapunov cannot follow this model, because {why}. It needs a path that changes "
-                "smoothly with its start."
+                f"smoothly with its start.{hint}"
             )
         return InputError(
             f"the derivative by {self.by} along a path would be wrong, because {why}. Write "
-            f"diff(f, {self.by}, width), which takes a difference on the same noise."
+            f"diff(f, {self.by}, width), which takes a difference on the same noise.{hint}"
         )
 
     @property
@@ -107,6 +110,11 @@ class Linearisation:
         at_rest = self._at_rest(expr)
         shown_form = unshifted(expr) if isinstance(at_rest, Number) else at_rest
         return shown(to_text(shown_form, self._base.vocabulary))
+
+    def _quoted(self, expr: Expr) -> str:
+        """Return the text, and say so if the parameter stands in it as a number."""
+        is_filled_in = self.by and self._shift in walk([expr])
+        return self._text(expr) + f", in which {self.by} has its value," * bool(is_filled_in)
 
     def _leaf_at_rest(self, leaf: Expr) -> Expr:
         if isinstance(leaf, StateAt):
@@ -299,15 +307,58 @@ class Linearisation:
         return result
 
     def _at_jumps(self, root: Expr) -> Iterator[Expr]:
-        """Refuse what jumps. For a jump of parameters alone, give what is infinite just there."""
+        """Refuse what jumps. Where parameters alone jump or bend, give what is infinite there."""
+        for quotient, divisor in hidden_jumps(root, self._is_moved, self._fixed_value):
+            raise self._refusal(
+                f"{self._quoted(quotient)} makes a jump where {self._text(divisor)} passes 0",
+                " If a divisor is always positive, write abs() around it.",
+            )
         for expr in (x for x in walk([root]) if x.args and self._is_moved(x)):
+            is_corner = expr.op in ("abs", "max", "min") and self._is_constant(expr)
             is_angle = expr.op == "atan2" and "atan2" in rough_operations([expr])
-            if not (expr.op in JUMPS or is_angle):
+            if not (expr.op in JUMPS or is_angle or is_corner):
                 continue
             if not self._is_constant(expr):
-                raise self._refusal(f"{self._text(expr)} jumps")
+                is_branch = any(x.op == "only_if" and x.args[0] is expr for x in walk([root]))
+                hint = " If the branches of where meet, write them with max, min or abs."
+                raise self._refusal(f"{self._quoted(expr)} jumps", hint * is_branch)
             other = expr if expr.op in ("floor", "ceil") else (*expr.args, ZERO)[1]
             yield self._at_rest(1 / apply("!=", expr.args[0], other) - 1)
+
+    def _fixed_value(self, leaf: Expr) -> float | None:
+        if not isinstance(leaf, Parameter):
+            return None
+        return 0.0 if leaf is self._shift else float(self._base.points[-1, leaf.index])
+
+    def _check_extreme(self, statistic: PathStatistic) -> None:
+        """Refuse a sharp extreme whose time moves. Neither side has the right tangent."""
+        if statistic.kind == "mean" or statistic.every:
+            return
+        name, followed = f"path_{statistic.kind}", statistic.followed
+        sums = [x.body for x in leaves([followed], NodeSum, inside=True)]
+        reads = [x for x in walk([followed, *sums]) if isinstance(x, State | StateAt)]
+        pasts = [self._equation.history.expressions[x.component] for x in reads if is_delayed(x)]
+        direction = 1 if statistic.kind == "max" else -1
+        searched = [(followed, direction), *((x, y) for x in (*sums, *pasts) for y in (1, -1))]
+        for root, side in searched:
+            for corner in filter(self._is_moved, peaked_corners(root, side, _changes_in_time)):
+                raise self._refusal(f"{name} may lie on the corner of {self._text(corner)}")
+        for i in (x.component for x in reads if self._reads_a_moving_jump(x.component)):
+            raise self._refusal(
+                f"{name} may lie on a corner of {self._base.names[i]}, whose drift reads a jump"
+                + self._moved_time
+            )
+
+    def _reads_a_moving_jump(self, i: int) -> bool:
+        reads: list[Expr] = []
+        for leaf in walk([self._equation.f[i, 0]]):
+            if isinstance(leaf, StateAt) and self._is_moved(leaf.time):
+                reads.append(leaf)
+            elif isinstance(leaf, Coupled):
+                coupling = self._equation.couplings[leaf.index]
+                if self._is_moved(coupling.delay):
+                    reads += [x.inner for x in leaves([coupling.term], Source)]
+        return any(self._jumps(x.component) for x in reads if isinstance(x, State | StateAt))
 
     def _without_guards(self, expr: Expr, args: list[Expr]) -> Expr:
         """A root's slope counts as 0 where a state is 0, but a parameter would stay there."""
@@ -343,6 +394,7 @@ class Linearisation:
             case NodeSum():
                 return NodeSum(self._tangent(leaf.body))
             case PathStatistic():
+                self._check_extreme(leaf)
                 own, slope = self._at_rest(leaf), self._tangent(leaf.followed)
                 assert isinstance(own, PathStatistic)
                 return own.changed(**{"followed" if leaf.kind == "mean" else "carried": slope})
@@ -351,6 +403,10 @@ class Linearisation:
                 raise self._refusal(f"the event {name} fires{self._moved_time}")
         assert leaf is self._shift
         return ONE
+
+
+def _changes_in_time(expr: Expr) -> bool:
+    return not all(x.args or isinstance(x, Number | Steady) for x in walk([expr]))
 
 
 def _ahead(delay: Expr) -> Expr:

@@ -327,7 +327,7 @@ REFUSED = [
     ({}, "x > p", "jumps"),
     ({"drift": {"f": "-p*x"}}, "atan2(1 - x, x)", "jumps"),
     ({"drift": {"f": "p - sign(x(t - 1))"}}, "x", "'sign(x(t - 1))' jumps"),
-    ({"drift": {"f": "where(t > p, 1, 0)"}}, "x", "'t > 0.6' jumps"),
+    ({"drift": {"f": "where(t > p, 1, 0)"}}, "x", "'t > 0.6', in which p has its value, jumps"),
     ({"history": "t > -p/2"}, "x", "jumps"),
     ({"drift": {"f": "p >= 0.6"}}, "x", "no derivative at this value of p"),
     ({"noise": {"g": "sqrt(p - 0.6)"}}, "x^2", "no derivative at this value of p"),
