@@ -3,6 +3,9 @@
 The skeleton gives W at a few knots: first at the end, then halfway, then at the quarters, so that
 the best Sobol dimensions decide the most. Between two knots a path keeps its own Brownian bridge,
 which is independent of its values at the knots. So every path is still a true Wiener path.
+
+A path of up to 256 values comes wholly from the skeleton. A longer one takes 32 values from it,
+and one whose payoffs can all jump takes 16, since more gain nothing.
 """
 
 import bisect
