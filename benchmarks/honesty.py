@@ -12,7 +12,7 @@ from scipy.special import i0, i1
 
 from benchmarks.measuring import Row
 from pipeline.estimate.checks import shared_bias
-from pipeline.estimate.levels import Ladder
+from pipeline.estimate.levels import Hierarchy
 from pipeline.estimate.search import Search, Status
 from pipeline.estimate.sums import LevelSums
 from pipeline.study.checking import check_study
@@ -111,17 +111,17 @@ class InMemory:
     def __init__(self, model: dict[str, Any], payoff: str, **more: Any) -> None:
         study = {"model": model, "payoffs": {"value": payoff}, "estimate": {"tolerance": 1}}
         self._study = study | more
-        self._ladder = self._ladder_for(0)
-        self._plan = cache(self._ladder.plan)
+        self._hierarchy = self._hierarchy_for(0)
+        self._plan = cache(self._hierarchy.plan)
         self._simulator = cache(lambda level: Simulator(self._plan(level).program))
         payoffs = [*self._plan(1).case.payoffs.values()]
         self._probe = cache(lambda level: Probe(self._plan(level).meshes, payoffs))
 
-    def _ladder_for(self, seed: int) -> Ladder:
-        return Ladder(check_study(self._study | {"seed": seed}).cases[""])
+    def _hierarchy_for(self, seed: int) -> Hierarchy:
+        return Hierarchy(check_study(self._study | {"seed": seed}).cases[""])
 
     def first_round(self, tolerance: float, seed: int) -> Search:
-        return self._play(Search(self._ladder, tolerance), seed)
+        return self._play(Search(self._hierarchy, tolerance), seed)
 
     def search(self, tolerance: float, seed: int) -> Search:
         search = self.first_round(tolerance, seed)
@@ -136,7 +136,9 @@ class InMemory:
             points = self._plan(level).equation.points
             search.verdicts[level] = self._probe(level).verdict(level_seed(seed, level), points)
         if search.comparison:
-            search.add_shared_bias(shared_bias(search.comparison.changes(self._ladder_for(seed))))
+            search.add_shared_bias(
+                shared_bias(search.comparison.changes(self._hierarchy_for(seed)))
+            )
         search.decide()
         return search
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.estimate.levels import Ladder
+from pipeline.estimate.levels import Hierarchy
 from pipeline.planning.plan import Plan
 from sddecore.arrays import Array, Floats
 from sddecore.engine import LANES, Moments, Probe, Simulator, Verdict, lanes_for
@@ -42,17 +42,17 @@ class ControlRun(NamedTuple):
     level: int
     trials: range
 
-    def blocks(self, ladder: Ladder) -> list["ControlRun"]:
+    def blocks(self, hierarchy: Hierarchy) -> list["ControlRun"]:
         """Return parts that are small enough for one task."""
-        by_time = _BLOCK_SECONDS / ladder.seconds(self.level)
-        by_size = 8 * _BLOCK_NUMBERS / ladder.stored_bytes(self.level)
+        by_time = _BLOCK_SECONDS / hierarchy.seconds(self.level)
+        by_size = 8 * _BLOCK_NUMBERS / hierarchy.stored_bytes(self.level)
         size = max(int(min(by_time, by_size)), LANES)
         starts = range(0, len(self.trials), size)
         return [self._replace(trials=self.trials[start : start + size]) for start in starts]
 
-    def changes(self, ladder: Ladder) -> Moments:
+    def changes(self, hierarchy: Hierarchy) -> Moments:
         """Return the moments of the change in each target."""
-        own, control = map(self._payoffs, ladder.compared(self.level))
+        own, control = map(self._payoffs, hierarchy.compared(self.level))
         with np.errstate(all="ignore"):
             return Moments.of(control - own)
 

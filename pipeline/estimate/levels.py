@@ -23,7 +23,7 @@ _MOST_BYTES = 2**30
 _SHORT_SHARD_SECONDS, _SHORT_SHARDS = 0.15, 16
 
 
-class Ladder:
+class Hierarchy:
     """The levels of one case.
 
     They refine their meshes where the model changes quickly, and give each integral the nodes that

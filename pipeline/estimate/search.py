@@ -16,7 +16,7 @@ import numpy as np
 from pipeline.estimate.bias import RESOLVED_LEVELS, Safeguards
 from pipeline.estimate.checks import PROBED, ControlRun
 from pipeline.estimate.designs import LEAST_FINEST, Design, best_design
-from pipeline.estimate.levels import Ladder
+from pipeline.estimate.levels import Hierarchy
 from pipeline.estimate.sums import DIFFERENCE, FINE, Evidence, LevelSums
 from pipeline.planning.sizing import power_of_two_below
 from sddecore.arrays import Array, Floats
@@ -64,10 +64,13 @@ class Search:
     any `comparison`.
     """
 
-    def __init__(self, ladder: Ladder, tolerance: float) -> None:
-        self.ladder, self.tolerance = ladder, tolerance
-        self._equation, self._payoffs = ladder.case.model.equation, [*ladder.case.payoffs.values()]
-        self.order = weak_order(self._equation, ladder.scheme, self._payoffs)
+    def __init__(self, hierarchy: Hierarchy, tolerance: float) -> None:
+        self.hierarchy, self.tolerance = hierarchy, tolerance
+        self._equation, self._payoffs = (
+            hierarchy.case.model.equation,
+            [*hierarchy.case.payoffs.values()],
+        )
+        self.order = weak_order(self._equation, hierarchy.scheme, self._payoffs)
         self._events_behind = np.transpose(
             [events_behind(self._equation, x) for x in self._payoffs]
         )
@@ -76,7 +79,7 @@ class Search:
         self.verdicts: dict[int, Verdict] = {}
         self.shared_bias: Floats | None = None  # once a comparison has measured it
         self.comparison: ControlRun | None = None
-        self.wanted = {level: ladder.first_trials(level) for level in ladder.first_levels}
+        self.wanted = {level: hierarchy.first_trials(level) for level in hierarchy.first_levels}
         self.expected: dict[int, float] = dict(self.wanted)  # the trials of each level in the end
         self.expects_more = False  # on levels that it has yet to try
         self.evidence: Evidence
@@ -106,8 +109,8 @@ class Search:
             is_crowded = self._is_touched(level, Symptom.CROWDED).any(axis=1)
             faults = np.where(is_crowded, Fault.EVENTS, verdict.fault)
             first[faults > 0], fault[faults > 0] = level + 1, faults[faults > 0]
-        is_forced = first < self.ladder.forcing_level
-        first[is_forced], fault[is_forced] = self.ladder.forcing_level, Fault.FORCING
+        is_forced = first < self.hierarchy.forcing_level
+        first[is_forced], fault[is_forced] = self.hierarchy.forcing_level, Fault.FORCING
         return first.repeat(len(self._payoffs)), fault.repeat(len(self._payoffs))
 
     def _symptoms(self, level: int) -> tuple[Array, int]:
@@ -146,7 +149,9 @@ class Search:
     @property
     def expected_seconds(self) -> float:
         """Return the seconds of all the work, done or not."""
-        return sum(trials * self.ladder.seconds(level) for level, trials in self.expected.items())
+        return sum(
+            trials * self.hierarchy.seconds(level) for level, trials in self.expected.items()
+        )
 
     def add(self, level: int, sums: LevelSums) -> None:
         """Add the sums of a level's next trials."""
@@ -165,13 +170,13 @@ class Search:
         levels = [self.sums[level] for level in self.wanted]
         sizes = [magnitudes(self._equation, self._payoffs, x.state) for x in levels]
         self.evidence = Evidence(levels, sizes, self.tolerance)
-        seconds = np.array([[self.ladder.seconds(level)] for level in self.wanted])
+        seconds = np.array([[self.hierarchy.seconds(level)] for level in self.wanted])
         resolved, is_hopeless = self.resolution[0], self._has_too_much_shared_bias
         shared = np.zeros(len(resolved)) if self.shared_bias is None else self.shared_bias
         safeguards = Safeguards(
             resolved * (resolved > PROBED.start),
             shared * ~is_hopeless,
-            self.ladder.may_hide_a_switch,
+            self.hierarchy.may_hide_a_switch,
         )
         design = best_design(self.evidence, self.order, safeguards, seconds, self.tolerance)
         self.design = replace(design, bias=design.bias + shared * is_hopeless)
@@ -186,18 +191,18 @@ class Search:
         if is_stuck.any():
             lacks_one = (resolved[is_stuck] + RESOLVED_LEVELS - 1 == top + 1).all()
             stop = min(top + 3 - (lacks_one or top >= PROBED[-1]), self._last_level(is_stuck) + 1)
-            finer += takewhile(self.ladder.allows, range(top + 1, stop))
+            finer += takewhile(self.hierarchy.allows, range(top + 1, stop))
         elif top < PROBED[-1] and (top in design.finest[is_going] or not is_settled):
             # A level beyond the finest one used checks the bias, and may turn out to be cheaper.
             seconds_for_it = _SHARE_FOR_A_CHECK * self.expected_seconds
-            finer += [top + 1] * self.ladder.allows(top + 1, seconds_for_it)
+            finer += [top + 1] * self.hierarchy.allows(top + 1, seconds_for_it)
         self.expects_more = bool(finer) and bool(is_stuck.any() or not is_settled)
         if self.expects_more:
             self._expect(is_settled & is_sought & np.isfinite(design.bias))
 
         if (doubtful := self._doubtful()) or finer:
             self.wanted |= {level: 4 * self.wanted[level] for level in doubtful}
-            self.wanted |= {level: self.ladder.first_trials(level) for level in finer}
+            self.wanted |= {level: self.hierarchy.first_trials(level) for level in finer}
         else:
             self.wanted = {k: _next(n, self.expected[k]) for k, n in self.wanted.items()}
         for level in filter(
@@ -230,18 +235,18 @@ class Search:
 
     def _affords_a_tail(self, level: int) -> bool:
         trials = 4 * self.sums[level].trials
-        seconds = trials * self.ladder.seconds(level)
+        seconds = trials * self.hierarchy.seconds(level)
         return trials <= _TRIALS_FOR_A_TAIL and seconds <= _SECONDS_FOR_A_TAIL
 
     def _last_level(self, targets: Array) -> int:
         """Only a model that is resolved late gains from the costly levels past the probes."""
         resolved = self.resolution[0][targets]
         late = resolved[resolved <= PROBED[-1]].max(initial=0) + _LEVELS_TO_CONVERGE
-        return max(PROBED[-1], int(late) if self.ladder.refines else 0)
+        return max(PROBED[-1], int(late) if self.hierarchy.refines else 0)
 
     def _plan_comparison(self, level: int) -> None:
-        if self.ladder.has_control:
-            seconds = sum(plan.trial_seconds for plan in self.ladder.compared(level))
+        if self.hierarchy.has_control:
+            seconds = sum(plan.trial_seconds for plan in self.hierarchy.compared(level))
             affordable = power_of_two_below(_SHARE_FOR_A_CHECK * self.expected_seconds / seconds)
             self.comparison = ControlRun(level, range(max(affordable, _FEWEST_COMPARED)))
 
@@ -266,8 +271,8 @@ class Search:
         return [
             level
             for level in (np.flatnonzero(is_surprising.any(axis=1)) + 2).tolist()
-            if self.wanted[level] <= 4 * self.ladder.first_trials(level)
-            or 3 * self.wanted[level] * self.ladder.seconds(level) <= affordable
+            if self.wanted[level] <= 4 * self.hierarchy.first_trials(level)
+            or 3 * self.wanted[level] * self.hierarchy.seconds(level) <= affordable
         ]
 
     @property
@@ -279,7 +284,7 @@ class Search:
 
     @property
     def _is_uncompared(self) -> bool:
-        return self.shared_bias is None and self.ladder.has_control
+        return self.shared_bias is None and self.hierarchy.has_control
 
     @property
     def outcome(self) -> Array:

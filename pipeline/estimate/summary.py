@@ -22,9 +22,9 @@ _FINER_LEVELS = np.arange(-4, 40)[:, None]
 @np.errstate(all="ignore")
 def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: str | None) -> None:
     """Add a case's summary, with the workers' seconds on each level and why any trials failed."""
-    ladder, design, evidence = search.ladder, search.design, search.evidence
-    swept, levels = ladder.case.model.equation.sweep, np.array(sorted(search.sums))
-    labels = coordinates_of(ladder.case) | {"level": levels}
+    hierarchy, design, evidence = search.hierarchy, search.design, search.evidence
+    swept, levels = hierarchy.case.model.equation.sweep, np.array(sorted(search.sums))
+    labels = coordinates_of(hierarchy.case) | {"level": levels}
     dimensions = (*swept, "option")
     shape = [len(labels[name]) for name in dimensions]
 
@@ -63,9 +63,11 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
             np.where(outcome == Status.MET, _plain_seconds(search), np.nan),
             "counted seconds that plain sampling would need for this payoff",
         ),
-        "level_step": by_level([ladder.step(x) for x in levels], "the level's step"),
+        "level_step": by_level([hierarchy.step(x) for x in levels], "the level's step"),
         "level_trials": by_level(trials, "trials that the level gave to the estimates"),
-        "level_cost": by_level([ladder.seconds(x) for x in levels], "counted seconds of a trial"),
+        "level_cost": by_level(
+            [hierarchy.seconds(x) for x in levels], "counted seconds of a trial"
+        ),
         "level_seconds": by_level(measured, "workers' seconds on the level's stored trials"),
     }
     for name, column, what in (
@@ -80,12 +82,12 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
             ),
         }
 
-    group = join(ladder.case.name, SUMMARY)
+    group = join(hierarchy.case.name, SUMMARY)
     attributes = {
         "tolerance": search.tolerance,
-        "scheme": str(ladder.scheme),
+        "scheme": str(hierarchy.scheme),
         "trials": sum(trials),
-        "refines": ladder.refines,
+        "refines": hierarchy.refines,
     }
     notes = {"failure": failure, "warnings": search.event_warnings}
     nodes.add_group(group, attributes | {name: note for name, note in notes.items() if note})
@@ -93,13 +95,13 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
     for name, variable in variables.items():
         if name not in taken:
             nodes.add_whole(join(group, name), variable)
-    columns = columns_of(ladder.case.model.equation, "point")
+    columns = columns_of(hierarchy.case.model.equation, "point")
     nodes.add_coordinates(group, {*dimensions, "level"}, labels, columns)
 
 
 def _plain_seconds(search: Search) -> Floats:
     """Return the seconds that independent trials of the scheme need, at the best step."""
-    design, evidence, ladder = search.design, search.evidence, search.ladder
+    design, evidence, hierarchy = search.design, search.evidence, search.hierarchy
     at_finest = design.finest - 1, np.arange(len(design.finest))
     ratio = 2**-search.order.fastest
     last_difference = abs(evidence.mean[*at_finest, DIFFERENCE])
@@ -107,9 +109,9 @@ def _plain_seconds(search: Search) -> Floats:
     room = np.where(bias < search.tolerance, search.tolerance**2 - bias**2, np.nan)
     trials = np.maximum(evidence.variance[*at_finest, FINE] / room, 1)
     counted = min(_COUNTED_LEVEL, len(search.sums))
-    simulation = {"schemes": str(ladder.scheme), "steps": ladder.step(counted)}
-    settings = read_settings(simulation, ladder.case.model)
-    one_trial = Plan(replace(ladder.case, settings=settings)).trial_seconds
+    simulation = {"schemes": str(hierarchy.scheme), "steps": hierarchy.step(counted)}
+    settings = read_settings(simulation, hierarchy.case.model)
+    one_trial = Plan(replace(hierarchy.case, settings=settings)).trial_seconds
     return np.fmin.reduce(
         trials * one_trial * 2.0 ** (design.finest + _FINER_LEVELS - counted), axis=0
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from pipeline.errors import DamagedData
 from pipeline.estimate import checks
-from pipeline.estimate.levels import Ladder
+from pipeline.estimate.levels import Hierarchy
 from pipeline.estimate.search import Search, Status
 from pipeline.estimate.summary import add_summary
 from pipeline.estimate.sums import LevelSums
@@ -79,8 +79,10 @@ class Estimate(StudyRun):
         self._study = estimates.with_tolerance_of(existing, study) if existing else study
         self._existing, self._shard_size = existing, shard_size
         refines = not existing or existing.version >= _FIRST_FORMAT_THAT_REFINES
-        self._ladders = {name: Ladder(case, refines) for name, case in self._study.cases.items()}
-        self._first_need = max(_first_need(x, shard_size) for x in self._ladders.values())
+        self._hierarchies = {
+            name: Hierarchy(case, refines) for name, case in self._study.cases.items()
+        }
+        self._first_need = max(_first_need(x, shard_size) for x in self._hierarchies.values())
         self.is_finished = bool(existing and meets_tolerance(existing, self._tolerance))
         self._stores: dict[Level, Snapshot] = {}
         self._jobs: dict[Level, Job] = {}
@@ -100,7 +102,7 @@ class Estimate(StudyRun):
         if meets_tolerance(self._root, self._tolerance):
             raise estimates.AlreadyEstimated
         self._stores, self._jobs = {}, {}
-        self._searches = {name: Search(x, self._tolerance) for name, x in self._ladders.items()}
+        self._searches = {name: Search(x, self._tolerance) for name, x in self._hierarchies.items()}
         return self._root
 
     def rounds(self, workers: Workers) -> Iterator[Round]:
@@ -132,12 +134,12 @@ class Estimate(StudyRun):
 
     def _quota(self, key: Level, trials: int) -> Quota:
         """Make room in a level's store for these trials, and return what it lacks of them."""
-        ladder, level = self._ladders[key[0]], key[1]
-        files, study = level_files(self._root.files, *key), ladder.study(level, trials)
+        hierarchy, level = self._hierarchies[key[0]], key[1]
+        files, study = level_files(self._root.files, *key), hierarchy.study(level, trials)
         store = check_destination(files, study, overwrite=False)
         is_enough = store and store.trials >= trials and Tally(store).covers(trials)
         if not store or not is_enough or any(layout_problems(store)):
-            sharding = ladder.sharding(level, trials, self._shard_size)
+            sharding = hierarchy.sharding(level, trials, self._shard_size)
             self._root, store = estimates.prepare_level(
                 self._root, self._study, key, study, sharding
             )
@@ -146,7 +148,9 @@ class Estimate(StudyRun):
 
     def _missing_seconds(self, quotas: Mapping[Level, Quota]) -> float:
         return sum(
-            x.missing * self._ladders[case].seconds(level) / self._jobs[case, level].sharding.points
+            x.missing
+            * self._hierarchies[case].seconds(level)
+            / self._jobs[case, level].sharding.points
             for (case, level), x in quotas.items()
         )
 
@@ -183,8 +187,8 @@ class Estimate(StudyRun):
 
     def _compare(self, workers: Workers, case: str, search: Search) -> None:
         if search.comparison:
-            blocks = search.comparison.blocks(search.ladder)
-            calls = ((workers.store, case, search.ladder.refines, block) for block in blocks)
+            blocks = search.comparison.blocks(search.hierarchy)
+            calls = ((workers.store, case, search.hierarchy.refines, block) for block in blocks)
             changes = reduce(add, (moments for _, moments in workers.map(_compare, calls)))
             search.add_shared_bias(checks.shared_bias(changes))
 
@@ -192,7 +196,7 @@ class Estimate(StudyRun):
         """Yield blocks that follow from the study alone, so that no bit depends on the shards."""
         job, stored = self._jobs[key], self._stores[key].trial_arrays("")
         names = [x for x in ("payoff", "state", "event_symptom") if x in stored]
-        trial_bytes = self._ladders[key[0]].stored_bytes(key[1]) / job.sharding.boxes
+        trial_bytes = self._hierarchies[key[0]].stored_bytes(key[1]) / job.sharding.boxes
         size = max(power_of_two_below(_BLOCK_BYTES / trial_bytes), SCRAMBLES)
         for start in range(trials.start - trials.start % size, trials.stop, size):
             own = range(max(start, trials.start), min(start + size, trials.stop))
@@ -215,13 +219,13 @@ class Estimate(StudyRun):
         key = case, max(search.sums)
         job, stored = self._jobs[key], self._stores[key].trial_arrays("")
         names = sorted({"trial_diverged", "trial_failure"} & {*stored})
-        trials = range(search.ladder.first_trials(key[1]))
+        trials = range(search.hierarchy.first_trials(key[1]))
         boxes = [read_trials(job, names, trials, box) for box in range(job.sharding.boxes)]
         if cause := max(int(np.max(x.get("trial_failure", 0))) for x in boxes):
             return f"trials were given up, as {FAILURES[cause]}. {failure_advice(cause)}"
         if any(x["trial_diverged"].any() for x in boxes):
-            in_network = bool(search.ladder.case.model.equation.network)
-            return f"trials diverged. {divergence_advice(search.ladder.scheme, in_network)}"
+            in_network = bool(search.hierarchy.case.model.equation.network)
+            return f"trials diverged. {divergence_advice(search.hierarchy.scheme, in_network)}"
         return "some trials gave no finite payoff. Check it for a division by 0, a root or a log."
 
 
@@ -246,14 +250,14 @@ def _probe(_: Level, job: Job, box: int) -> tuple[Array, Verdict]:
 
 
 def _compare(location: str, case: str, refines: bool, block: checks.ControlRun) -> Moments:
-    return block.changes(Ladder(Snapshot.of(files_at(location)).study.cases[case], refines))
+    return block.changes(Hierarchy(Snapshot.of(files_at(location)).study.cases[case], refines))
 
 
-def _first_need(ladder: Ladder, shard_size: object) -> Need:
+def _first_need(hierarchy: Hierarchy, shard_size: object) -> Need:
     """Return the need of the first round's finest level, whose plan shows any mistake early."""
-    level = ladder.first_levels[-1]
-    ladder.sharding(1, 1, shard_size)
-    return Need.of(ladder.plan(level), ladder.sharding(level, 1, shard_size).size)
+    level = hierarchy.first_levels[-1]
+    hierarchy.sharding(1, 1, shard_size)
+    return Need.of(hierarchy.plan(level), hierarchy.sharding(level, 1, shard_size).size)
 
 
 class _Budget:
@@ -284,12 +288,12 @@ class _Budget:
 
 
 def _forecast(searches: Mapping[str, Search]) -> str:
-    levels = [(x.ladder, *level) for x in searches.values() for level in x.expected.items()]
+    levels = [(x.hierarchy, *level) for x in searches.values() for level in x.expected.items()]
     seconds = sum(search.expected_seconds for search in searches.values())
     trials = sum(count for _, _, count in levels)
     if not trials < _MOST_TRIALS_FORECAST:
         return f"more than {_MOST_TRIALS_FORECAST:.0e} trials"
-    size = sum(ladder.stored_bytes(level) * count for ladder, level, count in levels)
+    size = sum(hierarchy.stored_bytes(level) * count for hierarchy, level, count in levels)
     bound = "at least" if any(search.expects_more for search in searches.values()) else "roughly"
     return (
         f"{bound} {duration_text(seconds)} on one core, for {trials:.2g} trials that take "

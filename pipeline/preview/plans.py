@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from markupsafe import Markup
 
-from pipeline.estimate.levels import Ladder
+from pipeline.estimate.levels import Hierarchy
 from pipeline.planning.plan import Plan
 from pipeline.store.layout import Footprint, footprint
 from pipeline.study.checking import Case, CheckedStudy
@@ -107,17 +107,21 @@ class EstimatePreview:
     """Of a case with a tolerance. Only its first round is known before it runs."""
 
     def __init__(self, case: Case, shard_size: object) -> None:
-        ladder = Ladder(case)
-        trials = {level: ladder.first_trials(level) for level in ladder.first_levels}
+        hierarchy = Hierarchy(case)
+        trials = {level: hierarchy.first_trials(level) for level in hierarchy.first_levels}
         top = len(trials)
         self.facts: dict[str, Any] = {
-            "scheme": str(ladder.scheme),
+            "scheme": str(hierarchy.scheme),
             "first_round": [
-                {"level": level, "step": ladder.step(level), "trials": count}
+                {"level": level, "step": hierarchy.step(level), "trials": count}
                 for level, count in trials.items()
             ],
-            "core_seconds": sum(count * ladder.seconds(level) for level, count in trials.items()),
-            "worker_bytes": ladder.plan(top).worker_bytes(ladder.sharding(top, 1, shard_size).size),
+            "core_seconds": sum(
+                count * hierarchy.seconds(level) for level, count in trials.items()
+            ),
+            "worker_bytes": hierarchy.plan(top).worker_bytes(
+                hierarchy.sharding(top, 1, shard_size).size
+            ),
         }
 
     def text(self) -> Iterator[Paragraph]:

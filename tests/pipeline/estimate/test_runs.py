@@ -280,7 +280,9 @@ def test_a_distributed_delay_gets_its_nodes_but_not_in_a_released_store(run, tmp
     value = run(tmp_path / "new", 2e-3, study)["summary/estimate"].item()
     assert value == pytest.approx(problem.value, abs=4e-3)
     with monkeypatch.context() as patch:
-        patch.setattr(estimating, "Ladder", lambda case, _: levels.Ladder(case, refines=False))
+        patch.setattr(
+            estimating, "Hierarchy", lambda case, _: levels.Hierarchy(case, refines=False)
+        )
         with pytest.raises(pipeline.RunError, match=r"all levels share an error.*--overwrite"):
             run(tmp_path / "old", 2e-3, study)
 

@@ -45,7 +45,7 @@ def test_only_a_regular_bias_is_extrapolated():
     bridge, linear = (
         found(OPTION, call.payoff, 5e-4, simulation={"schemes": x})[2] for x in ([], "em-li")
     )
-    assert str(bridge.ladder.scheme) == "em-bridge"
+    assert str(bridge.hierarchy.scheme) == "em-bridge"
     assert (bridge.design.extrapolated[0], linear.design.extrapolated[0]) == (True, False)
     assert bridge.design.finest < linear.design.finest
     for search in (bridge, linear):

@@ -61,7 +61,8 @@ def drawn(plot, tree, **options):
 
 
 def test_the_digest_ranks_the_points_and_counts_those_that_cannot_be_trusted(lines, cli, tmp_path):
-    digest, _ = result_tables(lines[1]["summary"].to_dataset())
+    digest, change, _ = result_tables(lines[1]["summary"].to_dataset())
+    assert "from the next longer step" in change.title
     assert digest.header == ["point", "a", "b", "em-li", "em-li-tamed"]
     assert digest.rows[0] == ["lowest", "10", "1", "11 ± 0", "11 ± 0"]
     assert digest.rows[2][:4] == ["median", "20", "2", "22 ± 0"]
