@@ -295,7 +295,10 @@ def test_a_model_that_is_unpickled_again_keeps_its_plan(compilations):
 
 
 @pytest.mark.parametrize(("threads", "scheme"), [(1, "em-li"), (2, "em-li"), (2, "em-bridge")])
-def test_ctrl_c_ends_a_call_that_would_take_hours(threads, scheme):
+def test_ctrl_c_ends_a_call_that_would_take_hours(threads, scheme, request):
+    # A shell's background job begins with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     model, taus = Model.from_dict(PLAIN | {"end_time": 1e6}), np.linspace(0.2, 0.4, 4096)
     solve(model, scheme, 1e3, observe=1, trials=1, parameters={"a": 0, "b": 0})
     threading.Timer(1, signal.raise_signal, [signal.SIGINT]).start()
