@@ -26,7 +26,7 @@ from sddecore.records.advice import (
     symptom_warnings,
     taming_advice,
 )
-from sddecore.records.derivatives import explosion_warnings
+from sddecore.records.derivatives import doubts_of_one_run
 from sddecore.records.outputs import check_room
 from sddecore.runtime.outcome import Outcome
 from sddecore.runtime.program import Program
@@ -218,7 +218,7 @@ def _doubts(outcome: Outcome, scheme: Scheme, equation: Equation) -> Iterator[st
         )
     if equation.events:
         yield from symptom_warnings(equation, symptom_counts(outcome.event_symptom), trials)
-    yield from explosion_warnings(int(outcome.derivative_exploded.sum()), trials)
+    yield from doubts_of_one_run(outcome.tangents)
     if tamed.any():
         yield (
             f"Taming changed {counted(int(tamed.sum()), 'step')} in {np.count_nonzero(tamed)} of "

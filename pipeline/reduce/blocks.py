@@ -62,10 +62,9 @@ def add_up(plan: Plan, group: str, span: int, block: Block) -> Reduction:
     """Return the totals of a block, whose variables are named from the case's group."""
     values = {basename(name): x for name, x in block.values.items()}
     totals = Reduction(add_up_errors(values) if plan.case.settings.reference and not group else {})
-    by_pair = {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()}
     for record in reduced_records(plan, group):
         if record.is_series or not span:
             totals.sums |= record.add_up(block._replace(values=values))
-            if (faults := record.faults(by_pair)) is not None:
+            if (faults := record.faults_of_trials(values)) is not None:
                 totals.faults[record.name] = faults
     return totals

@@ -15,6 +15,7 @@ Test = Callable[[Expr], bool]
 _SIZES = 10.0 ** np.linspace(-40, 40, 321)
 _SCAN = np.concatenate([-_SIZES[::-1], _SIZES])
 _BESIDE = np.array([1e-7, 1e-9, 1e-11])  # distances from a zero, as shares of its place
+_STEEP = 2.0**100  # in place of the infinite slope of a root
 _RISING = (
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt"),
     *("asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf", "+", "max", "min"),
@@ -152,7 +153,8 @@ def on_a_corner(tangent: Expr, plain: Iterable[Expr] = ()) -> Expr:
             lead = expr.args[0]
             opposite = lead.args[1] - lead.args[0] if lead.op == "-" else -lead
             side = sides.setdefault(lead, -sides.get(opposite, -1))
-            others[expr] = expr + side * apply("==", lead, ZERO)
+            other_slope = side if expr.op == "sign" else _STEEP
+            others[expr] = expr + other_slope * apply("==", lead, ZERO)
     if not others:
         return ZERO
     other = Fold(lambda x, args: apply(x.op, *args) if args else x, others)(tangent)

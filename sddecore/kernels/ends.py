@@ -1,10 +1,11 @@
 """The kernels before and after the steps: random variables, and payoffs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from sddecore.expressions.graph import Expr
-from sddecore.expressions.leaves import Random
+from sddecore.expressions.graph import ZERO, Expr, leaves, walk
+from sddecore.expressions.leaves import NodeSum, PathStatistic, Random
+from sddecore.expressions.roughness import on_a_corner
 from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
@@ -42,4 +43,19 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
     at_end = Moment(trial, kernel.table("end_time")[0], trial.state)
     for column, payoff in enumerate(payoffs, 1):
         results[column] = is_sound.value.select(at_end(payoff), math.nan)
+    if layout.equation.tangents:
+        corners = sum(_corners(layout, payoffs), ZERO)
+        kernel.lanes("held")[layout.of_trial["ends on a corner"]] = at_end(corners)
     return kernel.compile()
+
+
+def _corners(layout: Layout, payoffs: Sequence[Expr]) -> Iterator[Expr]:
+    """Yield what is not 0 where a payoff's derivative is taken on a corner."""
+    for payoff in filter(layout.reads_tangents, payoffs):
+        # On a mesh, an extreme is sometimes the start itself. That ends as the step shrinks.
+        extremes = {x for x in leaves([payoff], PathStatistic) if x.kind != "mean"}
+        of_extremes = (x for x in walk([payoff]) if x.op == "sign" and extremes & {*walk([x])})
+        yield on_a_corner(payoff, of_extremes)
+        for total in filter(layout.reads_tangents, leaves([payoff], NodeSum)):
+            if (corners := sum(_corners(layout, [total.body]), ZERO)) is not ZERO:
+                yield NodeSum(corners)

@@ -25,7 +25,8 @@ _larger = SHORT_OPERATIONS["max"]
 
 def exponent(trial: Trial, leaf: Lyapunov) -> Value:
     """Return the rate of growth, at end_time."""
-    ratio = trial["size"] / trial["size", leaf]
+    # A perturbation that is 0 stays so, and has the exponent -inf from any later time too.
+    ratio = trial["size"].compare("==", 0.0).select(0.0, trial["size"] / trial["size", leaf])
     growth = emitter(trial.kernel, lambda _: ratio)(apply("log", State(0)))
     growth += (trial["doublings"] - trial["doublings", leaf]) * math.log(2)
     return growth / (trial.kernel.table("end_time")[0] - trial["since", leaf])

@@ -196,6 +196,10 @@ class Record:
         """Return counts of what the user must be told, from variables as (pair, run, ...)."""
         return None
 
+    def faults_of_trials(self, values: Mapping[str, Array]) -> Array | None:
+        """Return the same from variables as (trial, point, run, ...)."""
+        return self.faults({name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()})
+
     def warnings(self, faults: Array, pairs: int) -> list[str]:
         """Return the sentences for the total of those counts."""
         return []

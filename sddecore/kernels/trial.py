@@ -97,6 +97,7 @@ class Layout:
         self.exponents = leaves(payoffs, Lyapunov, inside=True)
         of_trial += ["size", "doublings"] if self.exponents else []
         of_trial += [(name, x) for x in self.exponents for name in ("size", "doublings", "since")]
+        of_trial += ["ends on a corner"] if equation.tangents else []
         self.shifted = [x for x in walk(payoffs, inside=True) if isinstance(x, Shifted)]
         self.of_trial = {key: column for column, key in enumerate(of_trial)}
         self.of_node = {key: column for column, key in enumerate(of_node)}
@@ -121,6 +122,10 @@ class Layout:
             or (isinstance(x, PathStatistic) and self.is_of_each_node(x))
             for x in walk(statistic.inner_expressions)
         )
+
+    def reads_tangents(self, root: Expr) -> bool:
+        reads = (x for x in walk([root], inside=True) if isinstance(x, State | StateAt))
+        return any(x.component in self.equation.tangents for x in reads)
 
     def column(self, key: Hashable, node: Index) -> Index:
         if key in self.watched:

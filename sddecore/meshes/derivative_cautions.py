@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from sddecore.arrays import Floats
-from sddecore.expressions.delays import swept_delay
+from sddecore.expressions.delays import is_shared, swept_delay
 from sddecore.expressions.derivative import rounding_size
 from sddecore.expressions.graph import Expr, leaves
-from sddecore.expressions.leaves import State
+from sddecore.expressions.leaves import TIME, State
+from sddecore.jit.evaluate import evaluate_exactly
 from sddecore.meshes import mesh
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.observing import special_times
@@ -21,7 +22,8 @@ from sddecore.wording import step_text
 # Between the delays at p - width and at p + width. With more, the error is below a percent.
 _STEPS_ON_A_LINE, _STEPS_ON_A_STAIR = 25, 100
 _FEW_EDGES = 20  # with more lengths than this, the errors of the edges cancel
-_MOST_JUMPS = 64
+_MOST_JUMPS, _TIMES = 64, 257
+_NOTICED = 0.01  # a delay, as a share of the time over which an exponent is measured
 _AT_REST = 1e-9  # of the size of the terms of the drift
 
 
@@ -31,7 +33,7 @@ def derivative_cautions(equation: Equation, settings: Settings) -> list[str]:
     found = list(_of_widths(model, settings))
     for by, moved in dict.fromkeys((x.by, moved) for x, row in rows for moved in row.moved):
         found += _of_a_delay(model, settings, by, moved)
-    return list(dict.fromkeys([*found, *_of_an_exponent(model)]))
+    return list(dict.fromkeys([*found, *_of_an_exponent(model), *_of_an_early_start(model)]))
 
 
 def _of_an_exponent(model: Equation) -> Iterator[str]:
@@ -47,6 +49,32 @@ def _of_an_exponent(model: Equation) -> Iterator[str]:
             "Nothing in the model is random, so all trials have the same lyapunov, and a standard "
             "error of 0 says nothing of its error. Give the history a random variable."
         )
+
+
+def _of_an_early_start(model: Equation) -> Iterator[str]:
+    """A size covers the longest delay, and a state that reads the start holds it for another."""
+    if not (model.variations and model.variations.exponents_from):
+        return
+    delays = [*model.delays, *(x.delays().max(initial=0.0) for x in model.couplings)]
+    is_bounded = False
+    for time in (x.time for x in model.look_backs):
+        if delay := swept_delay(time):
+            delays.append(model.largest(delay))
+        elif is_shared(time):
+            times = np.linspace(0, model.end_time, _TIMES)
+            delays.append(np.max(times - evaluate_exactly([time], {TIME: times})[0]))
+        else:
+            is_bounded = True
+    known = float(max([0.0, *delays]))
+    longest = max(known, (model.max_delay or 0.0) * is_bounded)
+    advice = ", or a max_delay that is no longer than it must be" * (longest > known)
+    for start in model.variations.exponents_from:
+        if start < 2 * longest and longest > _NOTICED * (model.end_time - start):
+            yield (
+                f"lyapunov({start:g}) may be far off, because the perturbation's size covers the "
+                f"longest delay, {longest:g}, and still holds its start. Use a time of at least "
+                f"{2 * longest:g} and a longer run{advice}."
+            )
 
 
 def _of_a_delay(model: Equation, settings: Settings, by: str, moved: MovedDelay) -> Iterator[str]:

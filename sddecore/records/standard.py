@@ -17,7 +17,7 @@ from sddecore.kernels.trial import causes_of_failure
 from sddecore.meshes.settings import Settings, can_fail
 from sddecore.models.equation import Equation
 from sddecore.records.advice import symptom_counts, symptom_warnings
-from sddecore.records.derivatives import Explosions
+from sddecore.records.derivatives import Tangents
 from sddecore.records.moments import FirstTimes, Moments, RunningMoments
 from sddecore.schemes.formula import Formula, may_fail
 
@@ -368,7 +368,7 @@ RECORDS: list[Callable[[Equation, Settings], Record]] = [
     EventCounts,
     EventTimes,
     EventSymptoms,
-    Explosions,
+    Tangents,
     RandomVariables,
     WienerPath,
 ]

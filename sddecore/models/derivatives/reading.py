@@ -99,6 +99,9 @@ def _linearisation(model: ReadModel, by: str) -> Linearisation:
 
 
 def _reworded(error: InputError, by: str) -> InputError:
+    at_rest = f"{Shift(by).label} = 0"  # is no point of the user's sweep
+    if at_rest in (text := str(error)):
+        error.args = (text.replace(f" where {at_rest}", "").replace(f" and {at_rest}", ""),)
     if not (isinstance(error, MustBeConstant) and error.name == Shift(by).label):
         return error
     return _no_derivative(by, str(error).partition(" cannot depend")[0].removesuffix(": this"))
@@ -214,7 +217,7 @@ def _variations(model: ReadModel, results: list[Expr]) -> Variations:
     rows: dict[Tangent, TangentRow] = {}
     sums: dict[Tangent, tuple[EdgeSum, ...]] = {}
     reads = tuple(x for x in leaves(results, Tangent, inside=True) if is_delayed(x.inner))
-    if leaves(results, Lyapunov, inside=True):
+    if starts := tuple(x.start for x in leaves(results, Lyapunov, inside=True)):
         states = map(State, range(model.equation.dimension))
         results = [*results, *(Tangent(x, PERTURBATION) for x in states)]
     while results:
@@ -235,7 +238,7 @@ def _variations(model: ReadModel, results: list[Expr]) -> Variations:
         return tangent.by, tangent.inner.fields[0]
 
     rows = {x: rows[x] for x in sorted(rows, key=place)}
-    return Variations(rows, {x: sums[x] for x in sorted(sums, key=place)}, reads)
+    return Variations(rows, {x: sums[x] for x in sorted(sums, key=place)}, reads, starts)
 
 
 def _digest(variations: Variations, neighbours: list[dict[str, Any]]) -> str:

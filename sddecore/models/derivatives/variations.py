@@ -48,6 +48,7 @@ class Variations:
     rows: dict[Tangent, TangentRow]
     sums: dict[Tangent, tuple[EdgeSum, ...]]
     reads: tuple[Tangent, ...]  # those that the results read at an earlier time
+    exponents_from: tuple[float, ...] = ()  # the time of each lyapunov
     fixed: tuple[Floats, bool] | None = None  # the arguments of `with_fixed_delays`, once called
 
     @property

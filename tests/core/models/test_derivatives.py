@@ -389,7 +389,7 @@ def test_what_the_parameter_does_not_move_is_no_obstacle():
         ({"end_time": "2*p"}, "diff(x, p)", "no derivative by p, because model.end_time"),
         ({"end_time": "2*p"}, "diff(x, p, 0.1)", "no derivative by p, because model.end_time"),
         ({"drift": {"f": "-x(t - p)"}}, "diff(x, p, 1)", "with p changed by -1"),
-        (PLACES["a correlation"] | {"parameters": {"p": 1}}, "diff(x, p)", "is singular"),
+        (PLACES["a correlation"] | {"parameters": {"p": 1}}, "diff(x, p)", "is singular. A path"),
         ({"drift": {"f": "-diff(x, p)"}}, "x", "belong in payoffs"),
     ],
 )
