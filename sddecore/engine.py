@@ -22,6 +22,14 @@ from sddecore.records.advice import (
     symptom_warnings,
     taming_advice,
 )
+from sddecore.records.derivatives import (
+    DERIVATIVE_VARIABLES,
+    Doubt,
+    doubt_warnings,
+    doubts_behind,
+    doubts_by_point,
+    unmeasured_biases,
+)
 from sddecore.records.moments import Moments, sample_sizes
 from sddecore.records.output import OUTPUTS, Output
 from sddecore.records.outputs import output_expressions, read_outputs

@@ -22,12 +22,16 @@ from pipeline.planning.sizing import power_of_two_below
 from sddecore.arrays import Array, Floats
 from sddecore.engine import (
     PROBE_TRIALS,
+    Doubt,
     Fault,
     Symptom,
     Verdict,
+    doubt_warnings,
+    doubts_behind,
     events_behind,
     magnitudes,
     symptom_warnings,
+    unmeasured_biases,
     weak_order,
 )
 
@@ -39,6 +43,7 @@ _LEVELS_TO_CONVERGE = 8  # after the first that resolves the model
 # A tail that looks heavy gets more trials until it looks light, or up to these limits.
 _LIGHT_TAIL, _HEAVY_TAIL = 0.55, 0.7
 _TRIALS_FOR_A_TAIL, _SECONDS_FOR_A_TAIL = 2**20, 60.0
+_SHARE_OF_BLOCKS = 1 / 4
 _SETTLED_LEVELS, _SETTLED_RATIO = 5, 100
 
 
@@ -55,6 +60,7 @@ class Status(IntEnum):
     SHARED_BIAS = 7
     CHATTER = 8
     HEAVY_TAIL = 9
+    DOUBTFUL_DERIVATIVE = 10
 
 
 class Search:
@@ -147,6 +153,27 @@ class Search:
         return symptom_warnings(self._equation, counts, trials)
 
     @property
+    def _doubts(self) -> tuple[Array, int]:
+        """Return the counts as (point, Doubt) on the resolved levels, and the trials of those."""
+        resolved = self.resolution[0][:: len(self._payoffs), None]
+        counts = np.sum([x.doubts * (k >= resolved) for k, x in self.sums.items()], axis=0)
+        trials = np.sum([x.trials * (k >= resolved) for k, x in self.sums.items()], axis=0)
+        # A tail is judged block by block, and among many blocks a light one may look heavy.
+        counts[:, Doubt.RARE_PATHS] *= counts[:, Doubt.RARE_PATHS] > _SHARE_OF_BLOCKS * trials[:, 0]
+        return counts, int(trials.sum())
+
+    @property
+    def _is_doubtful_derivative(self) -> Array:
+        behind = np.transpose([doubts_behind(x) for x in self._payoffs])
+        return np.asarray((self._doubts[0] > 0) @ behind).ravel()
+
+    @property
+    def derivative_warnings(self) -> list[str]:
+        counts, trials = self._doubts
+        found = doubt_warnings(counts.sum(axis=0), trials)
+        return [*found, *unmeasured_biases(self.hierarchy.case.payoffs)]
+
+    @property
     def expected_seconds(self) -> float:
         """Return the seconds of all the work, done or not."""
         return sum(
@@ -185,6 +212,7 @@ class Search:
         self._find_heavy_tails(resolved)
         tail = self._tail_shape
         is_sought = ~self._chatters & ~(tail > _HEAVY_TAIL)  # no work gives the others a value
+        is_sought &= ~self._is_doubtful_derivative
         is_stuck, is_going = is_stuck & is_sought, ~is_stuck & is_sought
         self._expect(is_going)
         finer: list[int] = []
@@ -294,6 +322,7 @@ class Search:
         is_cut_short = np.full(len(design.work), not self.is_over)
         reasons = {
             Status.CHATTER: self._chatters,
+            Status.DOUBTFUL_DERIVATIVE: self._is_doubtful_derivative,
             Status.SHARED_BIAS: self._has_too_much_shared_bias & np.isfinite(design.bias),
             Status.NEVER_VARIED: (design.work == 0) & evidence.has_no_size,
             Status.HEAVY_TAIL: self._tail_shape > _HEAVY_TAIL,

@@ -38,7 +38,9 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
     outcome = search.outcome
     has_value = ~np.isin(outcome, _WITHOUT_VALUE)
     resolved, fault = search.resolution
-    has_error = has_value & ~np.isin(outcome, [Status.NEVER_VARIED, Status.HEAVY_TAIL])
+    has_error = has_value & ~np.isin(
+        outcome, [Status.NEVER_VARIED, Status.HEAVY_TAIL, Status.DOUBTFUL_DERIVATIVE]
+    )
     stderr = np.sqrt(np.diagonal(evidence.covariance, axis1=-2, axis2=-1))
     trials = [search.sums[level].trials for level in levels]
     variables = {
@@ -89,7 +91,7 @@ def add_summary(nodes: Nodes, search: Search, measured: list[float], failure: st
         "trials": sum(trials),
         "refines": hierarchy.refines,
     }
-    notes = {"failure": failure, "warnings": search.event_warnings}
+    notes = {"failure": failure, "warnings": search.event_warnings + search.derivative_warnings}
     nodes.add_group(group, attributes | {name: note for name, note in notes.items() if note})
     taken = {name.casefold() for name in swept}  # an older study may sweep a newer name
     for name, variable in variables.items():

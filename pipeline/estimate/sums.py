@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.engine import SCRAMBLES, Magnitude, Moments, symptoms_by_point
+from sddecore.engine import SCRAMBLES, Doubt, Magnitude, Moments, symptoms_by_point
 
 # Along the last axis: the payoff at the level's step, and that less the payoff at twice the step.
 FINE, DIFFERENCE = 0, 1
@@ -27,13 +27,16 @@ class LevelSums:
     highest: Floats
     state: Floats  # (point, component, 2): the lowest and the highest finite value at end_time
     symptoms: Array  # (point, event, symptom): counts of trials; no events if none are recorded
+    doubts: Array  # (point, Doubt): counts of trials
 
     @classmethod
-    def of(cls, payoff: Floats, state: Floats, symptoms: Array) -> LevelSums:
+    def of(
+        cls, payoff: Floats, state: Floats, symptoms: Array, doubts: Array | None = None
+    ) -> LevelSums:
         """Sum up trials, in whole Sobol points.
 
         The arrays are (trial, point, option, step), and then, at the level's own step,
-        (trial, point, node, component) and (trial, point, node, event).
+        (trial, point, node, component) and (trial, point, node, event). Doubts are counted already.
         """
         fine, coarse = payoff.reshape(len(payoff), -1, 2).transpose(2, 0, 1)
         with np.errstate(all="ignore"):
@@ -42,7 +45,10 @@ class LevelSums:
         finite = np.where(np.isfinite(state), state, np.nan)
         ends = np.stack([x.reduce(finite, axis=(0, 2)) for x in (np.fmin, np.fmax)], axis=-1)
         fine = fine.reshape(-1, SCRAMBLES, fine.shape[1])
-        return cls(moments, fine.min(axis=0), fine.max(axis=0), ends, symptoms_by_point(symptoms))
+        doubts = np.zeros((len(ends), len(Doubt)), int) if doubts is None else doubts
+        return cls(
+            moments, fine.min(axis=0), fine.max(axis=0), ends, symptoms_by_point(symptoms), doubts
+        )
 
     def __add__(self, later: LevelSums) -> LevelSums:
         return LevelSums(
@@ -53,6 +59,7 @@ class LevelSums:
                 [True, False], np.fmin(self.state, later.state), np.fmax(self.state, later.state)
             ),
             self.symptoms + later.symptoms,
+            self.doubts + later.doubts,
         )
 
     @classmethod
@@ -69,6 +76,7 @@ class LevelSums:
             np.concatenate([x.highest for x in parts], axis=1)[:, targets],
             np.concatenate([x.state for x in parts])[order],
             np.concatenate([x.symptoms for x in parts])[order],
+            np.concatenate([x.doubts for x in parts])[order],
         )
 
     @property

@@ -35,12 +35,14 @@ from pipeline.study.estimates import core_hours
 from pipeline.wording import duration_text, size_text
 from sddecore.arrays import Array
 from sddecore.engine import (
+    DERIVATIVE_VARIABLES,
     FAILURES,
     MOST_SOBOL_TRIALS,
     SCRAMBLES,
     Moments,
     Verdict,
     divergence_advice,
+    doubts_by_point,
     failure_advice,
 )
 from sddecore.errors import InputError
@@ -195,7 +197,9 @@ class Estimate(StudyRun):
     def _blocks(self, key: Level, trials: range) -> Iterator[_Block]:
         """Yield blocks that follow from the study alone, so that no bit depends on the shards."""
         job, stored = self._jobs[key], self._stores[key].trial_arrays("")
-        names = [x for x in ("payoff", "state", "event_symptom") if x in stored]
+        names = [
+            x for x in ("payoff", "state", "event_symptom", *DERIVATIVE_VARIABLES) if x in stored
+        ]
         trial_bytes = self._hierarchies[key[0]].stored_bytes(key[1]) / job.sharding.boxes
         size = max(power_of_two_below(_BLOCK_BYTES / trial_bytes), SCRAMBLES)
         for start in range(trials.start - trials.start % size, trials.stop, size):
@@ -241,7 +245,11 @@ def _sum(block: _Block, box: int) -> tuple[LevelSums, list[str]]:
     symptoms = values.get("event_symptom")
     symptoms = np.empty((*shape, 1, 0)) if symptoms is None else at_own_step(symptoms)
     payoff = values["payoff"].reshape(*shape, -1, 2)
-    return LevelSums.of(payoff, at_own_step(values["state"]), symptoms), mended
+    tangents = {
+        k: x.reshape(*shape, 2, -1)[:, :, 0] for k, x in values.items() if k in DERIVATIVE_VARIABLES
+    }
+    doubts = doubts_by_point(tangents) if tangents else None
+    return LevelSums.of(payoff, at_own_step(values["state"]), symptoms, doubts), mended
 
 
 def _probe(_: Level, job: Job, box: int) -> tuple[Array, Verdict]:

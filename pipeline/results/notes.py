@@ -39,6 +39,7 @@ _REASONS = {
     Status.SHARED_BIAS: "all levels share an error that no shorter step removes. {shared}",
     Status.HEAVY_TAIL: "a few very large trials carry its mean, and rarer ones may carry most of "
     "it. Estimate a payoff with a lighter tail, such as its logarithm, or a put for a call.",
+    Status.DOUBTFUL_DERIVATIVE: "its derivative along the path cannot be trusted. {event_warnings}",
     Status.CHATTER: "it depends on an event that chatters, so it has no limit as the step "
     "shrinks. {event_warnings}",
 }

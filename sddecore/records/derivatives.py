@@ -10,7 +10,16 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.expressions.graph import ONE, ZERO, Expr, leaves, substituted, walk
-from sddecore.expressions.leaves import EdgeLength, NodeSum, PathStatistic, Source, StateAt
+from sddecore.expressions.leaves import (
+    EdgeLength,
+    Lyapunov,
+    NodeSum,
+    PathStatistic,
+    Shifted,
+    Source,
+    StateAt,
+    Tangent,
+)
 from sddecore.expressions.roughness import on_a_corner
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
@@ -226,6 +235,32 @@ def _has_rare_peaks(peak: Floats, end: Floats) -> Array:
     fell_back = (peak[:few] > _FALL * end[:few]).mean(axis=0) > 0.5
     # A tangent that few trials have at all shows no tail among those few.
     return np.asarray((is_heavy & fell_back & (peak[-1] > 0)).any(axis=1))
+
+
+def doubts_behind(payoff: Expr) -> list[bool]:
+    """Return for each Doubt whether it can touch a payoff."""
+    has_exponent = bool(leaves([payoff], Lyapunov, inside=True))
+    has_tangent = bool(leaves([payoff], Tangent, inside=True))
+    others = {Doubt.VANISHED: has_exponent, Doubt.ON_A_CORNER: has_exponent or has_tangent}
+    return [others.get(x, has_tangent) for x in Doubt]
+
+
+def unmeasured_biases(payoffs: Mapping[str, Expr]) -> Iterator[str]:
+    """Yield a warning for each bias that no step removes, and so no tolerance includes."""
+    for name, payoff in payoffs.items():
+        parts = [payoff]
+        for part in parts:
+            parts += (x.payoff[0] for x in walk([part], inside=True) if isinstance(x, Shifted))
+        if len(parts) > 1:
+            yield (
+                f"The tolerance for {name} leaves out the bias of its width, which grows like the "
+                "width's square. Compare it with half the width."
+            )
+        if leaves(parts, Lyapunov, inside=True):
+            yield (
+                f"The tolerance for {name} leaves out the bias of a finite time, which is of order "
+                "1/(end_time - from) for lyapunov(from). Compare it with a longer run."
+            )
 
 
 def doubt_warnings(counts: Array, trials: int) -> list[str]:

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.special import lambertw
 
 import pipeline
+from pipeline.errors import RunError
+from pipeline.estimate.search import Status
 from pipeline.study.checking import load_study
 from sddecore import AccuracyWarning, InputError, Model, solve
 from tests.core.models.test_derivatives import BLACK_SCHOLES, OPTIONS, lagging
@@ -22,7 +25,7 @@ PAYOFFS = {
     "by gain": "diff(path_max(x) + x^2, k)",
     "by delay": "diff(path_mean(x^2), tau)",
     "wide": "diff(diff(x^2, k), tau, 0.25)",
-    "rate": "lyapunov(1)",
+    "rate": "lyapunov(1.5)",
 }
 STUDY = {"trials": 20, "model": MODEL, "payoffs": PAYOFFS}
 STUDY["simulation"] = {"schemes": ["em-li", "milstein-bridge-heun"], "steps": [2**-3, 2**-4]}
@@ -92,6 +95,7 @@ def test_a_sweep_maps_where_a_model_is_stable(tmp_path, client):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*the bias of its width:sddecore.AccuracyWarning")
 @pytest.mark.parametrize(
     ("model", "payoff", "known", "tolerance"),
     [
@@ -107,6 +111,45 @@ def test_a_derivative_to_a_tolerance(model, payoff, known, tolerance, tmp_path, 
     summary = run(study, tmp_path, client)["summary"]
     assert summary["outcome"].item() == 0
     assert summary["estimate"].item() == pytest.approx(known, abs=3 * tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"drift": {"f": "x - x^3"}, "noise": {"g": 0.1}}, "too rare to be drawn"),
+        ({"drift": {"f": "abs(x) - 2*x"}, "noise": {"g": "x/9"}}, "exactly on a corner"),
+        ({"drift": {"f": "-7*sin(x(t - 1)) - x"}, "end_time": 64}, "exploded in"),
+    ],
+)
+def test_a_doubtful_derivative_meets_no_tolerance(changes, words, tmp_path, client):
+    model = MODEL | {"end_time": 16, "parameters": {"a": 0}, "history": "a"} | changes
+    study = {"model": model, "payoffs": {"d": "diff(x, a)", "plain": "cos(x)"}}
+    with pytest.raises(RunError, match=f"not met for d: .*{words}"):
+        run(study | {"estimate": {"tolerance": 0.1}}, tmp_path, client)
+    summary = xr.open_datatree(tmp_path / "out.zarr", engine="zarr", consolidated=False)["summary"]
+    assert summary["outcome"].values.tolist() == [Status.DOUBTFUL_DERIVATIVE, Status.MET]
+    assert np.isnan(summary["estimate_stderr"].values[0])
+
+
+@pytest.mark.slow
+def test_a_tolerance_names_the_biases_that_it_leaves_out(tmp_path, client):
+    payoffs = {"wide": "diff(x, k, 0.25)", "rate": "lyapunov(2)", "plain": "diff(x, k)"}
+    study = {"model": MODEL, "payoffs": payoffs, "estimate": {"tolerance": 0.05}}
+    with pytest.warns(AccuracyWarning, match="leaves out the bias"):
+        summary = run(study, tmp_path, client)["summary"]
+    wide, rate = summary.attrs["warnings"]
+    assert "wide leaves out the bias of its width" in wide
+    assert "rate leaves out the bias of a finite time" in rate
+    assert not summary["outcome"].any()
+
+
+def test_rare_paths_are_sought_at_each_point_of_a_sweep(tmp_path, client):
+    model = MODEL | {"end_time": 16, "history": "k", "drift": {"f": "x - x^3"}}
+    study = {"trials": 500, "model": model, "payoffs": {"d": "diff(x, k)"}, "sweep": {"k": [0, 1]}}
+    with pytest.warns(AccuracyWarning, match="too rare to be drawn.* in 500 of 1,000 trials"):
+        tree = run(study | {"simulation": {"schemes": "em-li", "steps": 2**-3}}, tmp_path, client)
+    assert tree["tangent_peak"]["tangent_name"].values.tolist() == ["diff(x, k)"]
 
 
 def test_a_delay_in_the_noise_meets_no_tolerance():
