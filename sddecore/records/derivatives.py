@@ -219,7 +219,8 @@ def doubts_by_point(values: Mapping[str, Array]) -> Array:
     if _EXPLODED in values:
         counts[:, Doubt.EXPLODED] = count(values[_EXPLODED])
         is_rare = _has_rare_peaks(*(values[x].reshape(trials, points, -1) for x in (_PEAK, _END)))
-        counts[:, Doubt.RARE_PATHS] = trials * (is_rare & (counts[:, Doubt.EXPLODED] == 0))
+        is_chaotic = 2 * counts[:, Doubt.EXPLODED] > trials  # which says more
+        counts[:, Doubt.RARE_PATHS] = trials * (is_rare & ~is_chaotic)
     return counts
 
 
