@@ -61,7 +61,7 @@ def milstein_seconds() -> tuple[float, float]:
 def milstein_beside_c() -> Iterator[Row]:
     ours, theirs = (seconds * 1e9 / 154_842 for seconds in milstein_seconds())
     detail = f"{ours:.1f} ns a trial-step beside {theirs:.1f}"
-    yield Row("Milstein on the ARTM / C with numpy's normals", ours / theirs, detail, at_most=1.2)
+    yield Row("Milstein on the ARTM / C with numpy's normals", ours / theirs, detail, at_most=0.5)
 
 
 def euler_beside_jax() -> Iterator[Row]:

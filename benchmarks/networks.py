@@ -61,14 +61,15 @@ def beside_c_and_neurolib() -> Iterator[Row]:
         many, one, c, *neurolib = (x / work for x in best_times(*calls, repeats=5))
     many, c = many / TRIALS, c / TRIALS
     detail = f"{many:.2f} ns an edge, step and trial beside {c:.2f}"
-    yield Row("80 nodes, 64 trials / C", many / c, detail, at_most=1.2)
+    yield Row("80 nodes, 64 trials / C", many / c, detail, at_most=0.9)
+    detail = f"{one:.2f} ns an edge and step beside {c:.2f}"
+    yield Row("80 nodes, one trial / C's time for each of its trials", one / c, detail, at_most=2.5)
     if not neurolib:
-        detail = "neurolib is not installed, so its two rows are skipped"
-        yield Row("80 nodes, one trial: ns an edge and step", one, detail)
+        print("neurolib is not installed, so its two rows are skipped.")
     for theirs in neurolib:
-        for name, ours, target in (("64 trials", many, 6), ("one trial", one, 1)):
+        for name, ours in (("64 trials", many), ("one trial", one)):
             detail = f"{ours:.2f} ns an edge, step and trial beside {theirs:.2f}"
-            yield Row(f"neurolib / 80 nodes, {name}", theirs / ours, detail, at_least=target)
+            yield Row(f"neurolib / 80 nodes, {name}", theirs / ours, detail, at_least=6)
 
 
 def _in_a_process(*arguments: object) -> tuple[float, float]:

@@ -9,5 +9,5 @@ from sddecore.models.model import Model
 from sddecore.paths import Paths
 from sddecore.solving import solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["AccuracyWarning", "InputError", "Model", "Paths", "augmented_mesh", "solve"]

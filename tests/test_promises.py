@@ -15,6 +15,7 @@ import xarray as xr
 import pipeline
 import sddecore
 from pipeline.cli.main import app
+from pipeline.store.destination import with_stored_arrays
 from pipeline.study.bundled import bundled_studies
 from pipeline.study.checking import load_study
 from tests.support import ROOT, scalar_model
@@ -86,6 +87,34 @@ def test_a_format_2_store_grows_and_goes_on_with_the_numbers_that_it_had(format_
         path = pipeline.replay(format_2, 1, point={"K": point})["state"]
         stored = after.sel(trial=1, K=point, component="x").squeeze()
         np.testing.assert_array_equal(path.sel(time=stored["time"], component="x"), stored)
+
+
+@pytest.fixture
+def format_3(tmp_path):
+    """A network at two points, with a held input, pending firings and every kind of output."""
+    return unpacked("format-3", tmp_path) / "network.zarr"
+
+
+def test_a_format_3_store_opens_whole(format_3):
+    ours = pipeline.open(format_3)
+    for path, group in xr.open_groups(format_3, engine="zarr").items():
+        for name, variable in group.data_vars.items():
+            np.testing.assert_array_equal(ours[f"{path.rstrip('/')}/{name}"], variable)
+    for name in ("slow", "fc", "power", "density"):
+        mean = ours[f"outputs/{name}/value"].mean("trial")
+        np.testing.assert_allclose(ours[f"summary/outputs/{name}/mean"], mean, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore::sddecore.AccuracyWarning")
+def test_a_format_3_store_grows_with_the_numbers_that_it_had(format_3, client, tmp_path):
+    before = pipeline.open(format_3).load()
+    study = json.loads(before.attrs["study"])
+    study = pipeline.Study.from_dict(with_stored_arrays(study, format_3))
+    after = pipeline.run(study, format_3, client, trials=5)
+    fresh = pipeline.run(study, tmp_path / "fresh.zarr", client, trials=5)
+    for name in ("state", "payoff", "outputs/power/value", "outputs/beats/time"):
+        np.testing.assert_array_equal(after[name].isel(trial=slice(3)), before[name])
+        np.testing.assert_allclose(after[name], fresh[name], rtol=0, atol=1e-12)
 
 
 @pytest.fixture

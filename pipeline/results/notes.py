@@ -139,6 +139,7 @@ def _bias_notes(summary: xr.Dataset) -> Iterator[str]:
     at = summary.isel(step=int(summary["step"].values.argmin()))
     noise = 2 * at["option_stderr"] + _ROUNDING * abs(at["option_value"])
     excess, doubt = abs(at["option_change"]) - noise, at["option_change_stderr"]
+    excess = excess.where(excess**2 > np.finfo(float).tiny)  # or the variances have vanished
     if not (excess > _LEAST_QUANTILE * doubt).any():  # so that a small run need not import scipy
         return
     is_biased = excess > quantities.student(at.attrs["trials"], _SURE) * doubt

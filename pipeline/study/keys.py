@@ -160,7 +160,6 @@ STORE_NAMES = frozenset(
     failures diverged_references tamed_trials tamed_references tamed_coarse_references
     event_count_mean event_count_stderr event_probability event_time_mean event_time_stderr
     state_mean state_variance diverged mesh_points scheme_seconds part_seconds part_shared
-    option_change option_change_stderr
     option_value option_stderr option_running_value option_running_stderr
     rmse rmse_stderr fitted below_floor resolving_refined_step order order_stderr reference_error
     """.split()  # noqa: SIM905

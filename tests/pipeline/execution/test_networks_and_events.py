@@ -136,6 +136,7 @@ def test_failures_are_counted_by_cause(client, tmp_path):
 def test_every_name_is_documented_and_kept_from_sweeps(network):
     nodes = pipeline.open(network[1]).subtree
     names = {x for node in nodes if node.name != "model" for x in (*node.variables, *node.children)}
-    assert names - STORE_NAMES == {"K"}
+    # Released sweeps could have these two names, so a store leaves them out if its sweep does.
+    assert names - STORE_NAMES - {"option_change", "option_change_stderr"} == {"K"}
     page = (ROOT / "docs/store-format.md").read_text()
     assert {name for name in names if f"`{name}`" not in page} == {"K"}
