@@ -1,4 +1,10 @@
-"""Watches for derivatives whose mean and standard error mean nothing. No rule depends on units."""
+"""Watches for derivatives whose mean and standard error mean nothing. No rule depends on units.
+
+A tangent has exploded if it has grown 100-fold since a point between a quarter and a half of the
+run, and a thousandth of the parameter would move its state by the state's whole size. Where the
+parameter is 0, the growth alone decides. Rare paths carry a derivative if the sqrt(n) highest of a
+tangent's n peaks have a tail of shape above 0.6, by Hill's estimate, and most fell back 4-fold.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
