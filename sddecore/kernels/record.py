@@ -93,7 +93,8 @@ class Ending:
     def columns(self, buffer: str, columns: slice | Array = slice(None)) -> Floats:
         lanes = self.buffers[buffer].shape[-1]
         chosen = self.buffers[buffer][: -(-self.pairs // lanes), columns]
-        return np.moveaxis(chosen, -1, 1).reshape(-1, *chosen.shape[1:-1])[: self.pairs]
+        lanes_first = chosen.transpose(0, -1, *range(1, chosen.ndim - 1))
+        return lanes_first.reshape(-1, *chosen.shape[1:-1])[: self.pairs]
 
     def of_trial(self, key: Hashable) -> Floats:
         return self.columns("held", np.array(self.layout.of_trial[key]))

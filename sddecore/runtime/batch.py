@@ -108,6 +108,7 @@ class Batch:
         self._results = [code.results.bind(x) for x in own]
         self._bound: Tables | None = None
         self._seed = self._blocks = 0
+        self._unread: set[tuple[int, Record]] = set()  # runs that have nothing for a record
         self._halt, self._strides = halt, [_FIRST_STRIDE] * len(program.stages)
         self._neighbours = {
             shift: Batch(x, scratch, blocks, halt) for shift, x in program.neighbours.items()
@@ -258,12 +259,19 @@ class Batch:
     def finish(self, outcome: Outcome, pairs: slice) -> None:
         """Read each record that is not a series into the outcome."""
         started = perf_counter()
-        records = [x for x in self._program.records if not x.is_series and all(x.shape)]
+        by_run = {
+            x: own.swapaxes(1, x.run_axis) if x.run_axis else own[:, None]
+            for x in self._program.records
+            if not x.is_series and all(x.shape)
+            for own in [outcome[x.name][pairs]]
+        }
         for run in range(len(self._results)):
             self._compute_results(run)
-            for record in (x for x in records if x.run_axis or not run):
-                own = outcome[record.name][pairs]
-                if (values := self._read(record, run, len(own))) is not None:
-                    by_run = own.swapaxes(1, record.run_axis) if record.run_axis else own[:, None]
-                    by_run[:, run] = values
+            for record, own in by_run.items():
+                if (run, record) in self._unread or (run and not record.run_axis):
+                    continue
+                if (values := self._read(record, run, len(own))) is None:
+                    self._unread.add((run, record))
+                else:
+                    own[:, run] = values
         outcome.seconds.output += perf_counter() - started
