@@ -10,7 +10,7 @@ POWER = re.compile(r"(?:\b2\^|(?P<mantissa>\b\d+(?:\.\d+)?)e)(?P<exponent>[-+]?\
 
 
 def with_stderr(value: float, stderr: float) -> str:
-    """The value to the second digit of its standard error."""
+    """Return the value to the second digit of its standard error."""
     if not (math.isfinite(value) and math.isfinite(stderr) and stderr > 0):
         return f"{value:.6g}" + (" ± 0" if stderr == 0 else "")
     decimals = 1 - math.floor(math.log10(stderr))

@@ -109,7 +109,7 @@ class Values:
 
     @property
     def rows(self) -> int | None:
-        """The length of the arrays, if there are any."""
+        """Return the length of the arrays, if there are any."""
         return next(map(len, self.arrays.values()), None)
 
     def model(self, model: ReadModel) -> ReadModel:

@@ -47,7 +47,7 @@ class AccuracyWarning(UserWarning):
 
 
 def shown(value: object, limit: int = 80) -> str:
-    """A value as it appears in a message: quoted, on one line, and short."""
+    """Return a value as it appears in a message: quoted, on one line, and short."""
     try:
         text = repr(value) if isinstance(value, str) else " ".join(_brief.repr(value).split())
     except ValueError:  # a huge integer
@@ -56,7 +56,7 @@ def shown(value: object, limit: int = 80) -> str:
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The nearest known word as a question, or else the choices."""
+    """Return the nearest known word as a question, or else the choices."""
     choices = list(known)
     if not choices:
         return "There are none."

@@ -10,7 +10,7 @@ from pipeline.study.bundled import bundled_studies
 
 
 def entries(text: str) -> list[str]:
-    """Of a list with commas, which may also stand inside an entry's brackets."""
+    """Split a list at its commas, except those inside an entry's brackets."""
     return [entry.strip() for entry in re.split(r",(?![^()]*\))", text)]
 
 

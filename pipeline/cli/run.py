@@ -126,7 +126,7 @@ def _place(
     cluster: str | None,
     allocation: bool,
 ) -> "Connect":
-    """Where the flags say to run. Only an allocation starts anything yet."""
+    """Return where the flags say to run. Only an allocation starts anything yet."""
     from pipeline.clusters import local, remote
     from sddecore.errors import InputError
 

@@ -34,7 +34,7 @@ class Watchdog:
 
     @property
     def pause(self) -> float:
-        """The seconds between two looks, which is about the time between two heartbeats."""
+        """Return the seconds between two looks, which is about the time between two heartbeats."""
         return _LOOK_SECONDS + len(self._workers) / _WORKERS_A_SECOND
 
     def silent_workers(self) -> list[ConnectedWorker]:

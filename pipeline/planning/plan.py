@@ -91,7 +91,7 @@ class Plan:
 
     @cached_property
     def group_of(self) -> Array:
-        """For each point."""
+        """Return the group of each point."""
         numbers = np.empty(len(self.equation.points), np.int64)
         for number, group in enumerate(self.groups):
             numbers[group.points] = number
@@ -99,7 +99,7 @@ class Plan:
 
     @cached_property
     def trial_delays(self) -> list[Floats]:
-        """The values, for each trial, of the parameters that give it meshes of its own."""
+        """Return the values, for each trial, of the parameters that give it meshes of its own."""
         own, schemes = self.equation.of_trials, self.case.settings.all_schemes
         return [own[x] for x in mesh_columns(self.equation, schemes) if x in own]
 
@@ -127,16 +127,16 @@ class Plan:
 
     @property
     def meshes(self) -> Discretisation:
-        """Those of the first point."""
+        """Return the meshes of the first point."""
         return self.meshes_of(0)
 
     @property
     def sketch(self) -> Discretisation:
-        """A sketch of the first point's meshes."""
+        """Return a sketch of the first point's meshes."""
         return self.meshes_of(0, is_sketch=True)
 
     def skeleton(self, group: int, seed: int) -> Skeleton | None:
-        """What pins the Wiener paths to Sobol points, in a level of an estimate."""
+        """Return what pins the Wiener paths to Sobol points, in a level of an estimate."""
         if not (self.case.is_level and self.equation.noises):
             return None
         is_smooth = any(is_continuous(self.equation, x) for x in self.case.payoffs.values())
@@ -178,13 +178,13 @@ class Plan:
 
     @property
     def refined_points(self) -> int:
-        """The most of any group."""
+        """Return the most of any group."""
         groups = reversed(range(len(self.groups)))
         return max(len(self.meshes_of(x, is_sketch=True).refined) for x in groups)
 
     @cached_property
     def coordinates(self) -> dict[str, Array]:
-        """The labels of every dimension but those that grow with the trials."""
+        """Return the labels of every dimension but those that grow with the trials."""
         labels = coordinates_of(self.case)
         if "wiener" in self.variables:
             if len(self.groups) > 1 or self.trial_delays:
@@ -209,7 +209,7 @@ class Plan:
         return [path for path, record in self.record_of.items() if record.group == group]
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """Of a variable's values for one trial at one point."""
+        """Return the shape of a variable's values for one trial at one point."""
         return self._shapes[name]
 
     @cached_property
@@ -256,7 +256,7 @@ class Plan:
 
     @property
     def trial_bytes(self) -> int:
-        """At all the points."""
+        """Return the bytes of a trial at all the points."""
         return self.cost.bytes * len(self.equation.points)
 
     @property
@@ -270,7 +270,7 @@ class Plan:
         return self.sharding(trials, asked).size
 
     def worker_bytes(self, shard_size: int) -> int:
-        """The peak memory of a worker process."""
+        """Return the peak memory of a worker process."""
         sharding = self.sharding(1, asked=1)
         trial = _COPIES_OF_A_SHARD * self.cost.held_bytes(sharding)
         if sharding.carries:
@@ -278,7 +278,7 @@ class Plan:
         return _IDLE_WORKER_BYTES + self.survey.memory_bytes + shard_size * trial
 
     def saved_carry_bytes(self, sharding: Sharding, trials: int) -> int:
-        """Of one shard. It holds the last span of the observations too."""
+        """Return the size of one shard's carry, with the last span of the observations."""
         pair = self.survey.carry_bytes
         for times, size in self.cost.series:
             last = sharding.spans(times)[-1]
@@ -300,7 +300,7 @@ class Plan:
 
     @property
     def bridge_advice(self) -> str | None:
-        """A recommendation, where `-bridge` would need far fewer points than the ARTM."""
+        """Return a recommendation, where `-bridge` would need far fewer points than the ARTM."""
         equation = self.sketch.equation
         grid = equation.end_time / self.case.settings.refined_step + len(self.case.settings.observe)
         saving = len(self.sketch.refined) / (grid * (1 + len(equation.noise_delays)))

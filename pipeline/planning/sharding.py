@@ -52,7 +52,7 @@ class Sharding:
         return range(first, min(first + self.size, trials))
 
     def index_of(self, shard: int) -> tuple[int, ...]:
-        """The place of its chunks along the trials and the swept dimensions."""
+        """Return the place of its chunks along the trials and the swept dimensions."""
         row, box = divmod(shard, self.boxes)
         return row, *map(int, np.unravel_index(box, self.grid))
 
@@ -63,7 +63,7 @@ class Sharding:
         return shard
 
     def region_of(self, shard: int) -> tuple[slice, ...]:
-        """Its box, in the swept dimensions."""
+        """Return its box, in the swept dimensions."""
         places = zip(self.index_of(shard)[1:], self.box, self.sweep, strict=True)
         return tuple(slice(i * side, min((i + 1) * side, count)) for i, side, count in places)
 
@@ -71,13 +71,13 @@ class Sharding:
         return tuple(x.stop - x.start for x in self.region_of(shard))
 
     def points_of(self, shard: int) -> Array:
-        """The numbers of its points in the whole sweep, in the shape of its box."""
+        """Return the numbers of its points in the whole sweep, in the shape of its box."""
         points = np.array(0)
         for part, count in zip(self.region_of(shard), self.sweep, strict=True):
             points = points[..., None] * count + np.arange(part.start, part.stop)
         return points
 
     def spans(self, times: int) -> list[slice]:
-        """The observation times of each chunk."""
+        """Return the observation times of each chunk."""
         most = self.times or times
         return [slice(first, min(first + most, times)) for first in range(0, times, most)]

@@ -52,11 +52,11 @@ class Cost:
 
     @property
     def running_bytes(self) -> int:
-        """Its memory in a long shard, beside the output."""
+        """Return its memory in a long shard, beside the output."""
         return _COPIES_OF_A_CARRY * (self.carry_bytes or 0) + _WINDOW_BYTES
 
     def held_bytes(self, sharding: Sharding) -> int:
-        """The output that a worker holds for one trial of a shard."""
+        """Return the output that a worker holds for one trial of a shard."""
         times = sharding.times if sharding.carries else None
         return math.prod(sharding.box) * self.bytes_within(times)
 

@@ -19,7 +19,7 @@ _OTHERS = (
 
 
 def parts(case: Case) -> list[str]:
-    """The rows beside the schemes. All but the exponentials are shared by the steps."""
+    """Return the rows beside the schemes. All but the exponentials are shared by the steps."""
     magnus = [x for x in case.settings.schemes if x.stepper.has_exponential]
     return [*INTEGRALS.values(), *(f"{EXPONENTIAL}{scheme}" for scheme in magnus), *_OTHERS]
 
@@ -29,7 +29,7 @@ def tasks(case: Case) -> list[str]:
 
 
 def seconds_by_task(case: Case, seconds: Seconds, total: float) -> Floats:
-    """As (task, step). Work that the steps share is spread evenly over them, so that it adds up."""
+    """Return seconds as (task, step). Work that the steps share is spread evenly over them."""
     schemes, steps = case.settings.schemes, len(case.settings.steps)
     stepping, exponential = np.array(seconds.stepping), np.array(seconds.exponential)
     references = [*(stepping + exponential)[len(schemes) * steps :], 0.0, 0.0][:2]

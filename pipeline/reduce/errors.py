@@ -83,7 +83,10 @@ def error_variables(
 def _fit(
     steps: Floats, mean_square: Floats, covariance: Floats, fitted: Array
 ) -> tuple[Floats, Floats]:
-    """The slope, and its standard error by the delta method. Both are NaN with nothing to fit."""
+    """Return the slope, and its standard error by the delta method.
+
+    Both are NaN with nothing to fit.
+    """
     x = np.where(fitted, np.log(steps), 0.0)
     x = np.where(fitted, x - x.sum(-1, keepdims=True) / fitted.sum(-1, keepdims=True), 0.0)
     weights = x / (x * x).sum(-1, keepdims=True) / 2

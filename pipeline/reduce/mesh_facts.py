@@ -38,7 +38,7 @@ class MeshFacts:
 
 
 def _has_own_mesh(meshes: Discretisation) -> Array:
-    """As (scheme, step): false where short delays fill a mesh in to that of a shorter step."""
+    """Return, as (scheme, step), whether a mesh differs from that of each shorter step."""
     steps = meshes.settings.steps
     own = np.zeros((len(meshes.runs) // len(steps), len(steps)), dtype=bool)
     for scheme in range(len(own)):

@@ -136,7 +136,7 @@ class Files(ABC):
 
     @property
     def _lease(self) -> str:
-        """The name of the lease under which this thread makes its changes."""
+        """Return the name of the lease under which this thread makes its changes."""
         lease = held_lease.get()
         assert lease and lease.top == self.top, "a store is changed only under a lease"
         return lease.name

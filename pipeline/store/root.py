@@ -186,7 +186,7 @@ class RootDocument:
 
     @property
     def is_laid_out(self) -> bool:
-        """Whether the arrays exist. At first, the root only claims the folder."""
+        """Return whether the arrays exist. At first, the root only claims the folder."""
         return len(self.metadata) > 1
 
     def identity(self, case: str = "") -> tuple[Any, ...]:
@@ -213,12 +213,12 @@ class RootDocument:
 
     @property
     def is_estimate(self) -> bool:
-        """Whether the store has levels, which are stores below it, in place of shards."""
+        """Return whether the store has levels, which are stores below it, in place of shards."""
         return self.version != 1 and "levels" in self.attributes
 
     @property
     def is_level(self) -> bool:
-        """Whether this is one level of an estimate, which never gets a summary."""
+        """Return whether this is one level of an estimate, which never gets a summary."""
         return is_level(json.loads(self.attributes.get("study", "{}")))
 
     def check_not_a_level(self) -> None:
@@ -233,7 +233,7 @@ class RootDocument:
 
     @cached_property
     def shardings(self) -> dict[str, Sharding]:
-        """The sharding of each case, in the study's order."""
+        """Return the sharding of each case, in the study's order."""
         found = {} if self.is_estimate else shardings_in(self.attributes)
         return {self.only: found[""]} if self.only else found
 

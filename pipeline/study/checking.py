@@ -82,7 +82,7 @@ class Case:
 
     @property
     def results(self) -> list[Expr]:
-        """The expressions of the payoffs and the outputs."""
+        """Return the expressions of the payoffs and the outputs."""
         return [*self.payoffs.values(), *(x.expression for x in self.outputs if x.expression)]
 
     @property

@@ -153,7 +153,10 @@ class Windows:
 
     @property
     def points(self) -> int:
-        """The length of the whole path. With copies and many windows, it is only about right."""
+        """Return the length of the whole path.
+
+        With copies and many windows, it is only about right.
+        """
         if not self._copies or self.is_long:
             return self.most_points
         if self.count <= _WINDOWS_COUNTED:

@@ -51,7 +51,7 @@ class Distribution:
 
     @property
     def written(self) -> Expr:
-        """For the printer."""
+        """Return the form that the printer takes."""
         return Call(self.kind, (self.first, self.second))
 
 

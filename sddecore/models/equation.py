@@ -94,13 +94,13 @@ class Equation:
 
     @property
     def original(self) -> Equation:
-        """The equation before its tangents were added and its network was written out."""
+        """Return the equation before its tangents were added and its network was written out."""
         network = self.written_from or self
         return network.extended_from or network
 
     @property
     def copies(self) -> int:
-        """The number of equations that a trial runs: this one, and all its neighbours."""
+        """Return the number of equations that a trial runs: this one, and all its neighbours."""
         return 1 + sum(x.copies for x in self.neighbours.values())
 
     @property
@@ -123,7 +123,7 @@ class Equation:
 
     @property
     def sweep(self) -> dict[str, int]:
-        """The dimensions over which the points lie, with their lengths."""
+        """Return the dimensions over which the points lie, with their lengths."""
         lengths = {self.along.get(name, name): len(x) for name, x in self.swept.items()}
         return {name: length for name, length in lengths.items() if name != "trial"}
 
@@ -135,7 +135,10 @@ class Equation:
 
     @cached_property
     def points(self) -> Floats:
-        """The first trial's parameters, as (point, parameter). The last dimension is fastest."""
+        """Return the first trial's parameters, as (point, parameter).
+
+        The last dimension is fastest.
+        """
         shape = self.sweep
         points = np.empty((math.prod(shape.values()), len(self.swept)))
         indices = np.indices(tuple(shape.values())).reshape(len(shape), len(points))
@@ -217,7 +220,7 @@ class Equation:
 
     @cached_property
     def jacobians(self) -> tuple[dict[float | Expr, Matrix], ...]:
-        """For each g_j, its Jacobian by the state at delay 0 and at each lag that it reads."""
+        """Return the Jacobian of each g_j by the state at delay 0 and at each lag that it reads."""
         return tuple(_jacobians(g) for g in self.g)
 
     @cached_property
@@ -237,7 +240,7 @@ class Equation:
 
     @cached_property
     def followed_reads(self) -> list[Expr]:
-        """The delayed states and held inputs that the payoffs read."""
+        """Return the delayed states and held inputs that the payoffs read."""
         return [x for x in self.followed.values() if not isinstance(x, PathStatistic)]
 
     def is_held(self, expr: Expr) -> bool:
@@ -268,7 +271,7 @@ class Equation:
 
     @property
     def expressions(self) -> list[Expr]:
-        """All that the equation holds."""
+        """Return all that the equation holds."""
         laws = [*self.random.values(), *(x for event in self.events for x in event.random.values())]
         return [
             *self.dynamics,
@@ -292,12 +295,12 @@ class Equation:
 
     @cached_property
     def delays(self) -> tuple[float, ...]:
-        """The constant ones."""
+        """Return the constant ones."""
         return _delays(leaves(self.dynamics, State, inside=True))
 
     @cached_property
     def delay_parameters(self) -> list[int]:
-        """The swept parameters on which a delay or a time of the mesh depends."""
+        """Return the swept parameters on which a delay or a time of the mesh depends."""
         delays = [*self.look_backs, *self.switching_reads, *(x.delay for x in self.couplings)]
         delays += self.variations.look_backs if self.variations else []
         delays += [x for event in filter(self.is_foreseen, self.events) for x in event.timing]

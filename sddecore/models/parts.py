@@ -31,7 +31,7 @@ class Series:
 
     @property
     def starts(self) -> Floats:
-        """The times from which each row counts. A held row begins a few roundings early."""
+        """Return the times from which each row counts. A held row begins a few roundings early."""
         return self.times - abs(self.times) * 2.0**-50 if self.is_held else self.times
 
     def rows_at(self, times: Floats) -> Array:
@@ -117,7 +117,7 @@ class Event:
 
     @property
     def timing(self) -> list[Expr]:
-        """What its given times or its delay are computed from."""
+        """Return what its given times or its delay are computed from."""
         delay = []
         if sequel := self.sequel:
             delay = [sequel.delay if sequel.value is None else number(sequel.value)]

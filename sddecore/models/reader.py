@@ -76,12 +76,12 @@ class ReadModel:
 
     @property
     def scope(self) -> Scope:
-        """The model's names, for further expressions."""
+        """Return the model's names, for further expressions."""
         return self.names.scope.branch()
 
     @property
     def size(self) -> int:
-        """The work of reading the model, in terms."""
+        """Return the work of reading the model, in terms."""
         equation, values = self.equation, self.equation.history.values
         matrices = sum("A" in x for x in as_list(self.table.get("noise", []), "")) + 1
         numbers = matrices * equation.dimension**2 + (0 if values is None else values.size)

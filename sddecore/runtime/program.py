@@ -44,7 +44,10 @@ _KEPT_TABLE_ENTRIES = 2**23  # a longer run makes each window's tables as it com
 
 
 def lanes_for(equation: Equation, pairs: int) -> int:
-    """The most lanes that pay. Idle ones cost noise and, in a network, the reading of memory."""
+    """Return the most lanes that pay.
+
+    Idle ones cost noise and, in a network, the reading of memory.
+    """
     if pairs <= (2 if equation.network else 1):
         return 1
     may_double = pairs >= 8 * LANES and not equation.network and has_wide_vectors()
@@ -146,11 +149,11 @@ class Program:
 
     @property
     def family(self) -> list[Program]:
-        """This program, and then its neighbours with theirs."""
+        """Return this program, and then its neighbours with theirs."""
         return [self, *(x for other in self.neighbours.values() for x in other.family)]
 
     def _entries(self, duration: float) -> int:
-        """Of the tables for a stretch of time, roughly."""
+        """Return about how many entries the tables have for a stretch of time."""
         rows = len(self._sampling) - 1  # a stage counts those of the state
         shapes = {(x.run.mesh, x.entries_for_each_point() + rows) for x in self.stages}
         entries = sum(points.most_within(duration) * each for points, each in shapes)
@@ -161,7 +164,7 @@ class Program:
         return entries + self.meshes.refined.most_within(duration) * per_node
 
     def _is_small(self) -> bool:
-        """Then two vectors side by side hide the wait for each operation's result."""
+        """Return whether two vectors fit side by side, and so hide the wait for each result."""
         windows, formulas = self.meshes.windows, {stage.run.formula for stage in self.stages}
         return (
             not self.layout.shifted
@@ -191,7 +194,7 @@ class Program:
             iteration(equation)  # refuses a drift that is too large to solve for
 
     def _carried(self) -> dict[str, int]:
-        """The floats of a trial that last from window to window, beside each stage's own."""
+        """Return the floats of a trial that last from window to window, beside each stage's own."""
         equation = self.equation
         return self.sums.carried() | {
             "trials": 1,
@@ -201,7 +204,7 @@ class Program:
         }
 
     def _scratch(self) -> dict[str, int]:
-        """The floats of a trial that last one window. The stages take turns to use them."""
+        """Return the floats of a trial that last one window. The stages take turns to use them."""
         equation, windows = self.equation, self.meshes.windows
         sizes = self.sums.buffers() | {
             "wiener": windows.most_rows * equation.noise_columns,
@@ -220,7 +223,7 @@ class Program:
 
     @cached_property
     def constants(self) -> Arguments:
-        """The tables that all windows and stages share."""
+        """Return the tables that all windows and stages share."""
         equation, history = self.equation, self.equation.history
         tables = network_tables(equation) | {"end_time": np.array([equation.end_time])}
         for index, series in enumerate(equation.inputs):
@@ -237,7 +240,7 @@ class Program:
         return int(record.times.searchsorted(time, "right")) if first else 0
 
     def tables(self, first: int) -> Tables:
-        """Of the window that begins after this many refined steps."""
+        """Return the tables of the window that begins after this many refined steps."""
         if first in self._kept:
             return self._kept[first]
         window = self.meshes.windows.at(first)
@@ -264,7 +267,7 @@ class Program:
 
     @property
     def memory_bytes(self) -> int:
-        """The tables, and the buffers of one batch."""
+        """Return the tables, and the buffers of one batch."""
         windows = self._kept.values() or [self.tables(0)]
         tables = [x for one in windows for x in (one.on_grid, one.between, one.sums, *one.stages)]
         made = max(one.window.stop for one in windows) / self.equation.end_time

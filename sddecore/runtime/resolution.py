@@ -106,7 +106,7 @@ class Probe:
 
     @property
     def seconds(self) -> float:
-        """The counted cost at one point of a sweep."""
+        """Return the counted cost at one point of a sweep."""
         return PROBE_TRIALS * trial_seconds(self._program)
 
     @np.errstate(all="ignore")
@@ -199,7 +199,7 @@ class Probe:
         equation, rows, h = self._equation, self._parts.components, self._step
 
         def linearised(entries: dict[tuple[int, int], Expr], columns: Sequence[int]) -> Floats:
-            """As (trial, point, time, node, row, column)."""
+            """Return the drift's Jacobian, as (trial, point, time, node, row, column)."""
             shape = sample(leaf.TIME)[:_LINEARISED_TRIALS, :, _FINE, self._stops].shape
             matrix = np.zeros((*shape, len(rows), len(columns)))
             for (i, j), entry in entries.items():

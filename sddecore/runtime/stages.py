@@ -63,7 +63,7 @@ class Stage:
         return sizes | (self.exponential.buffers() if self.exponential else {})
 
     def entries_for_each_point(self) -> int:
-        """Of its tables, roughly."""
+        """Return about how many entries its tables have for each mesh point."""
         return 3 + sum(2 + len(components) for _, components in self._lags.reads)
 
     def tables(
@@ -107,7 +107,7 @@ class Stage:
         return tables
 
     def _recent_tables(self, window: Window, times: Floats) -> Arguments:
-        """For look-ups that need the mesh points of the past themselves."""
+        """Return the tables for look-ups that need the mesh points of the past themselves."""
         formula, step = self.run.formula, self.run.mesh.longest_step
         reads_noise = formula.scheme.lookup.reads_noise and formula.shifts
         if not (self.searches or reads_noise):

@@ -58,7 +58,7 @@ class Variations:
 
     @property
     def moved_in_noise(self) -> list[str]:
-        """The parameters that move a delay of the noise."""
+        """Return the parameters that move a delay of the noise."""
         return [x.by for x, row in self.rows.items() if any(y.is_in_noise for y in row.moved)]
 
     @property
