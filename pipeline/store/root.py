@@ -36,8 +36,9 @@ class ReplacedStore(RunError):
     @classmethod
     def at(cls, location: str) -> Self:
         return cls(
-            f"{location} was replaced by another store while it was in use. Give each study its "
-            "own --out."
+            f"{location} was replaced by another store while it was in use, as --overwrite or a "
+            "later end_time does. This run has left that store as it is. Give each study its own "
+            "--out."
         )
 
 

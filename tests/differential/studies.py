@@ -175,6 +175,8 @@ def draw(seed, variant=None, C=1, S=1):
     model |= {"events": events} if events else {}
     model["parameters"] = values
     stepper = pick("milstein-simple", "milstein") if "milstein" in has else "em"
+    if nodes and events and not plain_noise:  # which Milstein's schemes refuse
+        stepper = "em"
     if "magnus" in has:
         stepper = stepper.replace("milstein", "mm").replace("em", "mem")
     lookup = next((f"-{k}" for k in ("bridge", "left") if k in has), "-li")

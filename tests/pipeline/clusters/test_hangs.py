@@ -114,7 +114,8 @@ def test_a_stopped_worker_of_somebody_else_s_cluster(impatient, tmp_path, nanny)
 @pytest.mark.slow
 def test_a_group_that_is_stopped_does_not_keep_the_run_from_ending(tmp_path):
     study = write_study(tmp_path / "study.toml", study_of_many_shards())
-    with Started(tmp_path, *SDDE, "run", study, "--out", "out", "--shard-size", 16) as run:
+    flags = "--out", "out", "--shard-size", 16, "--workers", 2
+    with Started(tmp_path, *SDDE, "run", study, *flags) as run:
         run.wait_for_text("Simulating")
         run.worker_groups()[0].suspend()
         assert run.status() == 0, run.err
@@ -129,7 +130,7 @@ ESTIMATE = {
 # The study, the workers, and the line at which the first of them is stopped.
 PHASES = {
     "simulating": (study_of_many_shards(), 2, "Simulating"),
-    "reducing": (study_of_many_shards() | {"trials": 16 * 600}, 2, "Reducing"),
+    "reducing": (study_of_many_shards() | {"trials": 16 * 900}, 1, "14,400 of 14,400"),
     "estimating": (ESTIMATE, 2, "Expected work"),
     "alone": (study_of_many_shards(), 1, "Simulating"),
 }
@@ -155,8 +156,9 @@ def test_a_run_with_a_stopped_worker_ends_with_the_same_bits(tmp_path, client):
         with Started(
             tmp_path, *SDDE, "run", file, "--out", phase, "--workers", workers, *size
         ) as run:
+            first = wait_until(run.workers, "a worker")[0]  # found early, as a phase may be short
             run.wait_for_text(line)
-            run.workers()[0].suspend()
+            first.suspend()
             assert run.status() == 0, run.err
             assert "which has not answered" in run.err, (phase, run.err)
             assert run.processes() == []
