@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -83,7 +84,9 @@ def euler_beside_jax() -> Iterator[Row]:
             (batch, name) for batch in (16, 64, 256, 1024, 4096) for name in ("threefry2x32", "rbg")
         ]
         calls = [baseline.monte_carlo(*choice) for choice in tried]
-        ours, *theirs = best_times(simulation(model, "em", baseline.STEP, 1024), *calls, repeats=5)
+        # A thread of JAX's works on for a while after a large batch, and that time is not ours.
+        calls[:0] = lambda: time.sleep(0.2), simulation(model, "em", baseline.STEP, 1024)
+        _, ours, *theirs = best_times(*calls, repeats=5)
     ours *= 1e9 / 1024 / steps
     best, choice = min(
         (x * 1e9 / choice[0] / steps, choice) for x, choice in zip(theirs, tried, strict=True)

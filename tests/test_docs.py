@@ -53,6 +53,7 @@ def test_the_study_format_lists_every_key():
     assert {*KEYS, *MODEL_KEYS, *COUPLING_KEYS, *SIMULATION_KEYS, *ESTIMATE_KEYS} <= set(listed)
 
 
+@pytest.mark.slow
 def test_the_tutorial_from_its_study_to_its_report(tmp_path):
     page = ROOT / "docs/tutorial.md"
     (tmp_path / "population.toml").write_text(blocks(page, "toml")[0], "utf-8")

@@ -179,7 +179,10 @@ def test_raising_end_time(client, undisturbed, tmp_path, states_of, windows):
             np.testing.assert_array_equal(zarr.open_array(out / name), truths[128][name])
 
 
-@pytest.mark.parametrize("cases", [False, pytest.param(True, marks=pytest.mark.cluster)])
+@pytest.mark.parametrize(
+    "cases",
+    [pytest.param(False, marks=pytest.mark.slow), pytest.param(True, marks=pytest.mark.cluster)],
+)
 def test_overwriting(client, undisturbed, tmp_path, states_of, cases):
     old, table = contents(undisturbed(study(lean=True, cases=cases, seed=4))), study(lean=True)
     states = states_of(old, lambda out: run(client, table, out, OLD, overwrite=True))
