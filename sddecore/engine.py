@@ -9,7 +9,7 @@ from sddecore.kernels.sobol import MOST_SOBOL_TRIALS, SCRAMBLES
 from sddecore.kernels.symptoms import Symptom
 from sddecore.kernels.trial import FAILURES, Failure, causes_of_failure
 from sddecore.meshes import mesh
-from sddecore.meshes.cautions import cautions
+from sddecore.meshes.cautions import cautions, wall_cautions
 from sddecore.meshes.discretisation import Discretisation, Run, why_not_continued
 from sddecore.meshes.grids import Mesh
 from sddecore.meshes.grouping import PointGroup, equal_rows, mesh_columns, point_groups

@@ -25,6 +25,7 @@ from pipeline.store.inspection import version_changes
 from pipeline.store.layout import Nodes
 from pipeline.store.root import ShardsMerged, files_at
 from pipeline.study.checking import CheckedStudy, load_study
+from sddecore.engine import wall_cautions
 from sddecore.errors import AccuracyWarning
 from sddecore.frontend import naming_cautions
 
@@ -130,7 +131,8 @@ def execute(
     for note in work.notes():
         progress.note(note)
     for case in study.cases.values() if study.tolerance else ():  # a plain run's plan has these
-        for caution in naming_cautions(case.table.get("payoffs"), case.model):
+        of_names = naming_cautions(case.table.get("payoffs"), case.model)
+        for caution in (*of_names, *wall_cautions(case.model.equation)):
             warnings.warn(caution, AccuracyWarning, stacklevel=4)
     if work.is_finished:
         return None

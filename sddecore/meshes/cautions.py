@@ -71,7 +71,12 @@ def cautions(equation: Equation, settings: Settings) -> list[str]:
         )
     found += _watched_at_mesh_points(equation)
     found += dict.fromkeys(interpolated_dates(equation))
-    return [*found, *_walls_where_noise_vanishes(equation), *_just_beyond_a_wall(equation)]
+    return found + wall_cautions(equation)
+
+
+def wall_cautions(equation: Equation) -> list[str]:
+    """Return the cautions that hold at any step, and so also under a tolerance."""
+    return [*_walls_where_noise_vanishes(equation), *_just_beyond_a_wall(equation)]
 
 
 def _watched_at_mesh_points(equation: Equation) -> Iterator[str]:

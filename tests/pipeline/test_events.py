@@ -92,3 +92,10 @@ def test_firings_at_a_rate_count_as_work():
         return Plan(load_study(study).cases[""]).trial_seconds
 
     assert seconds(1e6) > 1e6 * 2e-9 and seconds(1e6) == pytest.approx(10 * seconds(1e5), rel=0.05)
+
+
+def test_a_run_to_a_tolerance_warns_of_a_wall_too(tmp_path, client):
+    walled = {"bounds": {"x": [0, math.inf]}, "events": {"hit": {"when": "x < 0"}}}
+    study = {"model": scalar_model("-x", None, 1, **walled), "payoffs": {"end": "x"}}
+    with pytest.warns(AccuracyWarning, match="can never hold"):
+        pipeline.run(study, tmp_path / "out.zarr", client, tolerance=0.01)
