@@ -10,6 +10,7 @@ import pytest
 import zarr
 
 import pipeline
+from pipeline.store import disk
 from pipeline.store.documents import read_root
 from pipeline.store.inspection import layout_problems
 from pipeline.store.snapshot import Snapshot
@@ -210,6 +211,7 @@ def test_repairing(client, undisturbed, tmp_path, states_of, verify):
         assert_same_files(out, expected)
 
 
+@pytest.mark.skipif(not hasattr(disk.os, "O_DIRECTORY"), reason="Windows cannot sync a folder")
 def test_data_is_on_the_disk_before_its_mark(client, tmp_path, monkeypatch):
     """A node that loses power keeps a file only if both it and its folder were synced."""
     synced, renamed, durable, at_mark = set(), [], set(), []
