@@ -123,7 +123,7 @@ def test_a_group_that_is_stopped_does_not_keep_the_run_from_ending(tmp_path):
 
 
 ESTIMATE = {
-    "tolerance": 5e-4,
+    "estimate": {"tolerance": 2e-4},
     "model": scalar_model("-x(t - 1/2)", "x/2"),
     "payoffs": {"square": "x^2"},
 }
@@ -156,7 +156,8 @@ def test_a_run_with_a_stopped_worker_ends_with_the_same_bits(tmp_path, client):
         with Started(
             tmp_path, *SDDE, "run", file, "--out", phase, "--workers", workers, *size
         ) as run:
-            first = wait_until(run.workers, "a worker")[0]  # found early, as a phase may be short
+            run.wait_for_text("Simulating" if phase == "reducing" else line)
+            first = run.workers()[0]  # found before the reduction, which is short
             run.wait_for_text(line)
             first.suspend()
             assert run.status() == 0, run.err
