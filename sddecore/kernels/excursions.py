@@ -12,7 +12,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from sddecore.expressions.graph import Expr, leaves, walk
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import Coupled
 from sddecore.jit.elementary import VECTORISED
 from sddecore.jit.kernel import Index, Memory
@@ -22,11 +22,10 @@ from sddecore.kernels.moment import Moment, StateOnDemand
 from sddecore.kernels.trial import Trial
 from sddecore.kernels.walls import clipped, reflected
 from sddecore.models.conditions import (
-    BOTH,
     Shape,
     delayed_reads,
     has_poles,
-    in_parts,
+    needs_both,
     present_components,
     reset_components,
     seen_by_other_nodes,
@@ -194,17 +193,13 @@ def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
     shapes = shapes_in(equation, condition)
     is_walled = present_components(equation, [condition]) & equation.bounds.keys()
     is_drawn = shapes & {Shape.LINEAR, Shape.CURVED} and Shape.COUPLED not in shapes
-    has_obstacle = is_walled or _is_joined(equation, condition) or Shape.CURVED in shapes
+    has_obstacle = is_walled or needs_both(equation, condition) or Shape.CURVED in shapes
     return bool(is_drawn and has_obstacle) or _may_never_overlap(equation, condition)
-
-
-def _is_joined(equation: Equation, condition: Expr) -> bool:
-    return any(x.op == BOTH for x in walk([in_parts(equation, condition)]))
 
 
 def _may_never_overlap(equation: Equation, condition: Expr) -> bool:
     """Return whether one comparison may turn false at a pole, just where another turns true."""
-    return _is_joined(equation, condition) and has_poles(equation, condition)
+    return needs_both(equation, condition) and has_poles(equation, condition)
 
 
 def _holds(condition: Expr, at: Meeting, now: Moment) -> Value:

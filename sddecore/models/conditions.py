@@ -57,6 +57,11 @@ def in_parts(equation: Equation, condition: Expr) -> Expr:
     return condition
 
 
+def needs_both(equation: Equation, condition: Expr) -> bool:
+    """Return whether some of its comparisons must hold together."""
+    return any(x.op == BOTH for x in walk([in_parts(equation, condition)]))
+
+
 def _square_root(expr: Expr) -> Expr | None:
     is_power = expr.op == "^" and isinstance(expr.args[1], Number) and expr.args[1].value == 2
     return expr.args[0] if is_power or (expr.op == "*" and expr.args[0] is expr.args[1]) else None

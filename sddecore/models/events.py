@@ -15,6 +15,7 @@ from sddecore.expressions.operations import COMPARISONS
 from sddecore.expressions.parser import spelt_out
 from sddecore.expressions.scope import Scope
 from sddecore.expressions.syntax import syntax_tree
+from sddecore.models.conditions import moving_components
 from sddecore.models.distributions import read_distributions
 from sddecore.models.equation import Equation
 from sddecore.models.naming import Names, as_name
@@ -175,7 +176,7 @@ def _condition(value: object, key: str, scope: Scope, equation: Equation) -> Exp
         comparisons = Fold(_comparisons)(condition)
         if comparisons is None or isinstance(syntax_tree(value), Number):
             raise InputError('this is not a condition. Write a comparison, such as "x >= 1".')
-        moving = {row for x in (equation.a, *equation.b) for row, _ in x.entries}
+        moving = moving_components(equation)
         for equality in (x for x in comparisons if x.op == "=="):
             slopes = gradient(equality.args[0] - equality.args[1])
             if TIME in equality.args or any(state.component in moving for state in slopes):

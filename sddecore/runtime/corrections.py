@@ -86,7 +86,7 @@ def _may_be_out_of_reach(equation: Equation, condition: Expr) -> bool:
             is_met = np.fmax(*(equation.typical({State(i): x})(part) for x in ends)) > 0
             if not is_met.all() or _moves(equation, part, beside=i):
                 return True
-    if not any(x.op == conditions.BOTH for x in walk([conditions.in_parts(equation, condition)])):
+    if not conditions.needs_both(equation, condition):
         return False
     return conditions.has_poles(equation, condition) or any(
         _moves(equation, other) and not _is_a_band(equation, part, other)
