@@ -91,7 +91,7 @@ class Exponential:
         kernel = Kernel(width)
         trial, noise = Trial(kernel, layout), Noise(kernel, self._formula, sums)
         for n in kernel.loop(kernel.integer("first"), kernel.integer("last")):
-            noise.prefetch(n)
+            noise.prefetch(noise.ahead(n), [*self._varying.entries.values()])
             value = emitter(kernel, functools.partial(_leaf, trial, noise, n))
             out = self._buffered(kernel, n)
             if self._is_full:

@@ -1,8 +1,10 @@
 """Reads one step's length, Wiener increments and iterated integrals inside a kernel."""
 
+from collections.abc import Sequence
 from typing import assert_never
 
 from sddecore.expressions.delays import Lag
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import CLOCK, Increment, Overlap, StepLength, Trapezoid
 from sddecore.jit.kernel import Index, Kernel
 from sddecore.jit.values import Value
@@ -37,12 +39,25 @@ class Noise:
     def W(self, j: int, node: Index, row: Value) -> Value:
         return paths(self._kernel, self._equation)[row, noise_column(self._equation, j, node)]
 
-    def prefetch(self, n: Value) -> None:
-        """A coarse mesh takes long strides through the path, which the processor cannot foresee."""
+    def ahead(self, n: Value) -> Value:
+        """Return the point whose data are fetched during this step."""
+        return (n + PREFETCH_STEPS).at_most(self._kernel.integer("steps") - 1)
+
+    def prefetch(self, point: Value, roots: Sequence[Expr]) -> None:
+        """Fetch the noise that these expressions read at a later point.
+
+        A coarse mesh takes long strides through the path and the sums, which the processor cannot
+        foresee.
+        """
+        kernel = self._kernel
         if len(self._columns) * self._equation.noise_columns <= MOST_PREFETCHES:
-            ahead = (n + PREFETCH_STEPS).at_most(self._kernel.integer("last"))
             for lag in self._columns:
-                paths(self._kernel, self._equation).prefetch(self.row(ahead, lag))
+                paths(kernel, self._equation).prefetch(self.row(point, lag))
+            for overlap in leaves(roots, Overlap):
+                kernel.table("path_times").prefetch(self.row(point, overlap.lag))
+        for family in dict.fromkeys(x.family for x in leaves(roots, Trapezoid)):
+            if self._sums.width(family) <= MOST_PREFETCHES:
+                self._sums.rows(kernel, family).prefetch(kernel.indices("sum_rows")[point])
 
     def of_step(self, leaf: NoiseLeaf, n: Value, node: Index) -> Value:
         def increment(j: int, lag: Lag = 0.0) -> Value:

@@ -36,8 +36,9 @@ class Past:
         self.slack = mesh.slack(formula.equation.end_time)
 
     def prefetch(self, point: Point) -> None:
-        self.noise.prefetch(point.n)
-        steps = (self._back(point, look).at_least(0) for look in self._reads)
+        ahead = point._replace(n=self.noise.ahead(point.n))
+        self.noise.prefetch(ahead.n, self.formula.vector)
+        steps = (self._back(ahead, look).at_least(0) for look in self._reads)
         self.ring.prefetch([point.slot, *(self.ring.earlier(point.slot, x) for x in steps)])
 
     def blend(

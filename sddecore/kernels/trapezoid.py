@@ -12,7 +12,7 @@ from sddecore.arrays import Floats, Indices
 from sddecore.expressions.delays import Lag, in_order
 from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import CLOCK, Trapezoid
-from sddecore.jit.kernel import Index, Kernel
+from sddecore.jit.kernel import Index, Kernel, Memory
 from sddecore.jit.native import Arguments, Compiled
 from sddecore.jit.values import Value
 from sddecore.kernels.wiener import noise_column, paths
@@ -36,17 +36,17 @@ class RunningSums:
         self.lags = in_order([0.0, *(integral.lag for integral in needed)])
         self._users = list(dict.fromkeys(run.mesh for run in runs if run.formula.integrals))
 
-    def _width(self, family: str) -> int:
+    def width(self, family: str) -> int:
         return self._equation.nodes * len(self.families[family])
 
     def carried(self) -> dict[str, int]:
-        return {f"running_{family}": self._width(family) for family in self.families}
+        return {f"running_{family}": self.width(family) for family in self.families}
 
     def buffers(self) -> dict[str, int]:
         duration = self._meshes.windows.longest
         rows = sum(user.most_within(duration) for user in self._users)
         rows = min(rows, self._meshes.refined.most_within(duration))
-        return {f"sums_{family}": rows * self._width(family) for family in self.families}
+        return {f"sums_{family}": rows * self.width(family) for family in self.families}
 
     def tables(self, window: Window) -> tuple[Arguments, dict[Mesh, Indices]]:
         """Return the pass's own tables, and the rows of the sums at the points of each mesh."""
@@ -70,8 +70,11 @@ class RunningSums:
         }
         return tables, {x: np.searchsorted(kept, own).astype(np.int32) for x, own in nodes.items()}
 
+    def rows(self, kernel: Kernel, family: str) -> Memory:
+        return kernel.lanes(f"sums_{family}", self.width(family))
+
     def load(self, kernel: Kernel, integral: Trapezoid, row: Value, node: Index) -> Value:
-        sums = kernel.lanes(f"sums_{integral.family}", self._width(integral.family))
+        sums = self.rows(kernel, integral.family)
         return sums[row, node * len(self.families[integral.family]) + self._columns[integral]]
 
     def kernel(self, family: str, width: int) -> Compiled:
@@ -85,7 +88,7 @@ class RunningSums:
         integrals, W = self.families[family], paths(kernel, self._equation)
         times, kept = kernel.table("path_times"), kernel.indices("kept_nodes")
         rows = kernel.indices("node_rows", len(self.lags))
-        sums = kernel.lanes(f"sums_{family}", self._width(family))
+        sums = self.rows(kernel, family)
         carried = kernel.lanes(f"running_{family}", len(integrals))
         running = kernel.local(len(integrals))
 
