@@ -62,9 +62,10 @@ class Memory:
         loaded = self._load(offset, self._element)
         return loaded.broadcast() if self._element == DOUBLE else loaded
 
-    def side_by_side(self, count: int) -> Value:
-        """Return the first floats of the memory as one vector, whatever the kernel's lanes."""
-        return self._load(self._offset(0), ir.VectorType(DOUBLE, count))
+    def side_by_side(self, at: Index | tuple[Index, Index], count: int) -> Value:
+        """Return the floats from an entry on as one vector, whatever the kernel's lanes."""
+        pointer, kind = self._pointer(self._offset(at)), ir.VectorType(DOUBLE, count)
+        return Value(self._builder, self._builder.load(pointer, typ=kind, align=8))
 
     def _gather(self, offsets: Value) -> Value:
         lanes, has_lanes = offsets.lanes, isinstance(self._element, ir.VectorType)

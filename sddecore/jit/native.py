@@ -103,6 +103,13 @@ def _load(text: str) -> tuple[Any, Any]:
     return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), engine
 
 
+def _address(array: Array) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it is read-only or empty; this way takes four times as long
+        return int(array.ctypes.data)
+
+
 class Compiled:
     def __init__(self, text: str, parameters: Sequence[Slot]) -> None:
         self.text, self.parameters = text, parameters
@@ -125,33 +132,38 @@ class Bound:
 
     def __init__(self, compiled: Compiled, arguments: Mapping[str, Array | int]) -> None:
         self._compiled = compiled
-        self._positions = {parameter: i for i, parameter in enumerate(compiled.parameters)}
-        self._integers = {
-            name: i for (name, kind), i in self._positions.items() if kind == "integer"
-        }
-        self._arguments = (ctypes.c_uint64 * len(self._positions))()
-        self._missing = {name for name, _ in self._positions}
+        self._slots: dict[str, list[tuple[int, str]]] = {}  # by name: the position and the kind
+        for position, (name, kind) in enumerate(compiled.parameters):
+            self._slots.setdefault(name, []).append((position, kind))
+        self._arguments = (ctypes.c_uint64 * len(compiled.parameters))()
+        self._missing = set(self._slots)
         self._arrays: dict[str, Array] = {}  # keeps the addresses valid
         self.update(arguments)
 
     def update(self, arguments: Mapping[str, Array | int]) -> None:
         """Give these arguments, or new values of them. Those that it does not take are ignored."""
-        for (name, kind), position in self._positions.items():
-            if (value := arguments.get(name)) is None:
-                continue
-            if not isinstance(value, np.ndarray):
-                self._arguments[position] = value
-            elif kind == "stride":
-                self._arguments[position] = value[0].size
-            elif value.dtype != kind or not value.flags.c_contiguous:
+        for name in arguments.keys() & self._slots.keys():
+            if isinstance(value := arguments[name], np.ndarray):
+                self._give_array(name, value)
+            else:
+                self._arguments[self._slots[name][0][0]] = value
+        self._missing.difference_update(arguments)
+
+    def _give_array(self, name: str, array: Array) -> None:
+        if self._arrays.get(name) is array:
+            return
+        for position, kind in self._slots[name]:
+            if kind == "stride":
+                self._arguments[position] = array[0].size
+            elif array.dtype != kind or not array.flags.c_contiguous:
                 raise TypeError(f"{name} must be a contiguous {kind} array")
             else:
-                self._arguments[position], self._arrays[name] = value.ctypes.data, value
-        self._missing.difference_update(arguments)
+                self._arguments[position], self._arrays[name] = _address(array), array
 
     def __call__(self, **integers: int) -> None:
         if not self._missing <= integers.keys():
             raise TypeError(f"the kernel lacks {sorted(self._missing - integers.keys())}")
-        for name in integers.keys() & self._integers.keys():
-            self._arguments[self._integers[name]] = integers[name]
+        for name, value in integers.items():
+            if name in self._slots:
+                self._arguments[self._slots[name][0][0]] = value
         self._compiled.function(self._arguments)

@@ -159,10 +159,15 @@ class Value:
         single = self.wrap(self.builder.insert_element(empty, self.raw, constant(INDEX, 0)))
         return single.shuffled([0] * (lanes or self.lanes))
 
-    def shuffled(self, order: Sequence[int]) -> Value:
-        """Return a vector of these lanes."""
+    def shuffled(self, order: Sequence[int], then: Value | None = None) -> Value:
+        """Return a vector of these lanes. Those of `then` are numbered after its own."""
         mask = ir.Constant(ir.VectorType(INT32, len(order)), list(order))
-        return self.wrap(self.builder.shuffle_vector(self.raw, self.raw, mask))
+        second = self if then is None else then
+        return self.wrap(self.builder.shuffle_vector(self.raw, second.raw, mask))
+
+    def tiled(self, lanes: int) -> Value:
+        """Return its lanes again and again, up to this many."""
+        return self.shuffled([i % self.lanes for i in range(lanes)])
 
     def intrinsic(self, name: str, *others: Value | float) -> Value:
         """Apply one of LLVM's floating-point operations, such as sqrt."""

@@ -6,8 +6,6 @@ all the steps, and a single trial fills a vector with steps. Each step's sum tak
 the same order, so its bits depend neither on the lanes nor on where a block begins.
 """
 
-from collections.abc import Iterator
-
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import has_wide_vectors
 from sddecore.jit.values import Value
@@ -82,26 +80,31 @@ class EdgeBlocks:
         first = kernel.indices(f"edge_first_long{index}{from_left}")
         pair = kernel.table(f"edge_pair{index}{from_left}", 2)
         is_along_steps = kernel.width == 1 and ring.width <= _WIDEST_ROW
+        lanes = BLOCK * ring.width if is_along_steps else kernel.width
+        kept = range(0, lanes, ring.width if is_along_steps else 1)
         for node in kernel.loop(0, self._formula.equation.nodes):
             for steps in [range(1)] if is_along_steps else self._steps_in_registers():
-                spread = [0] * BLOCK * ring.width if is_along_steps else range(kernel.width)
-                totals = [kernel.variable(kernel.floats(0.0).shuffled(spread)) for _ in steps]
+                totals = [kernel.variable(kernel.floats(0.0).tiled(lanes)) for _ in steps]
                 for edge in kernel.loop(first[node], first[node + 1]):
-                    row = ring.row_of_edge(slot, index, from_left, edge)
-                    earlier, later = (pair[edge, side].shuffled(spread) for side in (0, 1))
+                    row = ring.row_of_edge(slot, index, from_left, edge, BLOCK)
+                    earlier, later = (pair[edge, side].tiled(lanes) for side in (0, 1))
                     for step, total in zip(steps, totals, strict=True):
-                        a, b = self._ends(row + step * ring.width, which, is_along_steps)
+                        a, b = self._ends(row + step * ring.width, which, lanes)
                         total.value += later.fma(b, earlier * a)
                 for step, total in zip(steps, totals, strict=True):
-                    lanes = range(0, len(spread), ring.width) if is_along_steps else spread
-                    sums[node, step] = total.value.shuffled(lanes)
+                    sums[node, step] = total.value.shuffled(kept)
 
-    def _ends(self, row: Value, which: Sum, is_along_steps: bool) -> Iterator[Value]:
-        """Yield the source's state at the start and at the end of the step that an edge reads."""
+    def _ends(self, row: Value, which: Sum, lanes: int) -> tuple[Value, Value]:
+        """Return the source's state at the start and at the end of the step that an edge reads."""
         ring, component = self._ring, which[2]
-        for column in (ring.columns[component], ring.width + ring.column_before(component)):
-            entries = ring.entries.part(row + column)
-            yield entries.side_by_side(BLOCK * ring.width) if is_along_steps else entries[0]
+        start = ring.entries.side_by_side(row + ring.columns[component], lanes)
+        if ring.width == self._kernel.width == 1 and has_wide_vectors():
+            # A second vector would straddle the same two cache lines, and that is slow.
+            return start, start.shuffled(
+                range(1, BLOCK + 1), ring.entries[row + BLOCK].tiled(lanes)
+            )
+        end = row + (ring.width + ring.column_before(component))
+        return start, ring.entries.side_by_side(end, lanes)
 
     def _steps_in_registers(self) -> list[range]:
         together = BLOCK if has_wide_vectors() or self._kernel.width == 1 else BLOCK // 2

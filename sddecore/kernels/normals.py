@@ -43,7 +43,7 @@ def _counter_and_seed(kernel: Kernel, channel: Index, index: Index) -> list[Valu
     """An index of more lanes than the kernel has repeats the block's trials."""
     position = kernel.index(index).broadcast()
     lanes = position.lanes
-    trial = kernel.lanes("trials")[0].as_bits().shuffled([i % kernel.width for i in range(lanes)])
+    trial = kernel.lanes("trials")[0].as_bits().tiled(lanes)
     return [position, kernel.index(channel).broadcast(lanes), trial, kernel.integer("seed")]
 
 

@@ -1,7 +1,7 @@
 """The ring that holds a trial's recent past: a row for each mesh point, as far back as is read.
 
 Each node has a ring of its own, after which its first rows are repeated, so that an edge finds the
-rows of a block of steps side by side. Where many edges go step by step, the whole ring is repeated,
+rows of a block of steps side by side. Where there are many edges, the whole ring is repeated,
 and none of them wraps around.
 """
 
@@ -20,7 +20,7 @@ from sddecore.meshes.windows import BLOCK
 from sddecore.models.parts import Coupling
 from sddecore.schemes.formula import Formula
 
-_BEYOND_THE_CACHE, _EDGES_AHEAD = 10_000, 12  # nodes, and how far ahead their rows are fetched
+_BEYOND_THE_CACHE, _EDGES_AHEAD = 10_000, 64  # nodes, and how far ahead their rows are fetched
 _DENSE = 16  # edges into a node; with fewer, the memory matters more than the wrapping
 
 Length = TypeVar("Length", int, Value)
@@ -34,7 +34,7 @@ def affine_term(formula: Formula, coupling: Coupling) -> Affine | None:
 
 def _is_repeated(formula: Formula) -> bool:
     delayed = (x for x in formula.equation.couplings if x.delay is not ZERO)
-    edges = sum(len(x.source) for x in delayed if not affine_term(formula, x))
+    edges = sum(len(x.source) for x in delayed)
     return edges >= _DENSE * formula.equation.nodes
 
 
@@ -94,11 +94,18 @@ class Ring:
         """Return the entry at which a node's columns begin."""
         return (self.rows * node + slot) * self.width
 
-    def row_of_edge(self, slot: Value, index: int, from_left: bool, edge: Value) -> Value:
-        """Return the row of its source in which an edge's delay ends, on an even mesh."""
+    def row_of_edge(
+        self, slot: Value, index: int, from_left: bool, edge: Value, steps: int = 1
+    ) -> Value:
+        """Return the row of its source in which an edge's delay ends, on an even mesh.
+
+        The caller reads the rows of this many `steps` from there.
+        """
         if self._nodes >= _BEYOND_THE_CACHE:  # the processor cannot foresee a later edge's source
             later = (edge + _EDGES_AHEAD).at_most(len(self._couplings[index].source) - 1)
-            self.entries.prefetch(self._row_of_edge(slot, f"{index}{from_left}", later))
+            row = self._row_of_edge(slot, f"{index}{from_left}", later)
+            self.entries.prefetch(row)
+            self.entries.prefetch(row + ((steps + 1) * self.width - 1))
         return self._row_of_edge(slot, f"{index}{from_left}", edge)
 
     def _row_of_edge(self, slot: Value, table: str, edge: Value) -> Value:

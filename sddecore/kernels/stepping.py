@@ -5,10 +5,11 @@ that the model and the scheme do not need emits no code.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
-from sddecore.expressions.graph import leaves
+from sddecore.expressions.graph import Expr, leaves
 from sddecore.expressions.leaves import Coupled
 from sddecore.jit.kernel import Kernel, Memory
 from sddecore.jit.native import Compiled
@@ -21,6 +22,7 @@ from sddecore.kernels.lyapunov import Perturbation
 from sddecore.kernels.magnus import Exponential
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.network_noise import NetworkNoise
+from sddecore.kernels.node_vectors import at_each_node
 from sddecore.kernels.past import Past
 from sddecore.kernels.record import Record
 from sddecore.kernels.recording import Recorder
@@ -56,6 +58,8 @@ class Stepping:
     ) -> None:
         self._formula, self._equation, self._layout = formula, formula.equation, layout
         self._drift, self._exponential = formula.scheme.drift, exponential
+        drift = self._equation.a.column(self._equation.dimension)
+        self._drift_if_corrected = drift if self._drift.corrects else []
         self._kernel = kernel = Kernel(width)
         self._trial, self._past = Trial(kernel, layout), Past(kernel, formula, sums)
         self._ring, self._time = self._past.ring, self._past.noise.time
@@ -98,6 +102,13 @@ class Stepping:
     def _moment(self, trial: Trial, point: Point, from_left: bool = False) -> Moment:
         return Moment(trial, self._time(point.n), trial.state, (self._past, point), from_left)
 
+    def _at_each_node(
+        self, point: Point, roots: Sequence[Expr], from_left: bool = False
+    ) -> Iterator[Moment]:
+        reads_own_step = any(("b", *entry) in self._ring.columns for entry in self._formula.b)
+        moment = partial(self._moment, point=point, from_left=from_left)
+        return at_each_node(self._trial, moment, () if reads_own_step else roots)
+
     def _vector(self, trial: Trial, which: int) -> Memory:
         return self._passing.part(trial.node, self._equation.dimension).part(which)
 
@@ -137,12 +148,12 @@ class Stepping:
 
     def _step(self, start: Point, end: Point) -> None:
         self._past.prefetch(start)
-        for node in self._trial.nodes():
-            self._take_formula(node, start)
+        for now in self._at_each_node(start, [*self._formula.vector, *self._drift_if_corrected]):
+            self._take_formula(now, start)
         if self._drift.reads_ahead:
             self._keep(end, before=True, after=True)
-            for node in self._trial.nodes():
-                self._finish_drift(node, start, end)
+            for now in self._at_each_node(end, self._drift_if_corrected, from_left=True):
+                self._finish_drift(now, start)
         self._keep(end, before=True, after=True)
         if self._equation.events:
             self._fire_events(start, end)
@@ -194,8 +205,8 @@ class Stepping:
             self._keep(point, after=True)
         trial.fail(fired.value, Failure.ENDLESS_EVENTS)
 
-    def _take_formula(self, node: Trial, point: Point) -> None:
-        formula, equation, now = self._formula, self._equation, self._moment(node, point)
+    def _take_formula(self, now: Moment, point: Point) -> None:
+        formula, equation, node = self._formula, self._equation, now.trial
         row = self._ring.row(point.slot, node.node)
         # These come first, since a delay that vanishes reads them in this very step.
         for entry, expr in formula.b.items():
@@ -214,17 +225,17 @@ class Stepping:
             return
         if self._drift.corrects:
             half = (self._time(point.n + 1) - now.time) * 0.5
-            drift = map(now, equation.a.column(equation.dimension))
+            drift = map(now, self._drift_if_corrected)
             self._pass_on(node, _KNOWN, [y - a * half for y, a in zip(result, drift, strict=True)])
         self._commit(node, result, reflect=True)
 
-    def _finish_drift(self, node: Trial, start: Point, end: Point) -> None:
-        now, known = self._moment(node, end, from_left=True), self._passed(node, _KNOWN)
-        h = now.time - self._time(start.n)
+    def _finish_drift(self, now: Moment, start: Point) -> None:
+        node = now.trial
+        known, h = self._passed(node, _KNOWN), now.time - self._time(start.n)
         if self._drift.solves:
             result = solved(now, known, h)
         else:
-            drift = map(now, self._equation.a.column(self._equation.dimension))
+            drift = map(now, self._drift_if_corrected)
             result = [y + a * (h * 0.5) for y, a in zip(known, drift, strict=True)]
         self._commit(node, result, reflect=True)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from sddecore.jit.kernel import Index, Kernel, Memory
 from sddecore.jit.native import Arguments, Compiled, has_wide_vectors
-from sddecore.jit.values import Value
+from sddecore.jit.values import LANES, Value
 from sddecore.kernels.normals import normal_pair
 from sddecore.meshes.grids import Grid
 from sddecore.meshes.windows import Window
@@ -63,7 +63,8 @@ def grid_kernel(columns: int, width: int) -> Compiled:
         kernel.table("scales"),
     )
     for draw, column, z in _normals(kernel, columns):
-        W[rows[draw + 1], column] = scales[draw].fma(z, W[rows[draw], column])
+        left = W.side_by_side((rows[draw], column), z.lanes)
+        W[rows[draw + 1], column] = scales[draw].tiled(z.lanes).fma(z, left)
     return kernel.compile()
 
 
@@ -77,9 +78,10 @@ def bridge_kernel(columns: int, width: int) -> Compiled:
         kernel.table("scales"),
     )
     for draw, column, z in _normals(kernel, columns):
-        left, right = W[rows[draw] - 1, column], W[kernel.indices("rows_ahead")[draw], column]
-        weight = kernel.table("weights")[draw]
-        W[rows[draw], column] = weight.fma(right - left, scales[draw].fma(z, left))
+        ends = rows[draw] - 1, kernel.indices("rows_ahead")[draw]
+        left, right = (W.side_by_side((row, column), z.lanes) for row in ends)
+        weight, scale = (x[draw].tiled(z.lanes) for x in (kernel.table("weights"), scales))
+        W[rows[draw], column] = weight.fma(right - left, scale.fma(z, left))
     return kernel.compile()
 
 
@@ -117,6 +119,16 @@ def _normals(kernel: Kernel, columns: int) -> Iterator[tuple[Value, Index, Value
                     scratch[half, group * together] = normals
             begin = chunk << shift
             for draw in kernel.loop(begin.at_least(first), (begin + 2 * pairs).at_most(stop)):
-                for column in kernel.each(columns):
-                    z = scratch[draw & 1, ((draw - begin) >> 1) * columns + column]
-                    yield draw - first, column, z
+                for column, lanes in _column_vectors(kernel, columns):
+                    at = draw & 1, ((draw - begin) >> 1) * columns + column
+                    yield draw - first, column, scratch.side_by_side(at, lanes)
+
+
+def _column_vectors(kernel: Kernel, columns: int) -> Iterator[tuple[Index, int]]:
+    """Loop over the columns, with their vectors' lanes. A single trial fills one with columns."""
+    together = LANES if kernel.width == 1 else 1
+    vectors, rest = divmod(columns, together)
+    for vector in kernel.each(vectors):
+        yield vector * together, together * kernel.width
+    for column in kernel.each(rest):
+        yield column + vectors * together, kernel.width

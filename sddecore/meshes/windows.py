@@ -96,7 +96,9 @@ class Windows:
         if self._steps <= _FEW_WINDOWS * self._memory and not self.is_long:
             return self._steps  # carrying W between so few windows would cost more than it saves
         steps = max(_VALUES * max(runs // 4, 1) // width, least)
-        return self._whole_units(BLOCK * math.ceil(steps / BLOCK) if equation.couplings else steps)
+        if equation.couplings:  # it is often run as a single trial, whose windows are soon over
+            steps = BLOCK * math.ceil(2 * steps / BLOCK)
+        return self._whole_units(steps)
 
     def _most_rows(self) -> int:
         """Return a bound on the length of any window's path."""
