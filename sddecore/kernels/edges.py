@@ -12,20 +12,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sddecore.arrays import Array, Floats, Indices
+from sddecore.arrays import Floats, Indices
 from sddecore.expressions.graph import ZERO, Expr, largest_parts
 from sddecore.expressions.leaves import EdgeLength, Source, State
 from sddecore.jit.evaluate import emitter
-from sddecore.jit.kernel import Memory
+from sddecore.jit.kernel import Index, Memory
 from sddecore.jit.native import Arguments
 from sddecore.jit.values import Value
-from sddecore.kernels.edge_blocks import long_edges, sides
+from sddecore.kernels.edge_blocks import first_edges, in_tiers, long_edges, sides
 from sddecore.kernels.past import Past
 from sddecore.kernels.ring import Point, affine_term, ring_columns, rows_of_a_node
 from sddecore.kernels.trial import Trial
 from sddecore.meshes import mesh
 from sddecore.meshes.discretisation import Run
-from sddecore.meshes.windows import BLOCK
+from sddecore.meshes.windows import BLOCKS
 from sddecore.models.equation import Equation
 
 _SUMS_IN_FLIGHT = 4  # each addition waits for the last one to the same sum
@@ -65,20 +65,12 @@ def edge_tables(run: Run, ring_length: int, in_blocks: bool) -> Arguments:
             if lookup.share and affine_term(run.formula, coupling):
                 later = coupling.weight * np.where(theta >= 1, 1.0, lookup.share(theta))
                 own["pair"] = np.column_stack([coupling.weight - later, later])
-                order, firsts = _long_ones_first(coupling.first, (back > BLOCK) & in_blocks)
-                own = {name: x[order] for name, x in own.items()} | firsts
+                order, firsts = in_tiers(coupling.first, back * in_blocks)
+                own = {name: x[order] for name, x in own.items()} | {"firsts": firsts}
             else:
                 own["theta"] = theta
             tables |= {f"edge_{name}{index}{from_left}": x for name, x in own.items()}
     return tables
-
-
-def _long_ones_first(first: Indices, is_long: Array) -> tuple[Array, dict[str, Indices]]:
-    """Return a new order of the edges, and where each node's long and short ones begin in it."""
-    long_before = np.concatenate([[0], np.cumsum(is_long)])[first]
-    firsts = {"first_long": long_before, "first_short": long_before[-1] + first - long_before}
-    order = np.argsort(~is_long, kind="stable")
-    return order, {name: x.astype(np.int32) for name, x in firsts.items()}
 
 
 def starts_at_rest(equation: Equation) -> bool:
@@ -166,11 +158,18 @@ def coupled(
 
     def weighted(component: int) -> Value:
         add = functools.partial(add_pair, component)
-        short = add_up(add, starts=kernel.indices(f"edge_first_short{index}{from_left}"))
-        if point.in_blocks is None:
-            return add_up(add, starts=kernel.indices(f"edge_first_long{index}{from_left}")) + short
         which = index, from_left, component
-        return long_edges(kernel, past.formula, which, point, kernel.index(trial.node)) + short
+
+        def of_tier(tier: Index) -> Value:
+            return add_up(add, starts=first_edges(kernel, past.formula, which, tier))
+
+        if point.in_blocks is not None:
+            long = long_edges(kernel, past.formula, which, point, kernel.index(trial.node))
+            return long + of_tier(len(BLOCKS))
+        total = kernel.variable(0.0)
+        for tier in kernel.loop(0, len(BLOCKS) + 1):
+            total.value += of_tier(tier)
+        return total.value
 
     def on_an_even_mesh() -> list[Value]:
         if not affine:

@@ -13,7 +13,7 @@ from sddecore.expressions.derivative import Affine, as_affine
 from sddecore.expressions.graph import ZERO, leaves
 from sddecore.expressions.leaves import Source, State
 from sddecore.jit.kernel import Index, Kernel
-from sddecore.jit.values import Value
+from sddecore.jit.values import LANES, Value
 from sddecore.kernels.lags import lags_of, recomputes_diffusion
 from sddecore.kernels.noise import MOST_PREFETCHES, PREFETCH_STEPS
 from sddecore.meshes.windows import BLOCK
@@ -104,8 +104,8 @@ class Ring:
         if self._nodes >= _BEYOND_THE_CACHE:  # the processor cannot foresee a later edge's source
             later = (edge + _EDGES_AHEAD).at_most(len(self._couplings[index].source) - 1)
             row = self._row_of_edge(slot, f"{index}{from_left}", later)
-            self.entries.prefetch(row)
-            self.entries.prefetch(row + ((steps + 1) * self.width - 1))
+            for step in (*range(0, steps, LANES), steps):  # a single trial's cache lines
+                self.entries.prefetch(row + step * self.width)
         return self._row_of_edge(slot, f"{index}{from_left}", edge)
 
     def _row_of_edge(self, slot: Value, table: str, edge: Value) -> Value:

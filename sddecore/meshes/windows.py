@@ -20,7 +20,8 @@ from sddecore.meshes.reaching import Reach, looked_at
 from sddecore.models.equation import Equation
 
 MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws with 32 bits
-BLOCK = 8  # steps whose edges are summed together, so a network's window holds whole blocks
+BLOCKS = 16, 8, 4  # the numbers of steps whose edges are summed together
+BLOCK = BLOCKS[0]  # a network's window holds whole blocks
 _VALUES = 2**15  # of W in a window, for each trial: they stay in the cache
 _FIRST_STEPS_IF_STOPPING = 32
 _FEW_WINDOWS = 5
