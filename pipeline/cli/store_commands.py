@@ -90,7 +90,7 @@ def verify(
     from pipeline.execution import agreement, verifying
     from pipeline.progress import Progress
     from pipeline.store import lifecycle
-    from pipeline.store.inspection import check_uncorrected, fault_notes
+    from pipeline.store.inspection import check_computable, fault_notes
     from pipeline.store.root import DamagedRoot, files_at
     from pipeline.store.snapshot import Snapshot
     from sddecore.wording import counted
@@ -105,8 +105,7 @@ def verify(
         snapshot, root_problems = lifecycle.restore_root(files), ["zarr.json is missing or damaged"]
     if repair:
         snapshot.check_whole_store()
-        snapshot.check_stream()
-        check_uncorrected(snapshot)
+        check_computable(snapshot)
     elif sample and not snapshot.has_our_stream:
         progress.note("The store is from another random stream, so no trial can be recomputed.")
         sample = 0

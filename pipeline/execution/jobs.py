@@ -12,7 +12,7 @@ from pipeline.errors import RunError
 from pipeline.execution.engine import Engine
 from pipeline.planning.sharding import Sharding
 from pipeline.store.files import Files
-from pipeline.store.inspection import check_uncorrected
+from pipeline.store.inspection import check_computable
 from pipeline.store.root import ReplacedStore, ShardsMerged, files_at
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import fingerprint
@@ -87,7 +87,7 @@ def engine_for(job: Job, store: Snapshot) -> Engine:
     key = *job.identity, job.case, job.fingerprint
     recent = _engines.recent
     if key not in recent:
-        check_uncorrected(store)
+        check_computable(store)
         plan = store.plan(job.case)
         if fingerprint(plan.case.canonical) != job.fingerprint:
             raise RunError(

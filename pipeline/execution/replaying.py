@@ -13,7 +13,7 @@ from pipeline.execution.agreement import OTHER_ARITHMETIC, Agreement, Comparison
 from pipeline.planning.coordinates import columns_of, long_name_of
 from pipeline.planning.plan import Plan
 from pipeline.store.estimates import stored_levels
-from pipeline.store.inspection import REPAIR_ADVICE, check_uncorrected
+from pipeline.store.inspection import REPAIR_ADVICE, check_computable
 from pipeline.store.snapshot import Snapshot
 from pipeline.study.checking import Case
 from sddecore.arrays import Array, Floats
@@ -84,8 +84,7 @@ def replay(
         ```
     """
     snapshot = Snapshot.of(store)
-    snapshot.check_stream()
-    check_uncorrected(snapshot)
+    check_computable(snapshot)
     case = snapshot.case_named(case)
     if snapshot.is_estimate:
         snapshot, case = _chosen_level(snapshot, case, step), ""

@@ -14,7 +14,7 @@ from pipeline.store.carries import CARRY_NAME
 from pipeline.store.chunks import CHUNK_NAME, has_good_checksum
 from pipeline.store.documents import FORMAT, METADATA, SPARE, bare_root, find_spare
 from pipeline.store.files import TOMBSTONE, WRONG_PLACE, Conflict, Files, unwritable
-from pipeline.store.inspection import check_uncorrected, fault_notes
+from pipeline.store.inspection import check_computable
 from pipeline.store.layout import MODEL
 from pipeline.store.leases import with_lease, write_failure
 from pipeline.store.lengthening import differences, longer_cases, why_not_lengthened
@@ -67,8 +67,7 @@ def check_destination(files: Files, study: CheckedStudy, overwrite: bool) -> Sna
         raise InputError(
             f"{files.location} holds a different study: {'; '.join(changes)}. {_FOR_ANOTHER_STUDY}"
         )
-    if fault_notes(existing) and not _has_all_trials(existing, study):
-        check_uncorrected(existing)
+    check_computable(existing, lambda: not _has_all_trials(existing, study))
     return existing
 
 

@@ -1,7 +1,7 @@
 """Finds what is damaged in a store, and what could make its bits differ from ours."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -124,9 +124,13 @@ def fault_notes(store: Snapshot) -> dict[str, str]:
     return notes
 
 
-def check_uncorrected(store: Snapshot) -> None:
-    """Refuse to compute a trial that would not match those in the store."""
-    for note in fault_notes(store).values():
+def check_computable(store: Snapshot, is_needed: Callable[[], bool] = lambda: True) -> None:
+    """Refuse to compute a trial that would not match those in the store.
+
+    A corrected fault is let pass unless a trial `is_needed`, which may be slow to find out.
+    """
+    store.check_stream()
+    if (note := next(iter(fault_notes(store).values()), None)) and is_needed():
         raise InputError(
             f"{store.files.location} cannot take or repeat trials of this release. {note}"
         )
