@@ -305,3 +305,18 @@ def test_ctrl_c_ends_a_call_that_would_take_hours(threads, scheme, request):
     with pytest.raises(KeyboardInterrupt):
         solve(model, scheme, 1e-3, observe=1, parameters={"tau": taus}, threads=threads)
     assert not [x for x in threading.enumerate() if x.name.startswith("sdde")]
+
+
+@pytest.mark.parametrize(
+    "noise", [{"g": "x/2 + K*x(t - 0.25)"}, [{"g": "K"}, {"g": "x/2"}], [{"g": "x/2"}, {"A": "K"}]]
+)
+def test_a_factor_of_zero_changes_only_the_default_refined_step(noise):
+    table = {"state": "x", "end_time": 1, "history": 1, "drift": {"f": "-x"}, "noise": noise}
+
+    def gap(scheme, **more):
+        given, built = (Model.from_dict(table | {"parameters": {"K": x}}) for x in (1, 0))
+        first = solve(given, scheme, 2**-4, parameters={"K": 0}, **more)
+        return abs(first.state - solve(built, scheme, 2**-4, **more).state).max()
+
+    assert gap("milstein-li") > 0.1
+    assert max(gap("milstein-li", refined_step=2**-8), gap("em-li")) < 1e-14
