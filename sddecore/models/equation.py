@@ -69,6 +69,7 @@ class Equation:
     variations: Variations | None = None  # the tangents that a run must add to it
     extended_from: Equation | None = None  # the equation without them, once they are added
     tangents: dict[int, str] = field(default_factory=dict)  # those components, with a parameter
+    may_tie: bool = False  # a result has a derivative that needs no tangent, but has a corner
     # The equations with an amount added to a parameter, which run beside it on the same noise.
     neighbours: dict[tuple[str, float], Equation] = field(default_factory=dict)
     fixed_at: Floats | None = None  # the point whose delays it has, once they are fixed
