@@ -97,7 +97,7 @@ class Layout:
         self.exponents = leaves(payoffs, Lyapunov, inside=True)
         of_trial += ["size", "doublings"] if self.exponents else []
         of_trial += [(name, x) for x in self.exponents for name in ("size", "doublings", "since")]
-        of_trial += ["ends on a corner"] if equation.tangents else []
+        of_trial += ["ends on a corner"] if equation.tangents or equation.may_tie else []
         self.shifted = [x for x in walk(payoffs, inside=True) if isinstance(x, Shifted)]
         self.of_trial = {key: column for column, key in enumerate(of_trial)}
         self.of_node = {key: column for column, key in enumerate(of_node)}
