@@ -84,7 +84,7 @@ _engines = _Engines()  # for each thread, since an engine owns its buffers
 def engine_for(job: Job, store: Snapshot) -> Engine:
     if not store.has_our_stream:
         raise RunError(f"a worker draws from another random stream than {job.location} holds.")
-    key = *job.identity, job.case, job.fingerprint
+    key = *job.identity, job.case, job.fingerprint, *sorted(store.trial_arrays(job.case))
     recent = _engines.recent
     if key not in recent:
         check_computable(store)

@@ -169,7 +169,7 @@ def _rechunk(stored: Snapshot, study: CheckedStudy, attributes: Mapping[str, Any
         stored = _remove_summary(stored)
         files.delete(unused_chunks(stored))
         # The same study may list its payoffs in another order, and the columns keep the store's.
-        kept = study if is_longer or has_more else stored.study
+        kept = stored.as_laid_out(study) if is_longer or has_more else stored.study
         nodes = nodes_of(kept, attributes, max(study.trials, stored.trials))
         target = Snapshot(files, documents(nodes.metadata)[""])
         ahead = moved_chunks(stored, target, nodes) if has_more else merged_chunks(stored, target)

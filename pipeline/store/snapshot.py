@@ -38,7 +38,18 @@ class Snapshot(RootDocument):
             study = check_study(with_arrays(json.loads(text), self.model_array))
             _latest_study.clear()
             _latest_study[text] = study
-        return study
+        return self.as_laid_out(study)
+
+    def as_laid_out(self, study: CheckedStudy) -> CheckedStudy:
+        """Return the study without the watch for ties, where this store has no array for it."""
+        cases = {}
+        for name, case in study.cases.items():
+            members = self.metadata.get(self.only or name, {}).get("attributes", {}).get("members")
+            if case.model.equation.may_tie and members and "derivative_fault" not in members:
+                equation = replace(case.model.equation, may_tie=False)
+                cases[name] = replace(case, model=replace(case.model, equation=equation))
+        is_other = cases and not self.is_estimate  # whose levels are stores of their own
+        return replace(study, cases=study.cases | cases) if is_other else study
 
     def model_array(self, name: str) -> Array:
         if name in self.arrays_at_hand:

@@ -92,7 +92,7 @@ def depends_on_state() -> Fold[bool]:
 def rough_operations(roots: Iterable[Expr]) -> list[str]:
     """Return the operations that may have a corner, a jump or an infinite slope in some state."""
     varies, bounds = depends_on_state(), Fold(_bounds)
-    words = dict.fromkeys(COMPARISONS, "a comparison") | {"^": "a fractional power"}
+    words = dict.fromkeys(COMPARISONS, "a comparison") | {"^": "a fractional power", "side": "sign"}
     found = set()
     for expr in walk(roots):
         if expr.args and varies(expr):

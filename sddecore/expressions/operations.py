@@ -157,6 +157,14 @@ def _comparison(symbol: str, holds: Formula, sign: str) -> dict[str, Rule]:
 _WITHIN_ONE = (-1 + 1e-15, 1 - 1e-15)
 _ERF_AT_ZERO = 2 / math.sqrt(math.pi)  # its slope
 _LOG_2, _LOG_10 = 0.6931471805599453, 2.302585092994046
+_SIGN = Rule(
+    _function("sign", "sgn"),
+    lambda x: np.where(x == 0, x, np.sign(x)),
+    lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
+    (_flat,),
+    _rough,
+    (-1.0, 1.0),
+)
 
 OPERATIONS: dict[str, Rule] = {
     "+": Rule(
@@ -253,14 +261,9 @@ OPERATIONS: dict[str, Rule] = {
     "abs": Rule(
         _function("abs", "Abs"), np.abs, operator.abs, (lambda y, x: x.call("sign"),), _rough_at(0)
     ),
-    "sign": Rule(
-        _function("sign", "sgn"),
-        lambda x: np.where(x == 0, x, np.sign(x)),
-        lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
-        (_flat,),
-        _rough,
-        (-1.0, 1.0),
-    ),
+    "sign": _SIGN,
+    # In a tangent, this is the sign that tells the side of a corner. A run watches it for ties.
+    "side": _SIGN._replace(spelling=Spelling(_SIGN.spelling.printed)),
     "floor": Rule(_function("floor"), np.floor, lambda x: x.intrinsic("floor"), (_flat,), _rough),
     "ceil": Rule(_function("ceil"), np.ceil, lambda x: x.intrinsic("ceil"), (_flat,), _rough),
     # Of 0.0 and -0.0, np.maximum's choice depends on the processor.

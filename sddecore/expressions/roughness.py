@@ -2,20 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from sddecore.arrays import Floats
 from sddecore.expressions.derivative import value_bounds
-from sddecore.expressions.graph import ZERO, Expr, Fold, apply, evaluate, walk
+from sddecore.expressions.graph import Expr, apply, evaluate, walk
 
 Test = Callable[[Expr], bool]
 
 _SIZES = 10.0 ** np.linspace(-40, 40, 321)
 _SCAN = np.concatenate([-_SIZES[::-1], _SIZES])
 _BESIDE = np.array([1e-7, 1e-9, 1e-11])  # distances from a zero, as shares of its place
-_STEEP = 2.0**100  # in place of the infinite slope of a root
 _RISING = (
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt"),
     *("asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf", "+", "max", "min"),
@@ -139,23 +138,3 @@ def _slope_signs(expr: Expr, position: int) -> set[int]:
     if expr.op == "^" and position == 0 and signs(expr.args[0]) == {1}:
         return signs(expr.args[1])
     return {1, -1}
-
-
-def on_a_corner(tangent: Expr, plain: Iterable[Expr] = ()) -> Expr:
-    """Return what is 1 where a tangent rests on the slope that a corner or a root's zero is given.
-
-    It is then changed by another choice of that slope. Nodes of `plain` are not from slopes.
-    """
-    own, others = set(walk(plain)), dict[Expr, Expr]()
-    sides: dict[Expr, int] = {}
-    for expr in (x for x in walk([tangent]) if x not in own):
-        if expr.op in ("sign", "inverse_or_zero"):
-            lead = expr.args[0]
-            opposite = lead.args[1] - lead.args[0] if lead.op == "-" else -lead
-            side = sides.setdefault(lead, -sides.get(opposite, -1))
-            other_slope = side if expr.op == "sign" else _STEEP
-            others[expr] = expr + other_slope * apply("==", lead, ZERO)
-    if not others:
-        return ZERO
-    other = Fold(lambda x, args: apply(x.op, *args) if args else x, others)(tangent)
-    return apply(">", apply("abs", other - tangent), 1e-9 * apply("abs", tangent))

@@ -1,14 +1,17 @@
 """The kernels before and after the steps: random variables, and payoffs."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Sequence
 
-from sddecore.expressions.graph import ZERO, Expr, leaves, walk
-from sddecore.expressions.leaves import NodeSum, PathStatistic, Random
-from sddecore.expressions.roughness import on_a_corner
+from sddecore.expressions.graph import ZERO, Expr, walk
+from sddecore.expressions.leaves import Random
+from sddecore.expressions.ties import ties
 from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
+from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.normals import RANDOM_VARIABLE_CHANNELS, normal_pair
 from sddecore.kernels.trial import Layout, Trial
@@ -43,19 +46,22 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
     at_end = Moment(trial, kernel.table("end_time")[0], trial.state)
     for column, payoff in enumerate(payoffs, 1):
         results[column] = is_sound.value.select(at_end(payoff), math.nan)
-    if layout.equation.tangents:
-        corners = sum(_corners(layout, payoffs), ZERO)
-        kernel.lanes("held")[layout.of_trial["ends on a corner"]] = at_end(corners)
+    if "ends on a corner" in layout.of_trial:
+        ignored = _passing_ties(layout, payoffs)
+        tests = [x for payoff in payoffs for x in ties(payoff, ignored)]
+        is_on = any_tie(at_end, tests).select(1.0, 0.0)
+        kernel.lanes("held")[layout.of_trial["ends on a corner"]] = is_on
     return kernel.compile()
 
 
-def _corners(layout: Layout, payoffs: Sequence[Expr]) -> Iterator[Expr]:
-    """Yield what is not 0 where a payoff's derivative is taken on a corner."""
-    for payoff in filter(layout.reads_tangents, payoffs):
-        # On a mesh, an extreme is sometimes the start itself. That ends as the step shrinks.
-        extremes = {x for x in leaves([payoff], PathStatistic) if x.kind != "mean"}
-        of_extremes = (x for x in walk([payoff]) if x.op == "sign" and extremes & {*walk([x])})
-        yield on_a_corner(payoff, of_extremes)
-        for total in filter(layout.reads_tangents, leaves([payoff], NodeSum)):
-            if (corners := sum(_corners(layout, [total.body]), ZERO)) is not ZERO:
-                yield NodeSum(corners)
+def _passing_ties(layout: Layout, payoffs: Sequence[Expr]) -> set[Expr]:
+    """On a mesh, a noisy path's extreme is sometimes its start. That ends as the step shrinks."""
+    if not layout.equation.original.diffusion_entries:
+        return set()
+    extremes = {x for x in layout.statistics if x.kind != "mean" and not x.every}
+    return {x for x in walk(payoffs, inside=True) if x.op == "side" and extremes & {*walk([x])}}
+
+
+def any_tie(moment: Moment, tests: Sequence[Expr]) -> Value:
+    """Return where one of these results of `ties` is above 0, though another may be NaN."""
+    return functools.reduce(operator.or_, (moment(x) > 0.0 for x in tests or [ZERO]))

@@ -60,7 +60,7 @@ def due_table(equation: Equation, times: Floats) -> Indices:
 
 
 class Events:
-    def __init__(self, now: Moment, on_firing: Callable[[int, Moment], None]) -> None:
+    def __init__(self, now: Moment, on_firing: Callable[[int, Moment, Moment], None]) -> None:
         """Events fire in the moment's lanes, or else in all that go on."""
         self._on_firing = on_firing
         self._start: Moment | None = None  # of the step, while events fire inside it
@@ -298,12 +298,13 @@ class Events:
             earlier = {i: self._state[i].value for i in event.changes}
             seen = self._moment(lanes, time, earlier | dict(boundary or {}))
             start = self._start
-            self._on_firing(e, InsideAStep.of(seen, start, self._now) if start else replace(seen))
+            before = InsideAStep.of(seen, start, self._now) if start else replace(seen)
             sizes: dict[Expr, Value] = {}
             for k, (name, law) in enumerate(event.random.items(), 1):
                 z = draw(self._kernel, "normal", self._channel(e, k), count.to_index())
                 sizes[Size(name)] = replace(seen, known={Size(name): z})(law.of(Size(name)))
             seen = replace(seen, known=sizes)
+            self._on_firing(e, before, seen)
             wanted = {i: seen(x) for i, x in event.changes.items()}
             for i, value in reflected(trial, wanted).items():
                 if i in self._equation.bounds:

@@ -121,6 +121,7 @@ class Record:
 
     times: Times = np.empty(0)  # at which it takes a sample. They must be points of every mesh.
     times_key = ""  # the study's key that gives them
+    event: int | None = None  # at whose firings it takes its samples instead
     is_series = False  # its values are the samples themselves
     outlasts_a_stop = False  # a stopped trial repeats its last sample, and otherwise gives NaN
 
@@ -158,6 +159,9 @@ class Record:
 
     def on_firing(self, own: Workspace, event: int, before: Moment) -> None:
         """Update the carry as an event fires at one node, in the moment's lanes."""
+
+    def on_use(self, own: Workspace, moment: Moment, expressions: Sequence[Expr]) -> None:
+        """Update the carry as a sample, a date or an event takes these values in some lanes."""
 
     def read(self, end: Ending, kept: Floats) -> Array | None:
         """Return one run's values, or None for zeros. A series gives its sample after a stop."""

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from sddecore.expressions.delays import is_shared, swept_delay
-from sddecore.expressions.graph import leaves
-from sddecore.expressions.leaves import PathStatistic, StateAt
+from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.leaves import NodeSum, PathStatistic, StateAt
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.past import Past
@@ -24,6 +24,13 @@ def sample_size(record: Record, equation: Equation) -> int:
     return len(expressions) * (equation.nodes if is_by_node else 1)
 
 
+def can_fail(root: Expr, equation: Equation) -> bool:
+    """Return whether it has a look-back that the kernel must check."""
+    terms = [x.term for x in equation.couplings_in([root])]
+    reads = leaves([root, *terms], StateAt, inside=True)
+    return not all(is_shared(x.time) or swept_delay(x.time) for x in reads)
+
+
 class Recorder:
     def __init__(self, trial: Trial, past: Past, records: Sequence[Record]) -> None:
         self._trial, self._past = trial, past
@@ -34,9 +41,19 @@ class Recorder:
         for record, own in self._records:
             record.on_step(own, start, self._past.formula)
 
-    def fire(self, event: int, before: Moment) -> None:
+    def fire(self, event: int, before: Moment, seen: Moment) -> None:
+        """`before` is the path at the time of the firing, and `seen` is what its `set` sees."""
+        equation = self._trial.equation
         for record, own in self._records:
             record.on_firing(own, event, before)
+            if record.event == event:
+                self._use(before, record.sampled(equation)[0])
+        self._use(seen, list(equation.events[event].changes.values()))
+
+    def _use(self, moment: Moment, expressions: Sequence[Expr], at_each_node: bool = False) -> None:
+        expressions = [NodeSum(x) if at_each_node else x for x in expressions]
+        for record, own in self._records:
+            record.on_use(own, moment, expressions)
 
     def follow(self, start: Point, end: Point, may_jump: bool = False) -> None:
         """Extend the statistics to the state as it is, at `end`."""
@@ -45,23 +62,19 @@ class Recorder:
         from_left = may_jump and not trial.equation.couplings  # as for events
         for statistics in innermost_first(self._layout.statistics):
             now = Moment(trial, time, trial.state, (self._past, end), from_left, may_jump)
-            fallible = list(filter(self._can_fail, statistics))
+            fallible = [x for x in statistics if can_fail(x, trial.equation)]
             self._extend([x for x in statistics if x not in fallible], now, span, may_jump)
             for statistic in fallible:  # a look-back is at fault only where its value is used
                 lanes = is_counted(trial, statistic, time, may_jump)
                 own = replace(now, lanes=lanes, outlasts_a_stop=True)
                 self._extend([statistic], own, span, may_jump)
 
-    def _can_fail(self, statistic: PathStatistic) -> bool:
-        """Return whether it has a look-back that the kernel must check."""
-        terms = [x.term for x in self._trial.equation.couplings_in([statistic])]
-        reads = leaves([statistic, *terms], StateAt, inside=True)
-        return not all(is_shared(x.time) or swept_delay(x.time) for x in reads)
-
     def _extend(
         self, statistics: list[PathStatistic], now: Moment, span: tuple[Value, Value], jumps: bool
     ) -> None:
         of_nodes: list[PathStatistic] = []
+        dated = (x for x in statistics if x.every and x.kind == "mean" and not jumps)
+        taken = {x: self._trial["dates", x] for x in dated}
         for statistic in statistics:
             if self._trial.equation.network and self._layout.is_of_each_node(statistic):
                 of_nodes.append(statistic)
@@ -71,6 +84,9 @@ class Recorder:
             for node in now.across_nodes(y for x in of_nodes for y in x.inner_expressions):
                 for statistic in of_nodes:
                     extend_statistic(node.trial, statistic, node, span, jumps)
+        for statistic, earlier in taken.items():
+            lanes = self._trial["dates", statistic] > earlier
+            self._use(replace(now, lanes=lanes), [statistic.followed], statistic in of_nodes)
 
     def arrive(self, start: Point, end: Point) -> None:
         trial = self._trial
@@ -122,4 +138,5 @@ class Recorder:
                 if not record.outlasts_a_stop:
                     value = lanes.select(value, math.nan)
                 samples[node.trial.node * len(expressions) + column] = value
+        self._use(replace(now, lanes=lanes), expressions, is_by_node)
         record.on_sample(own, self._kernel.integer(f"first_sample{own.number}") + row, lanes)

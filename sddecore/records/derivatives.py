@@ -7,7 +7,7 @@ tangent's n peaks have a tail of shape above 0.6, by Hill's estimate, and most f
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import Any
@@ -23,13 +23,14 @@ from sddecore.expressions.leaves import (
     PathStatistic,
     Shifted,
     Source,
-    StateAt,
     Tangent,
 )
-from sddecore.expressions.roughness import on_a_corner
+from sddecore.expressions.ties import may_tie, ties
 from sddecore.jit.values import Value
+from sddecore.kernels.ends import any_tie
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.record import BY_RUN, Ending, Labelled, Record, Variable, Workspace
+from sddecore.kernels.recording import can_fail
 from sddecore.kernels.trial import Layout
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
@@ -63,9 +64,10 @@ _WARNINGS = {
     Doubt.EXPLODED: "A derivative along the path exploded in {}, as it does where a model is "
     "chaotic or a slope is infinite. Neither the mean of diff(f, p) nor its standard error can "
     "then be trusted. Write diff(f, p, width), or shorten the run.",
-    Doubt.ON_A_CORNER: "The path rests or ends exactly on a corner of abs, max or min, or on the "
-    "zero of a root, in {}. There is no derivative there, so diff(f, p) and lyapunov may be wrong. "
-    "Move the start or the parameter off the corner, or write diff(f, p, width).",
+    Doubt.ON_A_CORNER: "The path rests, or is read by a payoff, an output or an event, exactly on "
+    "a corner of abs, max or min, or on the zero of a root, in {}. There is no derivative there, "
+    "so diff(f, p) and lyapunov may be wrong. Move the start, the parameter or the time off the "
+    "corner, or write diff(f, p, width).",
     Doubt.VANISHED: "The perturbation became exactly 0 in {}, as it does when an event sets every "
     "state to a given value. Nearby paths are then the same path, so lyapunov is -inf.",
     Doubt.RARE_PATHS: "Paths that are too rare to be drawn may carry the mean of diff(f, p), in "
@@ -90,7 +92,7 @@ class Tangents(Record):
             if tangent.by
         ]
         self._size = equation.dimension + len(rows)
-        self.kept = _OF_A_TRIAL + _COLUMNS * len(self._watched) if rows else 0
+        self.kept = _OF_A_TRIAL + _COLUMNS * len(self._watched) if rows or equation.may_tie else 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,14 +130,33 @@ class Tangents(Record):
                     last, first = trial["last", statistic], trial["carried", statistic]
                     is_tied &= abs(last - first) > abs(first) * 1e-9
                     kept[_RESTED] = (is_tied & trial.goes_on).select(1.0, kept[_RESTED])
-        if (corners := sum(_corners(trial.layout), ZERO)) is ZERO:
+        if tests := [x for initial in trial.equation.initial for x in ties(initial)]:
+            self._note_ties(own, replace(start, lanes=trial.goes_on & (step < 1)), tests)
+        if not (tests := list(_corners(trial.layout))):
             return
         with own.kernel.when((phase > 1) & (phase < 4)):
-            is_on = (replace(start)(corners) > 0.0) & trial.goes_on
+            of_all = [x for x in tests if leaves([x], NodeSum)]
+            found = own.kernel.variable(
+                any_tie(replace(start), [x for x in tests if x not in of_all])
+            )
+            if of_all:  # before the first node's step, all nodes are still at its start
+                with own.kernel.when(own.kernel.index(trial.node) < 1):
+                    found.value |= any_tie(replace(start), [NodeSum(x) for x in of_all])
+            is_on = found.value & trial.goes_on
             mark = (step - phase + 1).to_float()  # names this pair of steps
             was_on = kept[_WAS_ON_A_CORNER].compare("==", mark) & (phase > 2)
             kept[_RESTED] = (is_on & was_on).select(1.0, kept[_RESTED])
             kept[_WAS_ON_A_CORNER] = (is_on & (phase < 3)).select(mark, kept[_WAS_ON_A_CORNER])
+
+    def on_use(self, own: Workspace, moment: Moment, expressions: Sequence[Expr]) -> None:
+        if self.kept and (tests := [x for expr in expressions for x in ties(expr)]):
+            self._note_ties(own, moment, tests)
+
+    def _note_ties(self, own: Workspace, moment: Moment, tests: list[Expr]) -> None:
+        assert moment.lanes is not None
+        with own.kernel.when(moment.lanes):
+            is_on = any_tie(replace(moment), tests) & moment.lanes
+            own.kept[_RESTED] = is_on.select(1.0, own.kept[_RESTED])
 
     @np.errstate(all="ignore")
     def read(self, end: Ending, kept: Floats) -> Array | None:
@@ -191,7 +212,7 @@ class Tangents(Record):
 
 
 def _corners(layout: Layout) -> Iterator[Expr]:
-    """Yield what is 1 where a corner decides the rate of a tangent, or what a statistic follows."""
+    """Yield the tests for a corner in the rate of a tangent, or in what a statistic follows."""
     equation = layout.equation
     rates = [(i, x) for part in (equation.a, *equation.b) for (i, _), x in part.entries.items()]
     # Each node is a source too, so it can look at its own part of a coupling.
@@ -200,16 +221,16 @@ def _corners(layout: Layout) -> Iterator[Expr]:
     )
     terms = [own(x.term) for x in equation.couplings]
     followed = [x.carried or x.followed for x in layout.statistics if not x.is_one_date]
-    followed += [x.body for x in leaves(followed, NodeSum)]
+    followed += [x.body for x in leaves(followed, NodeSum, inside=True)]
     followed = [
-        root
-        for root in followed
-        if not any(isinstance(x, NodeSum | PathStatistic | StateAt) for x in walk([root]))
+        x
+        for x in followed
+        if not (leaves([x], PathStatistic, inside=True) or can_fail(x, equation))
     ]
-    plain = [x for i, x in rates if i not in equation.tangents]
-    for root in (x for i, x in rates if i in equation.tangents):
-        yield on_a_corner(root, plain)
-    yield from (on_a_corner(x, plain) for x in (*terms, *followed) if layout.reads_tangents(x))
+    # The factors of a correlation hold such slopes too, and are right.
+    plain = set(walk(x for i, x in rates if i not in equation.tangents))
+    for root in (*(x for i, x in rates if i in equation.tangents), *terms, *followed):
+        yield from (x for x in ties(root, plain) if not isinstance(x, NodeSum))  # see the bodies
 
 
 def doubts_by_point(values: Mapping[str, Array]) -> Array:
@@ -248,7 +269,8 @@ def doubts_behind(payoff: Expr) -> list[bool]:
     """Return for each Doubt whether it can touch a payoff."""
     has_exponent = bool(leaves([payoff], Lyapunov, inside=True))
     has_tangent = bool(leaves([payoff], Tangent, inside=True))
-    others = {Doubt.VANISHED: has_exponent, Doubt.ON_A_CORNER: has_exponent or has_tangent}
+    has_slope = has_exponent or has_tangent or may_tie([payoff])
+    others = {Doubt.VANISHED: has_exponent, Doubt.ON_A_CORNER: has_slope}
     return [others.get(x, has_tangent) for x in Doubt]
 
 

@@ -288,7 +288,7 @@ class Firings(Output):
         if not isinstance(name, str) or spelt_out(name) not in map(spelt_out, names):
             mend = suggestion(name, names) if names else "Add one, with `when`, `rate` or `at`."
             raise self.refusal(self.kind, f"this is not an event of [model.events]. {mend}")
-        self._event = [*map(spelt_out, names)].index(spelt_out(name))
+        self.event = [*map(spelt_out, names)].index(spelt_out(name))
         self._most = self.whole_number(self.table.get("most", _USUAL_MOST), "most", 1)
         self.options = {"event": spelt_out(name), "most": self._most}
         # The times, and then any values. Each has a spare place, for lanes that add nothing.
@@ -303,7 +303,7 @@ class Firings(Output):
         return {"firing": Labelled(("firing",), np.arange(self._most), "firing, counted from 0")}
 
     def on_firing(self, own: Workspace, event: int, before: Moment) -> None:
-        if event == self._event:
+        if event == self.event:
             assert before.lanes is not None
             trial, most = before.trial, float(self._most)
             slot = before.lanes.select(trial["count", event].at_most(most), most).to_index()
@@ -314,7 +314,7 @@ class Firings(Output):
                 )
 
     def read(self, end: Ending, kept: Floats) -> Floats:
-        counts = end.of_nodes([("count", self._event)])[..., None]
+        counts = end.of_nodes([("count", self.event)])[..., None]
         values = kept.reshape(len(kept), self.width, self._columns, -1)
         values = np.where(np.arange(self._most + 1) < counts, values, np.nan)
         values[..., -1:] = counts

@@ -287,8 +287,8 @@ def _margins(roots: Sequence[Expr]) -> Iterator[tuple[Expr, float]]:
         if expr.op in (*COMPARISONS, "max", "min"):
             if not any(x.op in COMPARISONS for x in expr.args):  # as in `and` and `or`
                 yield expr.args[0] - expr.args[1], 0.0
-        elif expr.op in (*_SATURATING, "sign"):
-            yield expr.args[0], float(expr.op != "sign")
+        elif expr.op in (*_SATURATING, "sign", "side"):
+            yield expr.args[0], float(expr.op in _SATURATING)
 
 
 class _Parts:

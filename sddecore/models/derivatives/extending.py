@@ -80,7 +80,7 @@ def without_derivatives(equation: Equation, payoffs: Sequence[Expr]) -> tuple[Eq
     followed = {rewritten(x): rewritten(y) for one in family for x, y in one.followed.items()}
     longest = max(x.max_delay or 0.0 for x in family) or None
     alone = replace(equation, variations=None, neighbours={}, followed=followed, max_delay=longest)
-    return alone, list(map(rewritten, payoffs))
+    return replace(alone, may_tie=False), list(map(rewritten, payoffs))
 
 
 def _numbering(equation: Equation) -> Callable[[Expr], Expr]:

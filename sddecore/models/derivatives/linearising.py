@@ -10,6 +10,7 @@ take the difference of the expression itself, which is also right for a path tha
 """
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -24,6 +25,7 @@ from sddecore.expressions.graph import (
     Fold,
     Number,
     apply,
+    evaluator,
     leaves,
     operation,
     substituted,
@@ -51,6 +53,7 @@ from sddecore.expressions.leaves import (
 )
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.roughness import hidden_jumps, peaked_corners
+from sddecore.expressions.ties import CONVENTIONS, ties
 from sddecore.models.derivatives.variations import EdgeSum, MovedDelay, TangentRow
 from sddecore.models.distributions import Distribution
 from sddecore.models.naming import Shift
@@ -296,15 +299,35 @@ class Linearisation:
             return ZERO
         result = sum(self._at_jumps(expr), ZERO)
         for leaf, slope in partials(expr, self._is_moved).items():
+            slope = Fold(self._with_sides)(slope)
             if leaf is self._shift:
                 slope = Fold(self._without_guards)(slope)
+                if self._always_ties(slope):
+                    raise self._no_derivative(expr)
             elif isinstance(leaf, Coupled):
                 self._check_delayed_sum(leaf, slope, is_rate)
             if (slope := self._at_rest(slope)) is not ZERO:
                 result += slope * self._of_leaf(leaf, is_rate)
         if not all(math.isfinite(x.value) for x in leaves([result], Number)):
-            raise self._refusal(f"{self._text(expr)} has no derivative at this value of {self.by}")
+            raise self._no_derivative(expr)
         return result
+
+    def _no_derivative(self, expr: Expr) -> InputError:
+        return self._refusal(f"{self._text(expr)} has no derivative at this value of {self.by}")
+
+    def _with_sides(self, expr: Expr, args: list[Expr]) -> Expr:
+        """A sign that moves comes from a corner's slope, since the model's own would be refused."""
+        op = "side" if expr.op == "sign" and self._is_moved(expr) else expr.op
+        return apply(op, *args) if args else expr
+
+    def _always_ties(self, slope: Expr) -> bool:
+        """Return whether a factor of 0 puts all paths on a corner. No run would see it fold."""
+        slopes = [x for x in walk([slope]) if x.op in CONVENTIONS]
+        seen = {x for x in slopes if self._at_rest(x.args[0]) is not ZERO}
+        usual = (0.7 + math.sin(k * k) / 3 for k in itertools.count(1))
+        value = evaluator(lambda x: 0.0 if x is self._shift else next(usual))
+        tests = (x for x in ties(slope, seen) if not isinstance(x, NodeSum))
+        return len(seen) < len(slopes) and any(value(x) > 0 for x in tests)
 
     def _at_jumps(self, root: Expr) -> Iterator[Expr]:
         """Refuse what jumps. Where parameters alone jump or bend, give what is infinite there."""

@@ -26,6 +26,7 @@ from sddecore.expressions.leaves import (
 from sddecore.expressions.parser import Call, Name, spelt_out
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.scope import Scope
+from sddecore.expressions.ties import may_tie
 from sddecore.models.derivatives.linearising import PERTURBATION, Linearisation
 from sddecore.models.derivatives.variations import EdgeSum, TangentRow, Variations
 from sddecore.models.naming import Shift
@@ -74,6 +75,8 @@ def with_results(model: ReadModel, results: Iterable[Expr]) -> ReadModel:
         wanted[leaf.by, leaf.amount] += leaf.payoff
     neighbours = {x: with_results(_neighbour(model, *x), wanted[x]) for x in sorted(wanted)}
     model = model.following(results)
+    if not (variations.rows or model.shifts) and may_tie(results):  # a neighbour is not watched
+        model = replace(model, equation=replace(model.equation, may_tie=True))
     if not (variations.rows or variations.sums or neighbours):
         return model
     equation = replace(
@@ -245,7 +248,8 @@ def _digest(variations: Variations, neighbours: list[dict[str, Any]]) -> str:
     """Two models may have the same numbers, and yet have a parameter in different places."""
 
     def visit(expr: Expr, args: list[str]) -> str:
-        fields = [expr.op, *args] if args else [_field(x) for x in expr.fields]
+        op = "sign" if expr.op == "side" else expr.op  # as stores know it
+        fields = [op, *args] if args else [_field(x) for x in expr.fields]
         return hashlib.sha256(" ".join([type(expr).__name__, *fields]).encode()).hexdigest()
 
     def _field(value: object) -> str:

@@ -35,6 +35,7 @@ EXACT = {
     "abs": abs,
     "max": max,
     "min": min,
+    "side": mp.sign,
     "inverse_or_zero": lambda x: 1 / x,
     "only_if": lambda a, b: b if a > 0.5 else 0,
 }
@@ -114,7 +115,7 @@ def test_each_spelling_reads_back_inside_any_other():
     def read(text):
         return Scope("xy").expression(text, "f", ["state"])
 
-    written = OPERATIONS.keys() - {"inverse_or_zero", "only_if"}
+    written = OPERATIONS.keys() - {"side", "inverse_or_zero", "only_if"}
     for op in written:
         for name in OPERATIONS[op].spelling.names:
             arguments = ", ".join("xy"[: len(OPERATIONS[op].slopes)])

@@ -8,8 +8,10 @@ from scipy.special import lambertw
 import pipeline
 from pipeline.errors import RunError
 from pipeline.estimate.search import Status
+from pipeline.store import snapshot
 from pipeline.study.checking import load_study
 from sddecore import AccuracyWarning, InputError, Model, solve
+from sddecore.models.derivatives import reading
 from tests.core.models.test_derivatives import BLACK_SCHOLES, OPTIONS, lagging
 from tests.differential.test_relations import in_short_windows, same, simulate
 
@@ -169,3 +171,42 @@ def test_a_store_keeps_the_warning_that_a_derivative_exploded(tmp_path, client):
     with pytest.warns(AccuracyWarning, match="exploded in 4 of 8 trials"):
         tree = run(study | {"simulation": {"schemes": "em-li", "steps": 2**-5}}, tmp_path, client)
     assert tree["derivative_exploded"].squeeze().values.tolist() == [[False, True]] * 4
+
+
+TIED = {"state": "x", "end_time": 1, "parameters": {"K": 1}, "history": 1, "drift": {"f": 0}}
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        {"payoffs": {"d": "diff(max(x - K, 0), K)"}},
+        {"outputs": {"d": {"value": "diff(max(x - K, 0), K)", "at": [0.5]}}},
+    ],
+)
+def test_a_store_tells_at_which_strike_the_state_ties(result, tmp_path, client):
+    study = {"trials": 3, "model": TIED, "sweep": {"K": [0.5, 1, 2]}} | result
+    with pytest.warns(AccuracyWarning, match="exactly on a corner.* 3 of 9 trials"):
+        tree = run(study | {"simulation": {"schemes": "em-li", "steps": 0.25}}, tmp_path, client)
+    assert tree["derivative_fault"].squeeze().values.tolist() == [[0, 1, 0]] * 3
+
+
+def test_a_tie_with_the_strike_meets_no_tolerance(tmp_path, client):
+    study = {"model": TIED, "payoffs": {"d": "diff(max(x - K, 0), K)"}}
+    with pytest.raises(RunError, match=r"not met for d: .*exactly on a corner"):
+        run(study | {"estimate": {"tolerance": 0.1}}, tmp_path, client)
+
+
+@pytest.mark.parametrize("more", [{}, {"cases": {"low": {"K": 0.5}, "high": {"K": 2}}}])
+def test_a_store_with_no_array_for_ties_goes_on_without(more, tmp_path, client, cli, monkeypatch):
+    study = {"trials": 3, "model": TIED | {"noise": {"g": 1}}} | more
+    study["payoffs"] = {"d": "diff(max(x - K, 0), K)"}
+    study["simulation"] = {"schemes": "em-li", "steps": 0.25}
+    with monkeypatch.context() as patch:
+        patch.setattr(reading, "may_tie", lambda _: False)
+        patch.setattr(snapshot, "_latest_study", {})
+        run(study, tmp_path, client)
+    grown, fresh = (run(study, x, client, trials=7) for x in (tmp_path, tmp_path / "fresh"))
+    for case in more.get("cases", ["."]):
+        assert "derivative_fault" in fresh[case] and "derivative_fault" not in grown[case]
+        np.testing.assert_array_equal(grown[case]["payoff"], fresh[case]["payoff"])
+    assert cli("verify", tmp_path / "out.zarr").status == 0

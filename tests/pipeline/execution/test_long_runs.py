@@ -6,6 +6,7 @@ import signal
 import subprocess
 import threading
 import time
+import warnings
 
 import numpy as np
 import pytest
@@ -20,8 +21,9 @@ from pipeline.execution.engine import LongRun
 from pipeline.execution.jobs import jobs_of
 from pipeline.planning import sizing
 from pipeline.reduce import summary as summaries
-from pipeline.store import lengthening
+from pipeline.store import lengthening, snapshot
 from pipeline.store.snapshot import Snapshot
+from sddecore.models.derivatives import reading
 from tests.pipeline.store_support import (
     STEP,
     assert_same_store,
@@ -330,3 +332,22 @@ def test_a_killed_process_resumes_within_its_trial(tmp_path, monkeypatch):
     assert np.load(carry)["engine.position"][0] > 0
     assert [sdde(*command, tmp_path / name).returncode for name in "ab"] == [0, 0]
     assert_same_store(tmp_path / "a", tmp_path / "b")
+
+
+@pytest.mark.parametrize("was_watched", [True, False])
+def test_a_longer_run_forgets_a_tie_at_the_old_end(was_watched, tmp_path, client, monkeypatch):
+    def study(end_time):
+        model = {"state": "x", "end_time": end_time, "history": 0, "drift": {"f": 3}}
+        payoffs = {"d": "diff(max(x - K, 0), K)"}
+        return long_study(end_time, model=model | {"parameters": {"K": 384}}, payoffs=payoffs)
+
+    with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        patch.setattr(snapshot, "_latest_study", {})
+        if not was_watched:  # such a store has no array for ties, and its carry no column
+            patch.setattr(reading, "may_tie", lambda _: False)
+        pipeline.run(study(128), tmp_path / "out", client, progress=False)
+    assert any("exactly on a corner" in str(x.message) for x in caught) == was_watched
+    tree = pipeline.run(study(256), tmp_path / "out", client, progress=False)
+    assert (tree["payoff"] == -1).all() and (tree["state"].isel(time=-1) == 768).all()
+    assert not tree["derivative_fault"].any() if was_watched else "derivative_fault" not in tree
