@@ -123,10 +123,6 @@ class Layout:
             for x in walk(statistic.inner_expressions)
         )
 
-    def reads_tangents(self, root: Expr) -> bool:
-        reads = (x for x in walk([root], inside=True) if isinstance(x, State | StateAt))
-        return any(x.component in self.equation.tangents for x in reads)
-
     def column(self, key: Hashable, node: Index) -> Index:
         if key in self.watched:
             return node * self.watched_in_a_node + self.watched[key]
