@@ -8,7 +8,7 @@ from sddecore.expressions.graph import Expr
 from sddecore.expressions.leaves import Measured, PastDiffusion, State, Time
 from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
-from sddecore.jit.values import Value
+from sddecore.jit.values import LANES, Value
 from sddecore.kernels.lags import Look, lags_of, recomputes_diffusion
 from sddecore.kernels.noise import Noise
 from sddecore.kernels.ring import Point, Ring
@@ -36,6 +36,8 @@ class Past:
         self.slack = mesh.slack(formula.equation.end_time)
 
     def prefetch(self, point: Point) -> None:
+        if self._kernel.width > LANES:  # only a program that stays in the cache has so many
+            return
         ahead = point._replace(n=self.noise.ahead(point.n))
         self.noise.prefetch(ahead.n, self.formula.vector)
         steps = (self._back(ahead, look).at_least(0) for look in self._reads)

@@ -108,7 +108,10 @@ class Batch:
         self._results = [code.results.bind(x) for x in own]
         self._bound: Tables | None = None
         self._seed = self._blocks = 0
-        self._unread: set[tuple[int, Record]] = set()  # runs that have nothing for a record
+        at_the_end = [x for x in program.records if not x.is_series and all(x.shape)]
+        self._to_read = [
+            [x for x in at_the_end if x.run_axis or not run] for run in range(len(own))
+        ]
         self._halt, self._strides = halt, [_FIRST_STRIDE] * len(program.stages)
         self._neighbours = {
             shift: Batch(x, scratch, blocks, halt) for shift, x in program.neighbours.items()
@@ -246,32 +249,25 @@ class Batch:
 
     def _compute_results(self, run: int) -> None:
         """Fill in `results`, for which the neighbours' own must be in `shifted`."""
-        results, leaves = self._scratch["results"], self._program.layout.shifted
-        shifted = np.empty((self._blocks, len(leaves), self._program.lanes))
-        for shift, other in self._neighbours.items():
-            other._compute_results(run)
-            columns = [i for i, x in enumerate(leaves) if (x.by, x.amount) == shift]
-            shifted[:, columns] = results[: self._blocks, 1 : 1 + len(columns)]
-        if leaves:
+        if leaves := self._program.layout.shifted:
+            shifted = np.empty((self._blocks, len(leaves), self._program.lanes))
+            for shift, other in self._neighbours.items():
+                other._compute_results(run)
+                columns = [i for i, x in enumerate(leaves) if (x.by, x.amount) == shift]
+                shifted[:, columns] = self._scratch["results"][: self._blocks, 1 : 1 + len(columns)]
             self._scratch["shifted"][: self._blocks, : len(leaves)] = shifted
         self._results[run](blocks=self._blocks)
 
     def finish(self, outcome: Outcome, pairs: slice) -> None:
         """Read each record that is not a series into the outcome."""
         started = perf_counter()
-        by_run = {
-            x: own.swapaxes(1, x.run_axis) if x.run_axis else own[:, None]
-            for x in self._program.records
-            if not x.is_series and all(x.shape)
-            for own in [outcome[x.name][pairs]]
-        }
-        for run in range(len(self._results)):
+        for run, records in enumerate(self._to_read):
             self._compute_results(run)
-            for record, own in by_run.items():
-                if (run, record) in self._unread or (run and not record.run_axis):
-                    continue
+            for record in records.copy():
+                own = outcome[record.name][pairs]
                 if (values := self._read(record, run, len(own))) is None:
-                    self._unread.add((run, record))
+                    records.remove(record)  # this run never has anything for it
                 else:
-                    own[:, run] = values
+                    by_run = own.swapaxes(1, record.run_axis) if record.run_axis else own[:, None]
+                    by_run[:, run] = values
         outcome.seconds.output += perf_counter() - started
