@@ -25,7 +25,7 @@ __all__ = [
 ]
 
 # Stores record this name. It must change whenever some trial of some study changes by one bit.
-ARITHMETIC = "sdde-2"
+ARITHMETIC = "sdde-3"
 
 _DEFINED = vars(circular) | vars(exponential)
 VECTORISED: dict[str, Callable[..., Value]] = {

@@ -161,7 +161,7 @@ def digest_of_all_functions():
 
 def test_the_arithmetic_that_stores_name_keeps_its_bits():
     # Stores are held to these bits. A change to them needs another name.
-    digests = dict.fromkeys(["sdde-1", "sdde-2"], "f666041902ad4e0c")
+    digests = dict.fromkeys(["sdde-1", "sdde-2", "sdde-3"], "f666041902ad4e0c")
     assert digest_of_all_functions() == digests[ARITHMETIC]
 
 
