@@ -65,7 +65,10 @@ def why_not_lengthened(store: Snapshot, study: CheckedStudy) -> str | None:
 
 def _obstacles(shorter: Plan, longer: Plan, trials: int) -> Iterator[str]:
     before, after, end = shorter.case, longer.case, _end(shorter.case)
-    for change in differences(_without_end_time(before), _without_end_time(after)):
+    # The equations hold each parameter's value, so one that only names the end may follow it.
+    following = _equal_to_the_end(before) & _equal_to_the_end(after)
+    stored, given = (_without_end_time(x, following) for x in (before, after))
+    for change in differences(stored, given):
         yield f"more than end_time differs, or depends on it: {change}"
     later_times = {record.name: record.times for record in longer.records}
     for record in shorter.records:
@@ -102,12 +105,16 @@ def _begins_with(longer: Times, record: Record, end: float) -> bool:
     return all((abs(later - earlier) <= slack).all() for later, earlier in pairs)
 
 
-def _without_end_time(case: Case) -> dict[str, Any]:
+def _equal_to_the_end(case: Case) -> set[str]:
+    end = number_text(_end(case))
+    return {name for name, x in case.canonical["model"]["parameters"].items() if x == end}
+
+
+def _without_end_time(case: Case, following: set[str]) -> dict[str, Any]:
     """Return the canonical form without what a later end_time may change."""
-    model, own_end = dict(case.canonical["model"]), number_text(_end(case))
+    model = dict(case.canonical["model"])
     del model["end_time"]
-    # The equations hold each parameter's value, so one that only names the end may follow it.
-    model["parameters"] = {k: x for k, x in model["parameters"].items() if x != own_end}
+    model["parameters"] = {k: x for k, x in model["parameters"].items() if k not in following}
     simulation = {k: x for k, x in case.canonical["simulation"].items() if k != "observe"}
     outputs = {k: x | {"at": None} for k, x in case.canonical.get(OUTPUTS, {}).items()}
     changed = {"model": model, "simulation": simulation, "payoffs": None, OUTPUTS: outputs}

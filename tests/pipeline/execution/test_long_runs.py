@@ -243,6 +243,31 @@ def test_other_models_go_on_with_the_same_bits(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("parameters", "is_refused"),
+    [
+        (lambda end: {"K": 128}, False),
+        (lambda end: {"K": 192}, False),
+        (lambda end: {"K": end}, True),
+    ],
+    ids=["the old end", "the new end", "each end"],
+)
+def test_a_parameter_may_happen_to_equal_an_end_time(client, tmp_path, parameters, is_refused):
+    def table(end):
+        study = observing({"every": 16}, end)
+        changes = {"parameters": parameters(end), "drift": {"f": "-x*K/100"}}
+        return study | {"model": study["model"] | changes}
+
+    run(client, table(128), tmp_path / "raised")
+    if is_refused:
+        with pytest.raises(InputError, match="more than end_time differs"):
+            run(client, table(192), tmp_path / "raised")
+    else:
+        for name in ("raised", "fresh"):
+            run(client, table(192), tmp_path / name)
+        assert_same_store(tmp_path / "raised", tmp_path / "fresh")
+
+
 def test_an_unfinished_run_goes_on_too(client, undisturbed, tmp_path, monkeypatch, windows):
     expected = undisturbed(long_study(256))
     interrupted(client, long_study(), tmp_path, monkeypatch)
