@@ -76,6 +76,7 @@ class Batch:
         scratch: Mapping[str, Floats],
         blocks: int,
         halt: threading.Event | None = None,
+        gives_a_carry: bool = False,
     ) -> None:
         """Once `halt` is set, the batch raises CancelledError before its next steps."""
 
@@ -86,7 +87,8 @@ class Batch:
         self.carried = {name: buffer(size) for name, size in program.carried.items()}
         self.held = [buffer(program.layout.size) for _ in program.stages]
         self.watched = [buffer(program.layout.watched_size) for _ in program.stages]
-        self.rings = [buffer(stage.ring_size) for stage in program.stages]
+        has_own = gives_a_carry or program.meshes.is_windowed
+        self.rings = [buffer(x.ring_size) if has_own else scratch["ring"] for x in program.stages]
         sizes = {number: x.kept for number, x in enumerate(program.records) if x.kept}
         self.kept = [{i: buffer(size) for i, size in sizes.items()} for _ in program.stages]
         self._is_active = np.ones(blocks, dtype=np.int32)
@@ -114,7 +116,8 @@ class Batch:
         ]
         self._halt, self._strides = halt, [_FIRST_STRIDE] * len(program.stages)
         self._neighbours = {
-            shift: Batch(x, scratch, blocks, halt) for shift, x in program.neighbours.items()
+            shift: Batch(x, scratch, blocks, halt, gives_a_carry)
+            for shift, x in program.neighbours.items()
         }
 
     @property

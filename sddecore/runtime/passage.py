@@ -29,7 +29,8 @@ class Passage:
         self.seconds, self._batches = Seconds.none(program), []
         for start in range(0, len(trials), program.blocks * program.lanes):
             pairs = slice(start, min(start + program.blocks * program.lanes, len(trials)))
-            batch = Batch(program, scratch, -(-(pairs.stop - start) // program.lanes))
+            blocks = -(-(pairs.stop - start) // program.lanes)
+            batch = Batch(program, scratch, blocks, gives_a_carry=True)
             batch.start(seed, trials[pairs], parameters[pairs])
             self._batches.append((batch, pairs))
         self._position = Position(*map(int, carry["position"])) if carry else Position()

@@ -114,13 +114,15 @@ class Program:
         self.statistics += [x for other in self.neighbours.values() for x in other.statistics]
         self.keeps_tables = not meshes.is_windowed or self._entries(np.inf) <= _KEPT_TABLE_ENTRIES
         self.carried, self.scratch = self._carried(), self._scratch()
-        rings = sum(
-            self.layout.size + self.layout.watched_size + stage.ring_size for stage in self.stages
-        )
-        kept = len(self.stages) * sum(x.kept for x in self.records)
-        self.carry_bytes = 8 * (sum(self.carried.values()) + rings + kept)
+        of_a_stage = self.layout.size + self.layout.watched_size + sum(x.kept for x in self.records)
+        rings = sum(stage.ring_size for stage in self.stages)
+        self.carry_bytes = 8 * (sum(self.carried.values()) + len(self.stages) * of_a_stage + rings)
         self.carry_bytes += sum(x.carry_bytes for x in self.neighbours.values())
-        self.block_bytes = self.lanes * (self.carry_bytes + 8 * sum(self.scratch.values()))
+        # In a single window no ring outlasts its run, so all of them are one in the scratch.
+        shared = sum(x.ring_size for p in self.family for x in p.stages) * (not meshes.is_windowed)
+        self.block_bytes = self.lanes * (
+            self.carry_bytes + 8 * (sum(self.scratch.values()) - shared)
+        )
         stops_early = self.layout.freezes and meshes.is_windowed
         self.blocks = max(
             1, (_STOPPING_BYTES if stops_early else _CACHED_BYTES) // self.block_bytes
@@ -209,6 +211,7 @@ class Program:
         sizes = self.sums.buffers() | {
             "wiener": windows.most_rows * equation.noise_columns,
             "normals": wiener.scratch_size(equation.noise_columns, self.lanes),
+            "ring": 0 if self.meshes.is_windowed else max(x.ring_size for x in self.stages),
             "results": 1 + len(self.payoffs),
             "shifted": len(self.layout.shifted),
             "work": max(record.work for record in self.records),
