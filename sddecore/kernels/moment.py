@@ -9,7 +9,7 @@ from typing import Any, assert_never
 
 from sddecore.expressions import leaves as leaf_kinds
 from sddecore.expressions.delays import Lag, holds_only, is_shared, lag_of, swept_delay
-from sddecore.expressions.graph import Expr, leaves
+from sddecore.expressions.graph import Expr, is_short, leaves, walk
 from sddecore.expressions.leaves import (
     Coupled,
     EdgeLength,
@@ -81,6 +81,13 @@ class Moment:
 
     def __call__(self, expr: Expr) -> Value:
         return self._value(expr)
+
+    def all_of(self, roots: Sequence[Expr]) -> list[Value]:
+        """Evaluate the costly functions first, so that the rest fills the wait for them."""
+        for expr in walk(roots, skip=self.known):
+            if not is_short(expr):
+                self(expr)
+        return [self(root) for root in roots]
 
     def towards(self, end: Moment, fraction: Value) -> Moment:
         """Return a moment on the straight line to `end`, from where it still looks back."""

@@ -105,6 +105,7 @@ class Stepping:
     def _at_each_node(
         self, point: Point, roots: Sequence[Expr], from_left: bool = False
     ) -> Iterator[Moment]:
+        # A delay that vanishes reads the diffusion that its own step keeps.
         reads_own_step = any(("b", *entry) in self._ring.columns for entry in self._formula.b)
         moment = partial(self._moment, point=point, from_left=from_left)
         return at_each_node(self._trial, moment, () if reads_own_step else roots)
@@ -214,7 +215,7 @@ class Stepping:
                 self._ring.keep(row, ("b", *entry), now(expr))
         for component, expr in enumerate(formula.reused, equation.dimension):
             self._ring.keep(row, component, now(expr))
-        result = [now(entry) for entry in formula.vector]
+        result = now.all_of(formula.vector)
         if self._exponential:
             result = self._exponential.times(self._kernel, point.n, result)
         self._recorder.begin_step(now)

@@ -6,6 +6,8 @@ import pytest
 from sddecore import InputError, Model, solve
 from sddecore.expressions.derivative import as_affine
 from sddecore.frontend import contents
+from sddecore.jit.evaluate import emitter
+from sddecore.kernels import node_vectors
 from sddecore.runtime.simulator import Simulator
 from tests.core.engine_support import program_of, simulate
 
@@ -304,7 +306,7 @@ def test_blocks_of_steps_change_no_bit_with_the_lanes_or_the_windows(
     """The delays are from 0 to 64 steps. Each further jumping state widens the ring's rows."""
     names, step = ["x", *"yz"[:more]], 2**-6
     weights, lengths = np.random.default_rng(3).uniform(0, 1, (2, 6, 6))
-    lengths[0] = step * np.array([0, 7, 8, 8.5, 9, 10])
+    lengths[:2] = step * np.array([[0, 7, 8, 8.5, 9, 10], [3.5, 4, 4.5, 16, 16.5, 17]])
 
     def model(term):
         coupling = {"weights": weights / 6, "lengths": lengths, "delay": "length", "term": term}
@@ -353,3 +355,54 @@ def test_a_dense_network_goes_on_from_its_carry(monkeypatch):
         passage = simulator.begin(1, 0, 9, carry=passage.carry())
     assert len(states) > 5
     np.testing.assert_array_equal(np.concatenate(states, axis=2), simulator.run(1, 0, 9).state)
+
+
+def brain(nodes, **changes):
+    """Each node reads a delay, an input, a coupling, its own values and two noises."""
+    generator = np.random.default_rng(4)
+    edges = {name: generator.integers(nodes, size=5 * nodes) for name in ("source", "target")}
+    edges = dict(zip(edges, np.unique([*edges.values()], axis=1), strict=True))
+    edges["weight"], edges["length"] = generator.uniform(0.01, 0.5, (2, len(edges["source"])))
+    return {
+        "nodes": nodes,
+        "state": ["x", "y"],
+        "end_time": 1,
+        "parameters": {"K": 0.7, "w": {"nodes": generator.normal(size=nodes)}},
+        "random": {"r": "normal(0, 1)"},
+        "inputs": {"u": {"time": [-1, 0.3, 1], "values": generator.normal(size=(3, nodes))}},
+        "history": ["cos(node)/2", 0.1],
+        "drift": {"f": ["tanh(K*net + u(t) + r) - x^3 + sin(t)", "exp(-x(t - 0.1)^2)*w - y"]},
+        "noise": [{"g": ["0.3*cos(x)", 0]}, {"g": [0, "0.1*w"], "shared": True}],
+        "coupling": {"net": {"edges": edges, "delay": "length", "term": "source.x - x"}},
+    } | changes
+
+
+STATE_DEPENDENT = {"drift": {"f": ["sin(net) + 1", "exp(x(t - x^2))"]}, "max_delay": 0.3}
+
+
+@pytest.mark.parametrize(
+    ("nodes", "scheme", "changes", "is_in_vectors"),
+    [
+        (141, "em-li", {}, True),
+        (8, "em-li-heun", {}, True),
+        (13, "milstein-li", {"bounds": {"x": [-0.6, 0.6]}}, True),
+        (13, "em-left", {"events": {"e": {"when": "x >= 0.6", "set": {"x": 0}}}}, True),
+        (13, "em-li", {"events": {"e": {"when": "x >= 0.8", "stop": True}}}, True),
+        (13, "em-bridge", {}, False),
+        (13, "em-li", STATE_DEPENDENT, False),
+    ],
+)
+def test_a_trial_alone_has_the_bits_that_it_has_among_others(
+    nodes, scheme, changes, is_in_vectors, monkeypatch
+):
+    vectors = []
+    monkeypatch.setattr(node_vectors, "emitter", lambda *x: vectors.append(x) or emitter(*x))
+    study = brain(nodes, **changes), scheme, 2**-6, {"mean": "mean(path_max(y))"}
+    among = simulate(*study, trials=3, observe={"every": 2**-6})
+    assert not vectors
+    alone = simulate(*study, trials=1, first=2, lanes=1, observe={"every": 2**-6})
+    assert bool(vectors) == is_in_vectors
+    assert np.isfinite(alone.state[:, :, 1]).all()
+    assert alone.failure.any() == (changes is STATE_DEPENDENT)
+    for name in among:
+        np.testing.assert_array_equal(alone[name], among[name][2:], err_msg=name)
