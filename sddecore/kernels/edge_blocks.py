@@ -16,7 +16,7 @@ import numpy as np
 from sddecore.arrays import Array, Floats, Indices
 from sddecore.jit.kernel import Index, Kernel, Memory
 from sddecore.jit.native import has_wide_vectors
-from sddecore.jit.values import Value
+from sddecore.jit.values import LANES, Value
 from sddecore.kernels.ring import Point, Ring, affine_term
 from sddecore.meshes.windows import BLOCK, BLOCKS
 from sddecore.schemes.formula import Formula
@@ -127,16 +127,15 @@ class EdgeBlocks:
         """Return the source's state at the start and at the end of the step that an edge reads."""
         ring, component = self._ring, which[2]
         start = ring.entries.side_by_side(row + ring.columns[component], lanes)
-        if ring.width == self._kernel.width == 1 and lanes >= 8 and has_wide_vectors():
+        if ring.width == self._kernel.width == 1 and lanes >= LANES and has_wide_vectors():
             # A second load would straddle the same cache lines, and that is slow.
-            return start, start.shuffled(
-                range(1, lanes + 1), ring.entries[row + lanes].tiled(lanes)
-            )
+            last = ring.entries[row + lanes].tiled(lanes)
+            return start, start.shuffled(range(1, lanes + 1), then=last)
         end = row + (ring.width + ring.column_before(component))
         return start, ring.entries.side_by_side(end, lanes)
 
 
 def _in_registers(steps: range, lanes: int) -> list[range]:
     """Return the steps in groups whose sums take up half of the registers at most."""
-    together = max((128 if has_wide_vectors() else 32) // max(lanes, 8), 1)
+    together = max((128 if has_wide_vectors() else 32) // max(lanes, LANES), 1)
     return [steps[i : i + together] for i in range(0, len(steps), together)]

@@ -1,8 +1,8 @@
 """The ring that holds a trial's recent past: a row for each mesh point, as far back as is read.
 
 Each node has a ring of its own, after which its first rows are repeated, so that an edge finds the
-rows of a block of steps side by side. Where there are many edges, the whole ring is repeated,
-and none of them wraps around.
+rows of a block of steps side by side. Where there are many edges, the whole ring is repeated, and
+none of them wraps around.
 """
 
 import functools

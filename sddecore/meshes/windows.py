@@ -20,8 +20,8 @@ from sddecore.meshes.reaching import Reach, looked_at
 from sddecore.models.equation import Equation
 
 MAX_DRAWS = 2**33  # the counter of the random stream numbers pairs of draws with 32 bits
-BLOCKS = 16, 8, 4  # the numbers of steps whose edges are summed together
-BLOCK = BLOCKS[0]  # a network's window holds whole blocks
+BLOCKS = 16, 8, 4  # steps whose edges are summed together, so a window holds whole blocks
+BLOCK = BLOCKS[0]
 _VALUES = 2**15  # of W in a window, for each trial: they stay in the cache
 _FIRST_STEPS_IF_STOPPING = 32
 _FEW_WINDOWS = 5
@@ -97,8 +97,9 @@ class Windows:
         if self._steps <= _FEW_WINDOWS * self._memory and not self.is_long:
             return self._steps  # carrying W between so few windows would cost more than it saves
         steps = max(_VALUES * max(runs // 4, 1) // width, least)
-        if equation.couplings:  # it is often run as a single trial, whose windows are soon over
-            steps = BLOCK * math.ceil(2 * steps / BLOCK)
+        if equation.couplings:  # twice as long, since it is often run as a single trial
+            block = next((x for x in BLOCKS if x * self._step < self._reach.of_edges), 1)
+            steps = block * math.ceil(2 * steps / block)
         return self._whole_units(steps)
 
     def _most_rows(self) -> int:

@@ -120,9 +120,8 @@ class Program:
         self.carry_bytes += sum(x.carry_bytes for x in self.neighbours.values())
         # In a single window no ring outlasts its run, so all of them are one in the scratch.
         shared = sum(x.ring_size for p in self.family for x in p.stages) * (not meshes.is_windowed)
-        self.block_bytes = self.lanes * (
-            self.carry_bytes + 8 * (sum(self.scratch.values()) - shared)
-        )
+        others = sum(self.scratch.values()) - shared
+        self.block_bytes = self.lanes * (self.carry_bytes + 8 * others)
         stops_early = self.layout.freezes and meshes.is_windowed
         self.blocks = max(
             1, (_STOPPING_BYTES if stops_early else _CACHED_BYTES) // self.block_bytes
