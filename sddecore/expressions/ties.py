@@ -17,7 +17,8 @@ _ROUNDING = 1e-9
 
 
 def may_tie(roots: Iterable[Expr]) -> bool:
-    return any(x.op in CONVENTIONS for x in walk(roots, inside=True))
+    parts = walk(roots, inside=True)
+    return any(x.op in CONVENTIONS or (isinstance(x, PathStatistic) and x.carried) for x in parts)
 
 
 def ties(tangent: Expr, ignored: Container[Expr] = ()) -> Iterator[Expr]:

@@ -98,15 +98,18 @@ def coupled(
     from_left: bool,
     of_node: Evaluator,
     at: Value | None = None,
+    test: Expr | None = None,
 ) -> Value:
     """Return a coupling's sum at a point, or `at` an earlier time in the step that leads there.
 
-    `of_node` evaluates what is the same for all the edges into the node.
+    `of_node` evaluates what is the same for all the edges into the node. A `test` takes the place
+    of the term, and the sum is then above 0 if the test is on any edge.
     """
     kernel, ring, coupling = trial.kernel, past.ring, trial.equation.couplings[index]
     sources, first = kernel.indices(f"edge_source{index}"), kernel.indices(f"edge_first{index}")
     # A branch must not be the first to evaluate something that is used after it.
-    shared = largest_parts([coupling.term], lambda x: isinstance(x, Source | EdgeLength))
+    term = coupling.term if test is None else test
+    shared = largest_parts([term], lambda x: isinstance(x, Source | EdgeLength))
     known = {part: of_node(part) for part in shared}
     if affine := affine_term(past.formula, coupling):
         constant = of_node(affine.constant)
@@ -132,8 +135,11 @@ def coupled(
                 return state(edge, expr.inner.component)
             return trial.at(sources[edge]).steady_only(expr.inner)
 
-        term = emitter(kernel, leaf, known)(coupling.term)
-        return kernel.table(f"edge_weight{index}")[edge].fma(term, total)
+        value, weight = (
+            emitter(kernel, leaf, known)(term),
+            kernel.table(f"edge_weight{index}")[edge],
+        )
+        return (weight if test is None else abs(weight)).fma(value, total)
 
     def undelayed(edge: Value, component: int) -> Value:
         return ring.read(ring.row(point.slot, sources[edge]), component)
@@ -184,5 +190,7 @@ def coupled(
         return add_up(searching, 1)
     if coupling.delay is ZERO:
         return add_up(functools.partial(add_term, undelayed))
+    if affine and test is not None:  # its tables give only the sums of rows
+        return add_up(searching, 1)
     is_even = kernel.indices("evenly_spaced")[point.n] > 0
     return kernel.choose(is_even, on_an_even_mesh, lambda: [add_up(searching, 1)])[0]

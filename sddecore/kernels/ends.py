@@ -14,6 +14,7 @@ from sddecore.jit.native import Compiled
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.normals import RANDOM_VARIABLE_CHANNELS, normal_pair
+from sddecore.kernels.statistics import is_tied
 from sddecore.kernels.trial import Layout, Trial
 
 
@@ -49,8 +50,11 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
     if "ends on a corner" in layout.of_trial:
         ignored = _passing_ties(layout, payoffs)
         tests = [x for payoff in payoffs for x in ties(payoff, ignored)]
-        is_on = any_tie(at_end, tests).select(1.0, 0.0)
-        kernel.lanes("held")[layout.of_trial["ends on a corner"]] = is_on
+        is_on = kernel.variable(any_tie(at_end, tests))
+        for node in trial.nodes():
+            for statistic in (x for x in layout.statistics if x.carried):
+                is_on.value |= is_tied(node, statistic)
+        kernel.lanes("held")[layout.of_trial["ends on a corner"]] = is_on.value.select(1.0, 0.0)
     return kernel.compile()
 
 

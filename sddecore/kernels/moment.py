@@ -103,6 +103,11 @@ class Moment:
         for trial in self.trial.nodes():
             yield replace(self, trial=trial, state=trial.state, known=sums)
 
+    def holds_on_an_edge(self, index: int, test: Expr) -> Value:
+        """Return where a test, written as a term, is above 0 on a coupling's edge into the node."""
+        past, point = self._place
+        return coupled(past, self.trial, point, index, self.from_left, self, test=test) > 0.0
+
     def _leaf(self, leaf: Expr) -> Value:
         assert isinstance(leaf, Leaf)
         trial = self.trial

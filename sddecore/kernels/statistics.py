@@ -12,6 +12,8 @@ from sddecore.meshes import mesh
 
 _EMPTY = {"mean": 0.0, "max": -math.inf, "min": math.inf}
 _SAME_DATE = 16  # slacks
+_ROUNDING = 1e-9
+_TIES_OF_A_MESH = 2.0  # a path that starts or turns smoothly may be level for a step
 
 
 def innermost_first(statistics: Sequence[PathStatistic]) -> Iterator[list[PathStatistic]]:
@@ -31,6 +33,7 @@ def clear_statistic(trial: Trial, statistic: PathStatistic) -> None:
     trial["dates" if statistic.every else "followed", statistic] = 0.0
     if statistic.carried:
         trial["carried", statistic] = trial["last", statistic] = 0.0
+        trial["largest", statistic] = trial["ties", statistic] = 0.0
 
 
 def extend_statistic(
@@ -54,11 +57,31 @@ def extend_statistic(
     if statistic.carried:
         extreme, last, carried = trial[statistic], trial["last", statistic], now(statistic.carried)
         trial["last", statistic] = carried
+        if not (statistic.every and may_jump):
+            _count_ties(
+                trial,
+                statistic,
+                value.compare("==", so_far) & is_counted(trial, statistic, span[1], may_jump),
+            )
         if not statistic.every and (statistic.start > 0 or statistic.stop < math.inf):
             between = last + (carried - last) * ((extreme - previous) / (value - previous))
             carried = extreme.compare("==", value).select(carried, between)  # at a window's end
         is_kept = extreme.compare("==", so_far)
         trial["carried", statistic] = is_kept.select(trial["carried", statistic], carried)
+        trial["ties", statistic] = is_kept.select(trial["ties", statistic], 0.0)
+
+
+def _count_ties(trial: Trial, statistic: PathStatistic, is_level: Value) -> None:
+    """Count the times that reach the extreme again, with another tangent."""
+    last, own = trial["last", statistic], trial["carried", statistic]
+    trial["largest", statistic] = largest = abs(last).at_least(trial["largest", statistic])
+    differs = abs(last - own) > largest * _ROUNDING
+    trial["ties", statistic] += (is_level & differs).select(1.0, 0.0)
+
+
+def is_tied(trial: Trial, statistic: PathStatistic) -> Value:
+    """Return whether the times that share an extreme disagree on its tangent."""
+    return trial["ties", statistic] > (0.0 if statistic.every else _TIES_OF_A_MESH)
 
 
 def statistic_value(trial: Trial, statistic: PathStatistic) -> Value:

@@ -67,7 +67,8 @@ class Layout:
     """The columns of the buffers that a trial carries, other than its past.
 
     `held` has those of the trial, and then those of each node. `watched` has what each node's
-    events seldom need. It begins as zeros, so a carry without it can still be taken up.
+    events and extremes seldom need. It begins as zeros, so a carry without it can still be
+    taken up.
     """
 
     def __init__(self, equation: Equation, payoffs: Sequence[Expr]) -> None:
@@ -102,7 +103,8 @@ class Layout:
         self.of_trial = {key: column for column, key in enumerate(of_trial)}
         self.of_node = {key: column for column, key in enumerate(of_node)}
         self.size = len(of_trial) + equation.nodes * len(of_node)
-        watched: list[Hashable] = []
+        extremes = [x for x in statistics if x.carried]
+        watched: list[Hashable] = [(name, x) for x in extremes for name in ("largest", "ties")]
         for e, event in enumerate(equation.events):
             is_walled = event.changes.keys() & equation.bounds
             names = ["symptom"] if event.condition or event.sequel or is_walled else []

@@ -15,14 +15,16 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.expressions.graph import ONE, ZERO, Expr, leaves, substituted, walk
+from sddecore.expressions.delays import lag_of
+from sddecore.expressions.graph import ZERO, Expr, apply, leaves, substituted, walk
 from sddecore.expressions.leaves import (
-    EdgeLength,
+    TIME,
     Lyapunov,
+    Measured,
     NodeSum,
     PathStatistic,
     Shifted,
-    Source,
+    StateAt,
     Tangent,
 )
 from sddecore.expressions.ties import may_tie, ties
@@ -34,7 +36,7 @@ from sddecore.kernels.recording import can_fail
 from sddecore.kernels.trial import Layout
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
-from sddecore.schemes.formula import Formula
+from sddecore.schemes.formula import Formula, reads_in
 
 _EVERY, _EVERY_FOR_CORNERS = 4, 16  # steps between two looks
 _EVEN_POWERS = 0x5555_5555_5555_5555  # of two
@@ -122,23 +124,19 @@ class Tangents(Record):
     def _watch_corners(self, own: Workspace, start: Moment, step: Value) -> None:
         """Look at two steps in a row, since a path may start on a corner or pass one unharmed."""
         trial, kept, phase = start.trial, own.kept, step & (_EVERY_FOR_CORNERS - 1)
-        for statistic in trial.layout.statistics:
-            if statistic.carried and not statistic.every and not statistic.start:
-                # So far the path is level, and the times that tie for the extreme disagree.
-                with own.kernel.when((step > 2) & (step < 4)):
-                    is_tied = trial[statistic].compare("==", trial["followed", statistic])
-                    last, first = trial["last", statistic], trial["carried", statistic]
-                    is_tied &= abs(last - first) > abs(first) * 1e-9
-                    kept[_RESTED] = (is_tied & trial.goes_on).select(1.0, kept[_RESTED])
         if tests := [x for initial in trial.equation.initial for x in ties(initial)]:
             self._note_ties(own, replace(start, lanes=trial.goes_on & (step < 1)), tests)
-        if not (tests := list(_corners(trial.layout))):
+        tests, couplings = list(_corners(trial.layout)), enumerate(trial.equation.couplings)
+        on_edges = [(index, test) for index, x in couplings for test in ties(x.term)]
+        if not (tests or on_edges):
             return
         with own.kernel.when((phase > 1) & (phase < 4)):
             of_all = [x for x in tests if leaves([x], NodeSum)]
             found = own.kernel.variable(
                 any_tie(replace(start), [x for x in tests if x not in of_all])
             )
+            for index, test in on_edges:
+                found.value |= replace(start).holds_on_an_edge(index, test)
             if of_all:  # before the first node's step, all nodes are still at its start
                 with own.kernel.when(own.kernel.index(trial.node) < 1):
                     found.value |= any_tie(replace(start), [NodeSum(x) for x in of_all])
@@ -212,14 +210,9 @@ class Tangents(Record):
 
 
 def _corners(layout: Layout) -> Iterator[Expr]:
-    """Yield the tests for a corner in the rate of a tangent, or in what a statistic follows."""
+    """Yield the tests for a corner in the rate of a tangent, in a statistic, or in the history."""
     equation = layout.equation
     rates = [(i, x) for part in (equation.a, *equation.b) for (i, _), x in part.entries.items()]
-    # Each node is a source too, so it can look at its own part of a coupling.
-    own = substituted(
-        lambda x: x.inner if isinstance(x, Source) else ONE if isinstance(x, EdgeLength) else x
-    )
-    terms = [own(x.term) for x in equation.couplings]
     followed = [x.carried or x.followed for x in layout.statistics if not x.is_one_date]
     followed += [x.body for x in leaves(followed, NodeSum, inside=True)]
     followed = [
@@ -229,8 +222,14 @@ def _corners(layout: Layout) -> Iterator[Expr]:
     ]
     # The factors of a correlation hold such slopes too, and are right.
     plain = set(walk(x for i, x in rates if i not in equation.tangents))
-    for root in (*(x for i, x in rates if i in equation.tangents), *terms, *followed):
+    for root in (*(x for i, x in rates if i in equation.tangents), *followed):
         yield from (x for x in ties(root, plain) if not isinstance(x, NodeSum))  # see the bodies
+    for read in reads_in([x for _, x in rates]):
+        history = equation.history.expressions[read.component]
+        if read.component in equation.tangents and lag_of(read) and not leaves([history], Measured):
+            time = read.time if isinstance(read, StateAt) else TIME - read.delay
+            for test in ties(history):
+                yield apply("only_if", apply("<", time, 0), substituted({TIME: time})(test))
 
 
 def doubts_by_point(values: Mapping[str, Array]) -> Array:

@@ -75,12 +75,14 @@ class Linearisation:
         self._equation, self._shift = self.model.equation, Parameter(len(model.equation.swept))
         self._delays = list(model.equation.delays)
         self._at_rest = substituted(self._leaf_at_rest)
-        self._with_draws = self._moving(Random, self._equation.random)
-        self._moved = self._moved_parts()
-        self._is_moved: Fold[bool] = Fold(self._moves)
         self._is_constant: Fold[bool] = Fold(
             lambda x, args: all(args) if args else isinstance(x, Number | Parameter)
         )
+        # In a distribution only the shift itself moves, and the draws then decide what else does.
+        self._moved: set[Expr] = {self._shift}
+        self._is_moved: Fold[bool] = Fold(self._moves)
+        self._with_draws = self._moving(Random, self._equation.random)
+        self._moved, self._is_moved = self._moved_parts(), Fold(self._moves)
         self.row, self.sums = functools.cache(self._row), functools.cache(self._sums)
 
     def of_result(self, expr: Expr) -> Expr:
@@ -137,10 +139,7 @@ class Linearisation:
     def _draw_slope(self, draw: Expr, law: Distribution) -> Expr:
         value = apply("log", draw) if law.kind == "lognormal" else draw
         spread = law.second - law.first if law.kind == "uniform" else law.second
-        centre_slope, spread_slope = (
-            self._at_rest(partials(x, lambda y: self._shift in walk([y])).get(self._shift, ZERO))
-            for x in (law.first, spread)
-        )
+        centre_slope, spread_slope = map(self._tangent, (law.first, spread))
         slope = centre_slope + self._at_rest((value - law.first) * (spread_slope / spread))
         return slope * draw if law.kind == "lognormal" else slope
 

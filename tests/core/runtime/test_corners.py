@@ -228,3 +228,76 @@ def test_a_factor_of_zero_puts_every_path_on_the_corner(f):
     assert in_payoff(table, f, "K", parameters={"K": 0})[1]
     found, warned = in_payoff(table, f"K*x + K*{f}", "K")
     assert (found == 1).all() and not warned
+
+
+def coupled(term, history, **more):
+    coupling = {"weights": [[0, 1, -1], [0, 0, 0], [0, 0, 0]], "term": term, **more}
+    table = {"nodes": 3, "state": "x", "end_time": 1, "parameters": {"a": 0}, "history": history}
+    return table | {"drift": {"f": "c"}, "coupling": {"c": coupling}}
+
+
+@pytest.mark.parametrize("scheme", ["em-li", "em-li-heun", "mem-li"])
+@pytest.mark.parametrize("more", [{}, {"delay": 0.3}])
+@pytest.mark.parametrize("term", ["max(source.x - x, 0)", "sqrt((source.x - x)^2)"])
+def test_a_corner_between_two_nodes(term, more, scheme):
+    """The two weights into node 0 cancel, and its two sources differ only in their tangents."""
+    assert in_payoff(coupled(term, "1 + a*node", **more), "sum(x)", scheme=scheme)[1]
+    found, warned = in_payoff(coupled(term, "1 + a", **more), "sum(x)", scheme=scheme)
+    assert (found == 3).all() and not warned
+
+
+def test_a_corner_on_one_edge_or_in_a_factor_of_its_source():
+    lengths = {"lengths": [[0, 1, 2], [0, 0, 0], [0, 0, 0]]}
+    assert in_payoff(coupled("source.x*abs(length - 1 - a)", 1, **lengths), "sum(x)")[1]
+    assert not in_payoff(coupled("source.x*abs(length - 3 - a)", 1, **lengths), "sum(x)")[1]
+    assert in_payoff(coupled("source.x*abs(x)", "a + (node > 0)", delay=0.3), "sum(x)")[1]
+
+
+DECAY = {"state": "x", "end_time": 1, "parameters": {"a": 0}, "history": "a", "drift": {"f": "-x"}}
+
+
+@pytest.mark.parametrize(
+    "f",
+    ["path_max(x, 0, 1, 0.25)", "path_min(x, 0.5, 1)", "path_max(x*(t > 0.4))", "path_max(a*t)"],
+)
+def test_times_that_tie_for_an_extreme(f):
+    assert in_payoff(DECAY, f)[1]
+    assert in_payoff(DECAY | {"nodes": 2}, f"mean({f})")[1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "f", "slope"),
+    [
+        ({"history": "1 + a"}, "path_max(x, 0, 1, 0.25)", 1),
+        ({"drift": {"f": 0}}, "path_max(x)", 1),  # all times tie, and agree
+        ({}, "path_max(x + max(t - 0.5, 0))", (15 / 16) ** 16),  # a later time breaks the tie
+        ({"history": 0, "drift": {"f": "-t + a"}}, "path_max(x, 0.5, 1)", 0.5),
+        # The state reaches its limit to the last bit, while the tangent still falls.
+        ({"history": 0, "drift": {"f": "(8 + a)*(1 - x)"}, "end_time": 9}, "path_max(x, 5, 9)", 0),
+    ],
+)
+def test_an_extreme_without_a_tie_is_right_and_quiet(changes, f, slope):
+    found, warned = in_payoff(DECAY | changes, f)
+    assert found == pytest.approx(slope, abs=1e-12) and not warned
+
+
+@pytest.mark.parametrize(
+    "law", ["normal(abs(a), 1)", "uniform(0, 1 + max(a, 0))", "lognormal(0, 1 + (a > 0))"]
+)
+def test_a_corner_or_a_jump_in_a_distribution_is_refused(law):
+    event = {"at": [0.5], "set": {"x": "q"}, "random": {"q": law}}
+    for changes in ({"history": "q", "random": {"q": law}}, {"history": 0, "events": {"e": event}}):
+        with pytest.raises(InputError, match="has no derivative at this value of a"):
+            in_payoff(DECAY | changes, "x")
+
+
+def test_a_distribution_beside_its_corner():
+    changes = {"history": "q", "random": {"q": "normal(abs(a - 1), 1)"}, "drift": {"f": 0}}
+    found, warned = in_payoff(DECAY | changes, "x")
+    assert (found == -1).all() and not warned
+
+
+@pytest.mark.parametrize(("delay", "is_read"), [(1, True), (0.25, False)])
+def test_a_corner_in_a_part_of_the_history(delay, is_read):
+    changes = {"history": "abs(a + max(t + 0.3, 0))", "drift": {"f": f"x(t - {delay})"}}
+    assert in_payoff(DECAY | changes, "x")[1] == is_read
