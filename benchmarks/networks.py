@@ -58,7 +58,7 @@ def beside_c_and_neurolib() -> Iterator[Row]:
         np.testing.assert_allclose(ours, same, atol=1e-9, equal_nan=False)
         calls.append(in_neurolib(*matrices, STEPS))
     with one_core():
-        many, one, c, *neurolib = (x / work for x in best_times(*calls, repeats=5))
+        many, one, c, *neurolib = (x / work for x in best_times(*calls, repeats=15))
     many, c = many / TRIALS, c / TRIALS
     detail = f"{many:.2f} ns an edge, step and trial beside {c:.2f}"
     yield Row("80 nodes, 64 trials / C", many / c, detail, at_most=0.9)

@@ -1,21 +1,19 @@
 """A brain network with a BOLD signal and its outputs, beside the same run without them."""
 
-import subprocess
 import sys
 import time
 import timeit
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import sddecore
 from benchmarks.measuring import Row, one_core, run_process, scratch
 from benchmarks.network_baselines import STEP, dense, hopf_model
+from benchmarks.release import beside_the_release, printed_by
 from sddecore.wording import counted
 
 NODES, STEPS, TRIALS = 80, 40_000, 8
-BEFORE_OUTPUTS = "83cca05"  # the last release without them
 OUTPUTS = {
     "bold": {"value": "bold", "at": {"every": 1000 * STEP}},
     "fc": {"correlation": "bold", "at": {"every": 1000 * STEP}},
@@ -84,29 +82,7 @@ def memory() -> Iterator[Row]:
     yield Row("  ten times the end_time, memory", long / short, detail, at_most=1.1)
 
 
-def beside_the_release() -> Iterator[Row]:
-    root = Path(__file__).parent.parent
-    with scratch() as folder:
-        archive = subprocess.run(
-            ["git", "archive", BEFORE_OUTPUTS, "sddecore"], cwd=root, capture_output=True
-        )
-        if archive.returncode:
-            print(f"This copy lacks the commit {BEFORE_OUTPUTS}, so its row is skipped.")
-            return
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
-        command = [sys.executable, "-c", _PLAIN]
-        turns = [
-            [float(subprocess.check_output(command, cwd=x)) for x in (root, folder)]
-            for _ in range(3)
-        ]
-    now, before = map(min, zip(*turns, strict=True))
-    detail = f"{now:.3f} s beside {before:.3f}"
-    yield Row(
-        "a model with no outputs / the release before them", now / before, detail, at_most=1.05
-    )
-
-
 def all_rows() -> Iterator[Row]:
     yield from beside_no_output()
     yield from memory()
-    yield from beside_the_release()
+    yield from beside_the_release("a model with no outputs", printed_by(_PLAIN), 5, "s", 1.05)
