@@ -72,6 +72,13 @@ MODELS = {
         },
     },
 }
+# Its edges are summed in blocks of each length, by code that depends on the processor.
+BLOCKS = MODELS["network"] | {"nodes": 9, "end_time": 5, "history": "cos(node)"}
+BLOCKS |= {"parameters": {}, "inputs": {}, "drift": {"f": "tanh(net) - x"}}
+BLOCKS["coupling"] = {
+    "net": {"weights": np.ones((9, 9)), "lengths": np.arange(1, 82).reshape(9, 9) / 27}
+    | {"delay": "length", "term": "source.x - x"}
+}
 SCHEMES = {"matrices": ["mm", "milstein-li"]}
 SWEEPS = {"events": {"k": {"from": 0.3, "to": 1.1, "count": 3, "log": True}}}
 PAYOFF = "exp(x) + atan(path_mean(sin(x))) + abs(x)^2.5"
@@ -111,6 +118,8 @@ def digests():
         schemes = SCHEMES.get(name, "em-li")
         outcome = simulate(table, schemes, 2**-3, payoffs, trials=40, sweep=SWEEPS.get(name))
         arrays |= {f"{name} {x}": getattr(outcome, x) for x in ("state", "random", "payoff")}
+    for lanes in (1, 8):
+        arrays[f"blocks {lanes}"] = simulate(BLOCKS, "em-li", 2**-3, lanes=lanes).state
     assert all(np.isfinite(x).all() for x in arrays.values())
     return {name: hashlib.sha256(x.tobytes()).hexdigest() for name, x in arrays.items()}
 
