@@ -150,12 +150,12 @@ def test_a_long_network_with_a_speed_for_each_trial_goes_on(client, tmp_path, wi
         model = base["model"] | changes | {"parameters": {"rate": {"trials": [1, 3, 0.7]}}}
         return base | {"model": model}
 
-    run(client, table(32), tmp_path / "out")
-    windows.clear()
     run(client, table(64), tmp_path / "out")
+    windows.clear()
+    run(client, table(128), tmp_path / "out")
     assert min(windows) == 0.5
-    model = Model.from_dict(table(64)["model"] | {"parameters": {"rate": 0.7}})
-    expected = solve(model, "em-li", 2**-10, None, 3, 5, 64).state[2, 0]
+    model = Model.from_dict(table(128)["model"] | {"parameters": {"rate": 0.7}})
+    expected = solve(model, "em-li", 2**-10, None, 3, 5, 128).state[2, 0]
     found = pipeline.open(tmp_path / "out")["state"][2, 0, 0, -1]
     np.testing.assert_allclose(found, expected, 1e-10)
 
