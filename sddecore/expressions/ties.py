@@ -13,7 +13,7 @@ from sddecore.expressions.leaves import Coupled, Node, NodeSum, PathStatistic, S
 
 CONVENTIONS = "side", "inverse_or_zero"  # the operations that hold such a slope
 _NEAR, _NEARER = 2.0**-80, 2.0**-100  # distances from a zero, whose tenth powers do not underflow
-_ROUNDING = 1e-9
+ROUNDING = 1e-9  # tangents that differ by a smaller share count as equal
 
 
 def may_tie(roots: Iterable[Expr]) -> bool:
@@ -24,7 +24,7 @@ def may_tie(roots: Iterable[Expr]) -> bool:
 def ties(tangent: Expr, ignored: Container[Expr] = ()) -> Iterator[Expr]:
     """Yield expressions of which one is above 0 where the tangent rests on a convention."""
     slopes = [x for x in walk([tangent]) if x.op in CONVENTIONS and x not in ignored]
-    noise = _ROUNDING * apply("abs", tangent)
+    noise = ROUNDING * apply("abs", tangent)
     if sides := [x for x in slopes if x.op == "side"]:
         yield apply(">", apply("abs", _with_other_sides(tangent, sides) - tangent), noise)
     if divisors := [x.args[0] for x in slopes if x.op != "side"]:

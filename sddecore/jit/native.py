@@ -132,9 +132,9 @@ class Bound:
 
     def __init__(self, compiled: Compiled, arguments: Mapping[str, Array | int]) -> None:
         self._compiled = compiled
-        self._slots: dict[str, list[tuple[int, str]]] = {}  # by name: the position and the kind
+        self._slots: dict[str, dict[str, int]] = {}  # the positions, by name and kind
         for position, (name, kind) in enumerate(compiled.parameters):
-            self._slots.setdefault(name, []).append((position, kind))
+            self._slots.setdefault(name, {})[kind] = position
         self._arguments = (ctypes.c_uint64 * len(compiled.parameters))()
         self._missing = set(self._slots)
         self._arrays: dict[str, Array] = {}  # keeps the addresses valid
@@ -146,13 +146,13 @@ class Bound:
             if isinstance(value := arguments[name], np.ndarray):
                 self._give_array(name, value)
             else:
-                self._arguments[self._slots[name][0][0]] = value
+                self._arguments[self._slots[name]["integer"]] = value
         self._missing.difference_update(arguments)
 
     def _give_array(self, name: str, array: Array) -> None:
         if self._arrays.get(name) is array:
             return
-        for position, kind in self._slots[name]:
+        for kind, position in self._slots[name].items():
             if kind == "stride":
                 self._arguments[position] = array[0].size
             elif array.dtype != kind or not array.flags.c_contiguous:
@@ -165,5 +165,5 @@ class Bound:
             raise TypeError(f"the kernel lacks {sorted(self._missing - integers.keys())}")
         for name, value in integers.items():
             if name in self._slots:
-                self._arguments[self._slots[name][0][0]] = value
+                self._arguments[self._slots[name]["integer"]] = value
         self._compiled.function(self._arguments)

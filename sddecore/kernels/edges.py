@@ -107,8 +107,8 @@ def coupled(
     """
     kernel, ring, coupling = trial.kernel, past.ring, trial.equation.couplings[index]
     sources, first = kernel.indices(f"edge_source{index}"), kernel.indices(f"edge_first{index}")
-    # A branch must not be the first to evaluate something that is used after it.
     term = coupling.term if test is None else test
+    # A branch must not be the first to evaluate something that is used after it.
     shared = largest_parts([term], lambda x: isinstance(x, Source | EdgeLength))
     known = {part: of_node(part) for part in shared}
     if affine := affine_term(past.formula, coupling):
@@ -135,10 +135,8 @@ def coupled(
                 return state(edge, expr.inner.component)
             return trial.at(sources[edge]).steady_only(expr.inner)
 
-        value, weight = (
-            emitter(kernel, leaf, known)(term),
-            kernel.table(f"edge_weight{index}")[edge],
-        )
+        value = emitter(kernel, leaf, known)(term)
+        weight = kernel.table(f"edge_weight{index}")[edge]
         return (weight if test is None else abs(weight)).fma(value, total)
 
     def undelayed(edge: Value, component: int) -> Value:

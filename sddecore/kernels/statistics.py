@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from sddecore.expressions.graph import Expr, walk
 from sddecore.expressions.leaves import PathStatistic
+from sddecore.expressions.ties import ROUNDING
 from sddecore.jit.evaluate import SHORT_OPERATIONS
 from sddecore.jit.values import Value
 from sddecore.kernels.trial import Trial
@@ -12,7 +13,6 @@ from sddecore.meshes import mesh
 
 _EMPTY = {"mean": 0.0, "max": -math.inf, "min": math.inf}
 _SAME_DATE = 16  # slacks
-_ROUNDING = 1e-9
 _TIES_OF_A_MESH = 2.0  # a path that starts or turns smoothly may be level for a step
 
 
@@ -58,11 +58,8 @@ def extend_statistic(
         extreme, last, carried = trial[statistic], trial["last", statistic], now(statistic.carried)
         trial["last", statistic] = carried
         if not (statistic.every and may_jump):
-            _count_ties(
-                trial,
-                statistic,
-                value.compare("==", so_far) & is_counted(trial, statistic, span[1], may_jump),
-            )
+            counts = is_counted(trial, statistic, span[1], may_jump)
+            _count_ties(trial, statistic, value.compare("==", so_far) & counts)
         if not statistic.every and (statistic.start > 0 or statistic.stop < math.inf):
             between = last + (carried - last) * ((extreme - previous) / (value - previous))
             carried = extreme.compare("==", value).select(carried, between)  # at a window's end
@@ -75,7 +72,7 @@ def _count_ties(trial: Trial, statistic: PathStatistic, is_level: Value) -> None
     """Count the times that reach the extreme again, with another tangent."""
     last, own = trial["last", statistic], trial["carried", statistic]
     trial["largest", statistic] = largest = abs(last).at_least(trial["largest", statistic])
-    differs = abs(last - own) > largest * _ROUNDING
+    differs = abs(last - own) > largest * ROUNDING
     trial["ties", statistic] += (is_level & differs).select(1.0, 0.0)
 
 
