@@ -24,11 +24,11 @@ def aligned(*shape: int) -> Floats:
     return spare[start : start - 8 or None].reshape(shape)
 
 
-def compiled(name: str) -> ctypes.CDLL:
-    source = Path(__file__).with_name(name)
+def compiled(name: str, *defines: str) -> ctypes.CDLL:
+    source, flags = Path(__file__).with_name(name), [*_FLAGS, *defines]
     with scratch() as folder:
         # Linked apart from -ffast-math, which would make this whole process flush subnormals.
-        subprocess.run(["gcc", *_FLAGS, "-fPIC", "-c", source, "-o", folder / "o"], check=True)
+        subprocess.run(["gcc", *flags, "-fPIC", "-c", source, "-o", folder / "o"], check=True)
         subprocess.run(["gcc", "-shared", folder / "o", "-lm", "-o", folder / "so"], check=True)
         return ctypes.CDLL(str(folder / "so"))
 

@@ -1,11 +1,10 @@
 // A Hopf network with Ornstein-Uhlenbeck noise, by hand: LANES trials a vector, a ring and an edge table.
 // The ring is node-major and written twice (slots p and p + R), so an edge needs no modulo, and its
-// two interpolation points are neighbouring cache lines. Their weights are premultiplied.
+// two interpolation points are neighbours. Their weights are premultiplied. Build it with -DLANES=n.
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
-#define LANES 8
 typedef double V __attribute__((vector_size(8 * LANES)));
 #define AT(e) (*(const V *)(base + offset[e]))
 #define BEFORE(e) (*(const V *)(base + offset[e] - sizeof(V)))

@@ -8,8 +8,9 @@ import numpy as np
 
 from benchmarks.c_baseline import aligned, compiled
 from sddecore.arrays import Floats
+from sddecore.jit.native import has_wide_vectors
 
-LANES = 8
+LANES = 8 if has_wide_vectors() else 4  # gcc is very slow with vectors longer than the registers
 STEP = 0.1
 PARAMETERS = {"a": 0.25, "w": 0.2, "K": 0.6, "tau": 5.0, "sigma": 0.05}
 
@@ -56,7 +57,7 @@ def in_c(
     weights: Floats, lengths: Floats, steps: int, trials: int, **changes: float
 ) -> Callable[[], Floats]:
     """A call that simulates the trials, and returns each node's last x in the first."""
-    run, nodes = compiled("network.c").run, len(weights)
+    run, nodes = compiled("network.c", f"-DLANES={LANES}").run, len(weights)
     target, source = np.nonzero(weights)
     arrays = [
         np.searchsorted(target, np.arange(nodes + 1)).astype(np.int32),

@@ -13,7 +13,7 @@ import numpy as np
 
 import sddecore
 from benchmarks.measuring import Row, best_times, one_core, run_process, scratch
-from benchmarks.network_baselines import STEP, dense, hopf_model, in_c, in_neurolib, sparse
+from benchmarks.network_baselines import LANES, STEP, dense, hopf_model, in_c, in_neurolib, sparse
 from sddecore.arrays import Floats
 from sddecore.engine import Discretisation, Program, Simulator, lanes_for, read_settings
 from sddecore.frontend import read_model
@@ -60,7 +60,7 @@ def beside_c_and_neurolib() -> Iterator[Row]:
     with one_core():
         many, one, c, *neurolib = (x / work for x in best_times(*calls, repeats=15))
     many, c = many / TRIALS, c / TRIALS
-    detail = f"{many:.2f} ns an edge, step and trial beside {c:.2f}"
+    detail = f"{many:.2f} ns an edge, step and trial beside {c:.2f}, with {LANES} lanes in C"
     yield Row("80 nodes, 64 trials / C", many / c, detail, at_most=0.9)
     detail = f"{one:.2f} ns an edge and step beside {c:.2f}"
     yield Row("80 nodes, one trial / C's time for each of its trials", one / c, detail, at_most=2.5)
