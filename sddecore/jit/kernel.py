@@ -13,7 +13,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from sddecore.jit.native import Compiled, Slot
+from sddecore.jit.native import CACHE_LINE, Compiled, Slot
 from sddecore.jit.values import DOUBLE, INDEX, INT32, LANES, Value, constant
 
 Index = Value | int
@@ -129,6 +129,8 @@ class Kernel:
         self._module.lanes = self.width = width
         self._floats = ir.VectorType(DOUBLE, width)
         function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), [POINTER]), "kernel")
+        function.attributes.add("nounwind")  # llvmlite prints no alignment of an empty set
+        function.attributes.alignstack = CACHE_LINE  # else spilled vectors may straddle two lines
         self._arguments = function.args[0]
         self._entry = ir.IRBuilder(function.append_basic_block())
         self._start = function.append_basic_block()

@@ -21,7 +21,7 @@ from sddecore.jit.values import LANES
 Arguments = dict[str, Any]  # of a kernel, by name: arrays and integers
 
 _llvm_lock = threading.Lock()
-_CACHE_LINE = 64
+CACHE_LINE = 64
 _HUGE_KERNEL = 5_000_000  # characters, as for about 30 events on a condition
 
 
@@ -33,8 +33,8 @@ class Slot(NamedTuple):
 def lane_array(blocks: int, *shape: int, lanes: int = LANES) -> Floats:
     """Return zeros of shape (blocks, *shape, lanes), with no vector split across cache lines."""
     size = blocks * math.prod(shape) * lanes
-    spare = np.full(size + _CACHE_LINE // 8, 0.0)  # touched now, and not inside a timed pass
-    start = -spare.ctypes.data % _CACHE_LINE // 8
+    spare = np.full(size + CACHE_LINE // 8, 0.0)  # touched now, and not inside a timed pass
+    start = -spare.ctypes.data % CACHE_LINE // 8
     return spare[start : start + size].reshape(blocks, *shape, lanes)
 
 

@@ -12,6 +12,7 @@ import llvmlite.binding as llvm
 import pytest
 
 from sddecore.jit import cache
+from sddecore.kernels import wiener
 from tests.core.jit import other_machine
 from tests.support import ROOT
 
@@ -86,3 +87,8 @@ def test_sddecore_names_nothing_that_only_posix_has():
                 case ast.alias(name) | ast.ImportFrom(name) if name in other_machine.POSIX_MODULES:
                     found.add((path.name, name))
     assert found == {("cache.py", "getuid")}  # which it first looks for
+
+
+@on_x86_linux
+def test_a_kernel_aligns_its_stack_so_that_no_spilled_vector_straddles_two_cache_lines():
+    assert "$-64, %rsp" in wiener.grid_kernel(2, 8).assembly()
