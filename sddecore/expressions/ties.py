@@ -5,7 +5,7 @@ the tangent is right.
 """
 
 import math
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 
 from sddecore.expressions.derivative import JUMPS
 from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, leaves, walk
@@ -14,6 +14,10 @@ from sddecore.expressions.leaves import Coupled, Node, NodeSum, PathStatistic, S
 CONVENTIONS = "side", "inverse_or_zero"  # the operations that hold such a slope
 _NEAR, _NEARER = 2.0**-80, 2.0**-100  # distances from a zero, whose tenth powers do not underflow
 ROUNDING = 1e-9  # tangents that differ by a smaller share count as equal
+_MOVABLE = State | StateAt | PathStatistic | Coupled
+
+# Takes a state or a coupling. If that may add up squares, it gives what it and its tangents add up.
+Summands = Callable[[Expr], Mapping[Expr, Expr]]
 
 
 def may_tie(roots: Iterable[Expr]) -> bool:
@@ -21,22 +25,71 @@ def may_tie(roots: Iterable[Expr]) -> bool:
     return any(x.op in CONVENTIONS or (isinstance(x, PathStatistic) and x.carried) for x in parts)
 
 
-def ties(tangent: Expr, ignored: Container[Expr] = ()) -> Iterator[Expr]:
-    """Yield expressions of which one is above 0 where the tangent rests on a convention."""
+def ties(
+    tangent: Expr, ignored: Container[Expr] = (), summands: Summands = lambda _: {}
+) -> Iterator[Expr]:
+    """Yield expressions of which one is above 0 where the tangent rests on a convention.
+
+    Each is a sum over nodes, or is an `only_if` whose condition is cheap and seldom holds.
+    """
     slopes = [x for x in walk([tangent]) if x.op in CONVENTIONS and x not in ignored]
-    noise = ROUNDING * apply("abs", tangent)
     if sides := [x for x in slopes if x.op == "side"]:
-        yield apply(">", apply("abs", _with_other_sides(tangent, sides) - tangent), noise)
-    if divisors := [x.args[0] for x in slopes if x.op != "side"]:
-        # At the tip of sqrt(x^2 + y^2) the slope is 0/0, so only its limit can tell.
-        radicands = [x.args[0] if x.op == "sqrt" else x for x in divisors]
-        near, nearer = (
-            apply("abs", _beside_zeros(radicands, x)(tangent) - tangent) for x in (_NEAR, _NEARER)
-        )
-        stays = apply(">", nearer, apply("max", near / 2, noise))
-        yield stays * sum((apply("==", x, ZERO) for x in divisors), ZERO)
+        change = apply("abs", _with_other_sides(tangent, sides) - tangent)
+        differs = apply(">", change, ROUNDING * apply("abs", tangent))
+        yield apply("only_if", _any_is_zero(x.args[0] for x in sides), differs)
+    if radicands := _radicands(slopes):
+        tests = list(_at_zeros(tangent, radicands))
+        for held in dict.fromkeys(map(_undelayed, walk(radicands, inside=True))):
+            if isinstance(held, State | Coupled) and (own := summands(held)):
+                opened = _with_summands(own)
+                roots = [opened(x) for x in radicands if opened(x) is not x]
+                tests += _at_zeros(opened(tangent), roots) if roots else ()
+        yield from (apply("only_if", _any_is_zero(radicands), x) for x in tests)
     for total in leaves([tangent], NodeSum):
-        yield from map(NodeSum, ties(total.body, ignored))
+        yield from map(NodeSum, ties(total.body, ignored, summands))
+
+
+def radicands_in(tangent: Expr) -> list[Expr]:
+    return _radicands(walk([tangent]))
+
+
+def _radicands(slopes: Iterable[Expr]) -> list[Expr]:
+    divisors = [x.args[0] for x in slopes if x.op == "inverse_or_zero"]
+    return [x.args[0] if x.op == "sqrt" else x for x in divisors]
+
+
+def _any_is_zero(values: Iterable[Expr]) -> Expr:
+    return apply(">", sum((apply("==", x, ZERO) for x in values), ZERO), ZERO)
+
+
+def _undelayed(expr: Expr) -> Expr:
+    return State(expr.component) if isinstance(expr, State | StateAt) else expr
+
+
+def _with_summands(summands: Mapping[Expr, Expr]) -> Fold[Expr]:
+    """Return a function that replaces these leaves, but not in a statistic, which is stored."""
+
+    def visit(expr: Expr, args: list[Expr]) -> Expr:
+        if isinstance(expr, NodeSum):
+            return NodeSum(rebuilt(expr.body))
+        return apply(expr.op, *args) if args else summands.get(_undelayed(expr), expr)
+
+    rebuilt = Fold(visit)
+    return rebuilt
+
+
+def _at_zeros(tangent: Expr, radicands: list[Expr]) -> Iterator[Expr]:
+    """At the tip of sqrt(x^2 + y^2) the slope is 0/0, so only its limit can tell."""
+
+    def stays(beside: Callable[[list[Expr], float], Fold[Expr]], roots: list[Expr]) -> Expr:
+        near, nearer = (apply("abs", beside(roots, x)(tangent) - tangent) for x in (_NEAR, _NEARER))
+        least = apply("max", near / 2, ROUNDING * apply("abs", tangent))
+        return apply(">", nearer, least) * _any_is_zero(roots)
+
+    yield stays(_beside_zeros, radicands)
+    sizes = Fold(_size_of_terms)
+    for radicand in (x for x in radicands if sizes(x) is not apply("abs", x)):
+        yield stays(_beside_cancellations, [radicand]) * apply(">", sizes(radicand), ZERO)
 
 
 def _uneven(k: Expr | float) -> Expr:
@@ -82,6 +135,43 @@ def _beside_zeros(radicands: list[Expr], distance: float) -> Fold[Expr]:
             size = distance * _uneven(Node() + math.e * numbers[expr])
             value += size * terms[expr] * apply("==", value, ZERO)
         return value
+
+    moved = Fold(visit)
+    return moved
+
+
+def _size_of_terms(expr: Expr, sizes: list[Expr]) -> Expr:
+    """Return a number that is above 0 at a zero only if terms cancel there, as in a variance."""
+    if isinstance(expr, NodeSum):
+        size = Fold(_size_of_terms)(expr.body)
+        return apply("abs", expr) if size is apply("abs", expr.body) else NodeSum(size)
+    if expr.op in ("+", "-"):
+        return sizes[0] + sizes[1]
+    is_clipped = expr.op == "max" and ZERO in expr.args
+    if is_clipped or expr.op in ("negative", "abs", "*", "/"):
+        own = [(x, size) for x, size in zip(expr.args, sizes, strict=True) if x.constant is None]
+        if len(own) == 1 and own[0][1] is not apply("abs", own[0][0]):
+            return own[0][1]
+    return apply("abs", expr)
+
+
+def _beside_cancellations(radicands: list[Expr], distance: float) -> Fold[Expr]:
+    """Return a function that rewrites an expression so that the terms' slopes no longer cancel.
+
+    Rounding hides how fast such a radicand grows, so any move of what it holds counts as a tip.
+    """
+    held = [x for x in walk(radicands, inside=True) if isinstance(x, _MOVABLE)]
+
+    def visit(expr: Expr, args: list[Expr]) -> Expr:
+        if expr.op in JUMPS:  # abs around the radicand must not hide its slope
+            return expr + apply("==", expr, ZERO) if expr.op == "side" else expr
+        if expr in radicands:
+            return expr + distance**2
+        if isinstance(expr, NodeSum):
+            return NodeSum(moved(expr.body))
+        if expr in held:
+            return expr * (1 + distance**0.25 * _uneven(Node() + math.e * held.index(expr)))
+        return apply(expr.op, *args) if args else expr
 
     moved = Fold(visit)
     return moved

@@ -1,20 +1,17 @@
 """The kernels before and after the steps: random variables, and payoffs."""
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 
-from sddecore.expressions.graph import ZERO, Expr, walk
+from sddecore.expressions.graph import Expr, walk
 from sddecore.expressions.leaves import Random
-from sddecore.expressions.ties import ties
 from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
-from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.normals import RANDOM_VARIABLE_CHANNELS, normal_pair
 from sddecore.kernels.statistics import is_tied
+from sddecore.kernels.ties import any_tie, tie_tests
 from sddecore.kernels.trial import Layout, Trial
 
 
@@ -49,8 +46,7 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
         results[column] = is_sound.value.select(at_end(payoff), math.nan)
     if "ends on a corner" in layout.of_trial:
         ignored = _passing_ties(layout, payoffs)
-        tests = [x for payoff in payoffs for x in ties(payoff, ignored)]
-        is_on = kernel.variable(any_tie(at_end, tests))
+        is_on = kernel.variable(any_tie(at_end, tie_tests(layout.equation, payoffs, ignored)))
         for node in trial.nodes():
             for statistic in (x for x in layout.statistics if x.carried):
                 is_on.value |= is_tied(node, statistic)
@@ -64,8 +60,3 @@ def _passing_ties(layout: Layout, payoffs: Sequence[Expr]) -> set[Expr]:
         return set()
     extremes = {x for x in layout.statistics if x.kind != "mean" and not x.every}
     return {x for x in walk(payoffs, inside=True) if x.op == "side" and extremes & {*walk([x])}}
-
-
-def any_tie(moment: Moment, tests: Sequence[Expr]) -> Value:
-    """Return where one of these results of `ties` is above 0, though another may be NaN."""
-    return functools.reduce(operator.or_, (moment(x) > 0.0 for x in tests or [ZERO]))

@@ -15,28 +15,20 @@ from typing import Any
 import numpy as np
 
 from sddecore.arrays import Array, Floats
-from sddecore.expressions.delays import lag_of
-from sddecore.expressions.graph import ZERO, Expr, apply, leaves, substituted, walk
+from sddecore.expressions.graph import ZERO, Expr, leaves, walk
 from sddecore.expressions.leaves import (
-    TIME,
     Lyapunov,
-    Measured,
-    NodeSum,
-    PathStatistic,
     Shifted,
-    StateAt,
     Tangent,
 )
-from sddecore.expressions.ties import may_tie, ties
+from sddecore.expressions.ties import may_tie
 from sddecore.jit.values import Value
-from sddecore.kernels.ends import any_tie
 from sddecore.kernels.moment import Moment
 from sddecore.kernels.record import BY_RUN, Ending, Labelled, Record, Variable, Workspace
-from sddecore.kernels.recording import can_fail
-from sddecore.kernels.trial import Layout
+from sddecore.kernels.ties import StepTies, any_tie, tie_tests
 from sddecore.meshes.settings import Settings
 from sddecore.models.equation import Equation
-from sddecore.schemes.formula import Formula, reads_in
+from sddecore.schemes.formula import Formula
 
 _EVERY, _EVERY_FOR_CORNERS = 4, 16  # steps between two looks
 _EVEN_POWERS = 0x5555_5555_5555_5555  # of two
@@ -124,30 +116,24 @@ class Tangents(Record):
     def _watch_corners(self, own: Workspace, start: Moment, step: Value) -> None:
         """Look at two steps in a row, since a path may start on a corner or pass one unharmed."""
         trial, kept, phase = start.trial, own.kept, step & (_EVERY_FOR_CORNERS - 1)
-        if tests := [x for initial in trial.equation.initial for x in ties(initial)]:
+        if tests := tie_tests(trial.equation, trial.equation.initial):
             self._note_ties(own, replace(start, lanes=trial.goes_on & (step < 1)), tests)
-        tests, couplings = list(_corners(trial.layout)), enumerate(trial.equation.couplings)
-        on_edges = [(index, test) for index, x in couplings for test in ties(x.term)]
-        if not (tests or on_edges):
+        if not (in_the_step := StepTies(trial.layout)):
             return
-        with own.kernel.when((phase > 1) & (phase < 4)):
-            of_all = [x for x in tests if leaves([x], NodeSum)]
-            found = own.kernel.variable(
-                any_tie(replace(start), [x for x in tests if x not in of_all])
-            )
-            for index, test in on_edges:
-                found.value |= replace(start).holds_on_an_edge(index, test)
-            if of_all:  # before the first node's step, all nodes are still at its start
-                with own.kernel.when(own.kernel.index(trial.node) < 1):
-                    found.value |= any_tie(replace(start), [NodeSum(x) for x in of_all])
-            is_on = found.value & trial.goes_on
-            mark = (step - phase + 1).to_float()  # names this pair of steps
-            was_on = kept[_WAS_ON_A_CORNER].compare("==", mark) & (phase > 2)
+        is_due = own.kernel.variable((phase > 1) & (phase < 4))
+        assert start.place
+        past, point = start.place
+        for opens in (x.start for x in trial.layout.statistics if x.start and not x.is_one_date):
+            steps = (start.time - opens) / (past.noise.time(point.n + 1) - start.time)
+            is_due.value |= ((steps > 0.5) & (steps < 2.5)).any()  # a window may be short
+        with own.kernel.when(is_due.value):
+            is_on = in_the_step.at(start) & trial.goes_on
+            was_on = kept[_WAS_ON_A_CORNER].compare("==", step.to_float())
             kept[_RESTED] = (is_on & was_on).select(1.0, kept[_RESTED])
-            kept[_WAS_ON_A_CORNER] = (is_on & (phase < 3)).select(mark, kept[_WAS_ON_A_CORNER])
+            kept[_WAS_ON_A_CORNER] = is_on.select((step + 1).to_float(), kept[_WAS_ON_A_CORNER])
 
     def on_use(self, own: Workspace, moment: Moment, expressions: Sequence[Expr]) -> None:
-        if self.kept and (tests := [x for expr in expressions for x in ties(expr)]):
+        if self.kept and (tests := tie_tests(moment.trial.equation, expressions)):
             self._note_ties(own, moment, tests)
 
     def _note_ties(self, own: Workspace, moment: Moment, tests: list[Expr]) -> None:
@@ -207,29 +193,6 @@ class Tangents(Record):
 
     def warnings(self, faults: Array, pairs: int) -> list[str]:
         return doubt_warnings(faults, pairs)
-
-
-def _corners(layout: Layout) -> Iterator[Expr]:
-    """Yield the tests for a corner in the rate of a tangent, in a statistic, or in the history."""
-    equation = layout.equation
-    rates = [(i, x) for part in (equation.a, *equation.b) for (i, _), x in part.entries.items()]
-    followed = [x.carried or x.followed for x in layout.statistics if not x.is_one_date]
-    followed += [x.body for x in leaves(followed, NodeSum, inside=True)]
-    followed = [
-        x
-        for x in followed
-        if not (leaves([x], PathStatistic, inside=True) or can_fail(x, equation))
-    ]
-    # The factors of a correlation hold such slopes too, and are right.
-    plain = set(walk(x for i, x in rates if i not in equation.tangents))
-    for root in (*(x for i, x in rates if i in equation.tangents), *followed):
-        yield from (x for x in ties(root, plain) if not isinstance(x, NodeSum))  # see the bodies
-    for read in reads_in([x for _, x in rates]):
-        history = equation.history.expressions[read.component]
-        if read.component in equation.tangents and lag_of(read) and not leaves([history], Measured):
-            time = read.time if isinstance(read, StateAt) else TIME - read.delay
-            for test in ties(history):
-                yield apply("only_if", apply("<", time, 0), substituted({TIME: time})(test))
 
 
 def doubts_by_point(values: Mapping[str, Array]) -> Array:

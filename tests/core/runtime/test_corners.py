@@ -301,3 +301,93 @@ def test_a_distribution_beside_its_corner():
 def test_a_corner_in_a_part_of_the_history(delay, is_read):
     changes = {"history": "abs(a + max(t + 0.3, 0))", "drift": {"f": f"x(t - {delay})"}}
     assert in_payoff(DECAY | changes, "x")[1] == is_read
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize(
+    "f", ["sqrt(x^2 - 2*x + 1)", "(x*x + 1 - 2*x)^0.5", "sqrt(max(1 - cos(x - 1), 0)/2)"]
+)
+def test_a_norm_that_is_multiplied_out(place, f):
+    assert place(ONE, f)[1]
+    found, warned = place(ONE | {"history": [1, "a"]}, f"y + {f}")
+    assert (found == 1).all() and not warned
+
+
+@pytest.mark.parametrize("scheme", ["em-li", "mem-li"])
+@pytest.mark.parametrize("history", ["1 + a*node", "1 + a*(2*node - 1)"])
+@pytest.mark.parametrize("f", ["sqrt(mean(x^2) - mean(x)^2)", "sqrt(abs(mean(x*x) - mean(x)^2))"])
+def test_a_variance_over_nodes_as_a_difference(f, history, scheme):
+    assert in_payoff(NETWORK | {"history": [history, 0]}, f, scheme=scheme)[1]
+    found, warned = in_payoff(NETWORK | {"history": ["(2 + a)*node", 0]}, f, scheme=scheme)
+    assert found == pytest.approx(0.5) and not warned
+
+
+def test_a_variance_over_time_as_a_difference():
+    table = REST | {"history": [1, 0], "drift": {"f": ["a", 0]}}
+    assert in_payoff(table, "sqrt(path_mean(x^2) - path_mean(x)^2)")[1]
+
+
+@pytest.mark.parametrize("place", [in_payoff, in_output, in_mean])
+@pytest.mark.parametrize("rate", ["x^2", "x(t - 0.25)^2 + y*y - z"])
+def test_a_state_that_adds_up_squares(place, rate):
+    assert place(with_z(REST, rate), "sqrt(z)")[1]
+    for scheme in ("em-li", "mem-li"):
+        for f in ("sum(sqrt(z))", "sqrt(mean(z))"):
+            assert place(with_z(NETWORK, rate), f, scheme=scheme)[1]
+    found, warned = place(with_z(REST, rate), "x + z^0.75 + x*sqrt(z) + sqrt(1 + z)")
+    assert (found == 1).all() and not warned
+
+
+@pytest.mark.parametrize("rate", ["x^4", "x*z", "(1 + x)*z*(1 - z)", "(x + y)^2"])
+def test_a_state_that_stays_at_zero_to_second_order_is_quiet(rate):
+    found, warned = in_payoff(with_z(REST, rate), "x + sqrt(z)")
+    assert (found == 1).all() and not warned
+
+
+@pytest.mark.parametrize("more", [{}, {"delay": 0.3}])
+def test_a_coupling_that_adds_up_squares(more):
+    def total(history, rate):
+        weights = [[0, 1, 1], [0, 0, 0], [0, 0, 0]]
+        table = coupled("(source.x - x)^2", history, weights=weights, **more)
+        return in_payoff(table | {"drift": {"f": rate}}, "sum(x)")
+
+    assert total("1 + a*node", "sqrt(c)")[1]
+    for found, warned in (total("1 + a", "sqrt(c)"), total("1 + a*node", "c*sqrt(c)")):
+        assert (found == 3).all() and not warned
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_a_parameter_of_zero_inside_a_norm(place):
+    assert place(REST, "sqrt(x^2 + K^2)", "K")[1]
+    off_the_tip = REST | {"history": [1, 0]}
+    for found, warned in (
+        place(off_the_tip, "K + sqrt(x^2 + K^2)", "K"),
+        place(REST, "K + sqrt(x^2 + K^4) + K*sqrt(x^2 + K^2)", "K"),
+    ):
+        assert (found == 1).all() and not warned
+
+
+@pytest.mark.parametrize("f", ["abs(x)", "abs(x - x(0.5) + y)"])
+def test_a_corner_in_a_short_window(f):
+    assert in_payoff(REST, f"path_mean({f}, 0.5, 0.75)")[1]
+
+
+def test_a_corner_before_the_window_is_quiet():
+    found, warned = in_payoff(REST, "path_mean(abs(x + max(t - 0.25, 0)), 0.5, 1)")
+    assert (found == 1).all() and not warned
+
+
+def test_a_corner_behind_a_delay_that_the_state_decides():
+    table = REST | {"max_delay": 1, "history": ["a", 1]}
+    assert in_mean(table, "abs(x(t - 0.3*y))")[1]
+    # Before the window, this looks further back than max_delay.
+    found, warned = in_payoff(table, "path_mean(abs(1 + x(t - (1.4 - t)*y)), 0.5, 1)")
+    assert (found == 1).all() and not warned
+
+
+@pytest.mark.parametrize(
+    ("delay", "node", "is_read"), [(1, 1, True), (0.25, 1, False), (1, 0, False)]
+)
+def test_a_corner_in_a_history_that_only_an_edge_reads(delay, node, is_read):
+    history = f"abs(a + max(t + 0.3, 0) + (node != {node}))"
+    assert in_payoff(coupled("source.x", history, delay=delay), "sum(x)")[1] == is_read
