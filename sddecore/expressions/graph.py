@@ -200,6 +200,11 @@ class Fold(Generic[T]):
         return self._results[root]
 
 
+def rebuilt(expr: Expr, args: list[Expr]) -> Expr:
+    """Return a node with new arguments. A `Fold` of this replaces nodes, but none inside a leaf."""
+    return apply(expr.op, *args) if args else expr
+
+
 def leaves(roots: Iterable[Expr], kind: type[Leaf], *, inside: bool = False) -> list[Leaf]:
     """Return the leaves of a kind, sorted by their fields, and then any that hold expressions."""
     found = (expr for expr in walk(roots, inside=inside) if isinstance(expr, kind))
@@ -224,11 +229,11 @@ def substituted(replacement: Mapping[Expr, Expr] | Callable[[Expr], Expr]) -> Fo
             return apply(expr.op, *args)
         if isinstance(expr, Number):
             return expr
-        leaf = type(expr)(*(rebuilt(x) if isinstance(x, Expr) else x for x in expr.fields))
+        leaf = type(expr)(*(fold(x) if isinstance(x, Expr) else x for x in expr.fields))
         return leaf if isinstance(replacement, Mapping) else replacement(leaf)
 
-    rebuilt = Fold(visit, replacement if isinstance(replacement, Mapping) else None)
-    return rebuilt
+    fold = Fold(visit, replacement if isinstance(replacement, Mapping) else None)
+    return fold
 
 
 def evaluator(leaf: Callable[[Expr], Any]) -> Fold[Any]:

@@ -297,6 +297,14 @@ OPERATIONS: dict[str, Rule] = {
         (lambda y, x: (-y, y),),
         _smooth,  # like a quotient, and the function whose slope it is counts as rough already
     ),
+    # This is 0, and no jump. It tells the watch for ties how fast a radicand grows beside its zero.
+    "tip": Rule(
+        Spelling("tip({}, {})"),
+        lambda x, curvature: np.where(np.isnan(x), x, np.zeros_like(curvature)),
+        lambda x, curvature: x.is_nan().select(x, 0.0),
+        (lambda *_: 0.0,) * 2,
+        _smooth,
+    ),
     # Unlike holds*value, this is 0 where the value is not wanted, even if that is NaN.
     "only_if": Rule(
         Spelling("where({}, {}, 0)"),

@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 
 from sddecore.expressions.derivative import JUMPS
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, leaves, walk
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, leaves, number, rebuilt, walk
 from sddecore.expressions.leaves import Coupled, Node, NodeSum, PathStatistic, State, StateAt
 
 CONVENTIONS = "side", "inverse_or_zero"  # the operations that hold such a slope
 _NEAR, _NEARER = 2.0**-80, 2.0**-100  # distances from a zero, whose tenth powers do not underflow
 ROUNDING = 1e-9  # tangents that differ by a smaller share count as equal
+_CANCELLED = 2.0**-40  # a sum that is a smaller share of its terms may be all rounding
 _MOVABLE = State | StateAt | PathStatistic | Coupled
 
 # Takes a state or a coupling. If that may add up squares, it gives what it and its tangents add up.
@@ -38,13 +39,18 @@ def ties(
         differs = apply(">", change, ROUNDING * apply("abs", tangent))
         yield apply("only_if", _any_is_zero(x.args[0] for x in sides), differs)
     if radicands := _radicands(slopes):
-        tests = list(_at_zeros(tangent, radicands))
+        at_zero = _any_is_zero(radicands)
+        yield apply("only_if", at_zero, _stays(tangent, _beside_zeros, radicands))
         for held in dict.fromkeys(map(_undelayed, walk(radicands, inside=True))):
             if isinstance(held, State | Coupled) and (own := summands(held)):
                 opened = _with_summands(own)
-                roots = [opened(x) for x in radicands if opened(x) is not x]
-                tests += _at_zeros(opened(tangent), roots) if roots else ()
-        yield from (apply("only_if", _any_is_zero(radicands), x) for x in tests)
+                if roots := [opened(x) for x in radicands if opened(x) is not x]:
+                    is_tip = _stays(opened(tangent), _beside_zeros, roots) * _any_is_zero(roots)
+                    yield apply("only_if", at_zero, is_tip)
+        sizes = Fold(_size_of_terms)
+        for radicand in (x for x in radicands if sizes(x) is not apply("abs", x)):
+            cancels = apply("<", apply("abs", radicand), _CANCELLED * sizes(radicand))
+            yield apply("only_if", cancels, _stays(tangent, _beside_cancellations, [radicand]))
     for total in leaves([tangent], NodeSum):
         yield from map(NodeSum, ties(total.body, ignored, summands))
 
@@ -68,28 +74,25 @@ def _undelayed(expr: Expr) -> Expr:
 
 def _with_summands(summands: Mapping[Expr, Expr]) -> Fold[Expr]:
     """Return a function that replaces these leaves, but not in a statistic, which is stored."""
+    reads: dict[Expr, int] = {}
 
     def visit(expr: Expr, args: list[Expr]) -> Expr:
         if isinstance(expr, NodeSum):
-            return NodeSum(rebuilt(expr.body))
-        return apply(expr.op, *args) if args else summands.get(_undelayed(expr), expr)
+            return NodeSum(opened(expr.body))
+        if args or (summand := summands.get(_undelayed(expr))) is None:
+            return rebuilt(expr, args)
+        return summand * _uneven(reads.setdefault(expr, len(reads)))  # as in q - q(t - 1)
 
-    rebuilt = Fold(visit)
-    return rebuilt
+    opened = Fold(visit)
+    return opened
 
 
-def _at_zeros(tangent: Expr, radicands: list[Expr]) -> Iterator[Expr]:
+def _stays(
+    tangent: Expr, beside: Callable[[list[Expr], float], Fold[Expr]], radicands: list[Expr]
+) -> Expr:
     """At the tip of sqrt(x^2 + y^2) the slope is 0/0, so only its limit can tell."""
-
-    def stays(beside: Callable[[list[Expr], float], Fold[Expr]], roots: list[Expr]) -> Expr:
-        near, nearer = (apply("abs", beside(roots, x)(tangent) - tangent) for x in (_NEAR, _NEARER))
-        least = apply("max", near / 2, ROUNDING * apply("abs", tangent))
-        return apply(">", nearer, least) * _any_is_zero(roots)
-
-    yield stays(_beside_zeros, radicands)
-    sizes = Fold(_size_of_terms)
-    for radicand in (x for x in radicands if sizes(x) is not apply("abs", x)):
-        yield stays(_beside_cancellations, [radicand]) * apply(">", sizes(radicand), ZERO)
+    near, nearer = (apply("abs", beside(radicands, x)(tangent) - tangent) for x in (_NEAR, _NEARER))
+    return apply(">", nearer, apply("max", near / 2, ROUNDING * apply("abs", tangent)))
 
 
 def _uneven(k: Expr | float) -> Expr:
@@ -105,7 +108,7 @@ def _with_other_sides(tangent: Expr, sides: list[Expr]) -> Expr:
         opposite = lead.args[1] - lead.args[0] if lead.op == "-" else -lead
         chosen[lead] = -chosen[opposite] if opposite in chosen else _uneven(len(chosen))
         others[side] = side + chosen[lead] * apply("==", lead, ZERO)
-    return Fold(lambda x, args: apply(x.op, *args) if args else x, others)(tangent)
+    return Fold(rebuilt, others)(tangent)
 
 
 def _beside_zeros(radicands: list[Expr], distance: float) -> Fold[Expr]:
@@ -115,19 +118,20 @@ def _beside_zeros(radicands: list[Expr], distance: float) -> Fold[Expr]:
     """
     parts = list(walk(radicands))
     for part in parts:
-        if inner := _summed_up(part):
-            parts += walk([inner], skip=set(parts))
+        if isinstance(part, NodeSum):
+            parts += walk([part.body], skip=set(parts))
     terms = _vanishing_terms(parts)
     numbers = {x: k for k, x in enumerate(terms)}
 
     def visit(expr: Expr, args: list[Expr]) -> Expr:
         if expr.op in JUMPS and expr.op not in ("side", "=="):  # those two belong to slopes
             return expr
-        value = apply(expr.op, *args) if args else expr
+        if expr.op == "tip":
+            radicand, curvature = expr.args
+            return distance * apply("sqrt", apply("abs", curvature)) * apply("==", radicand, ZERO)
+        value = rebuilt(expr, args)
         if isinstance(expr, NodeSum):
             value = NodeSum(moved(expr.body))
-        elif (inner := _summed_up(expr)) and moved(inner) is not inner:
-            value += moved(inner) - inner
         if expr in radicands:
             size = apply("abs", value) + distance**2 * apply("==", value, ZERO)
             return value + (size - value) * apply("==", expr, ZERO)
@@ -166,12 +170,12 @@ def _beside_cancellations(radicands: list[Expr], distance: float) -> Fold[Expr]:
         if expr.op in JUMPS:  # abs around the radicand must not hide its slope
             return expr + apply("==", expr, ZERO) if expr.op == "side" else expr
         if expr in radicands:
-            return expr + distance**2
+            return number(distance**2)
         if isinstance(expr, NodeSum):
             return NodeSum(moved(expr.body))
         if expr in held:
             return expr * (1 + distance**0.25 * _uneven(Node() + math.e * held.index(expr)))
-        return apply(expr.op, *args) if args else expr
+        return rebuilt(expr, args)
 
     moved = Fold(visit)
     return moved
@@ -186,21 +190,3 @@ def _vanishing_terms(parts: list[Expr]) -> dict[Expr, Expr]:
             if term.constant is None and counts is not ZERO:
                 terms[term] = apply("max", terms.get(term, ZERO), counts)
     return terms
-
-
-def _summed_up(leaf: Expr) -> Expr | None:
-    """Return what a sum or a statistic is taken of. The end of a path at rest stands for it all."""
-
-    def at_present(expr: Expr, args: list[Expr]) -> Expr:
-        match expr:
-            case State() | StateAt():
-                return State(expr.component)
-            case NodeSum(body):
-                return NodeSum(Fold(at_present)(body))
-            case Coupled():  # which has no value once the run is over
-                return ONE
-        return apply(expr.op, *args) if args else expr
-
-    if isinstance(leaf, PathStatistic) and not leaf.is_one_date:
-        return Fold(at_present)(leaf.carried or leaf.followed)
-    return leaf.body if isinstance(leaf, NodeSum) else None

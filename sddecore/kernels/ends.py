@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from sddecore.expressions.graph import Expr, walk
-from sddecore.expressions.leaves import Random
+from sddecore.expressions.leaves import Random, State
 from sddecore.jit.evaluate import emitter
 from sddecore.jit.kernel import Kernel
 from sddecore.jit.native import Compiled
@@ -56,7 +56,13 @@ def results_kernel(layout: Layout, payoffs: Sequence[Expr], width: int) -> Compi
 
 def _passing_ties(layout: Layout, payoffs: Sequence[Expr]) -> set[Expr]:
     """On a mesh, a noisy path's extreme is sometimes its start. That ends as the step shrinks."""
-    if not layout.equation.original.diffusion_entries:
-        return set()
-    extremes = {x for x in layout.statistics if x.kind != "mean" and not x.every}
-    return {x for x in walk(payoffs, inside=True) if x.op == "side" and extremes & {*walk([x])}}
+    equation = layout.equation
+    noisy = {State(i) for b in equation.b for i, _ in b.entries if i not in equation.bounds}
+    extremes = [x for x in layout.statistics if x.kind != "mean" and not x.every]
+    rough = {x for x in extremes if not noisy.isdisjoint(walk([x], inside=True))}
+    return {
+        x
+        for x in walk(payoffs, inside=True)
+        if x.op == "side" and not rough.isdisjoint(walk([x]))
+        if not any(part.op in ("max", "min") for part in walk([x], inside=True))  # a cap stays
+    }

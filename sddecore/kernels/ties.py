@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sddecore.expressions.delays import lag_of
 from sddecore.expressions.derivative import gradient
-from sddecore.expressions.graph import ZERO, Expr, apply, leaves, substituted, walk
+from sddecore.expressions.graph import ONE, ZERO, Expr, apply, leaves, substituted, walk
 from sddecore.expressions.leaves import (
     TIME,
     Coupled,
@@ -17,6 +17,7 @@ from sddecore.expressions.leaves import (
     NodeSum,
     NodeValue,
     Random,
+    Size,
     Source,
     State,
     StateAt,
@@ -32,8 +33,8 @@ from sddecore.schemes.formula import reads_in
 def tie_tests(
     equation: Equation, roots: Iterable[Expr], ignored: Container[Expr] = ()
 ) -> list[Expr]:
-    drifts = functools.partial(_drifts_at_zero, equation)
-    return [x for root in roots for x in ties(root, ignored, drifts)]
+    gains = functools.partial(_gains_at_zero, equation)
+    return [x for root in roots for x in ties(root, ignored, gains)]
 
 
 def any_tie(moment: Moment, tests: Sequence[Expr]) -> Value:
@@ -124,8 +125,8 @@ def _on_edges(
         yield from (x for x in tests if leaves([x], Source) and not leaves([x], NodeSum))
 
 
-def _drifts_at_zero(equation: Equation, state: Expr) -> dict[Expr, Expr]:
-    """Return those of a state and its tangents, unless they are linear or need a step's tables."""
+def _gains_at_zero(equation: Equation, state: Expr) -> dict[Expr, Expr]:
+    """Return what a state at 0 and its tangents gain, in terms that any kernel can read."""
     if not (isinstance(state, State) and (variations := equation.original.variations)):
         return {}
     size = equation.original.dimension
@@ -135,10 +136,14 @@ def _drifts_at_zero(equation: Equation, state: Expr) -> dict[Expr, Expr]:
 
     def at_present(leaf: Expr) -> Expr:
         if isinstance(leaf, State | StateAt):
-            return ZERO if leaf.component in family else State(leaf.component)
-        return leaf
+            now = ZERO if leaf.component in family else State(leaf.component)
+            # An earlier tangent must not cancel the present one, as in (x - x(t - 1))^2.
+            return now * 0.5 if leaf.component in equation.tangents and lag_of(leaf) else now
+        return ONE if isinstance(leaf, Input | Size) else leaf
 
-    drifts: dict[Expr, Expr] = {State(i): substituted(at_present)(equation.a[i, 0]) for i in family}
-    is_linear = not leaves(gradient(drifts[state]).values(), State)
-    needs_a_step = any(isinstance(x, Coupled | Input) for x in walk(drifts.values(), inside=True))
-    return {} if is_linear or needs_a_step else drifts
+    def added(i: int) -> Expr:
+        return sum((x.changes.get(i, ZERO) for x in equation.events), equation.a[i, 0])
+
+    gains: dict[Expr, Expr] = {State(i): substituted(at_present)(added(i)) for i in family}
+    is_linear = not leaves(gradient(gains[state]).values(), State)
+    return {} if is_linear or leaves(gains.values(), Coupled, inside=True) else gains

@@ -28,6 +28,7 @@ from sddecore.expressions.graph import (
     evaluator,
     leaves,
     operation,
+    rebuilt,
     substituted,
     walk,
 )
@@ -53,7 +54,8 @@ from sddecore.expressions.leaves import (
 )
 from sddecore.expressions.printer import to_text
 from sddecore.expressions.roughness import hidden_jumps, peaked_corners
-from sddecore.expressions.ties import CONVENTIONS, radicands_in, ties
+from sddecore.expressions.ties import CONVENTIONS, ties
+from sddecore.models.derivatives.tips import Tips
 from sddecore.models.derivatives.variations import EdgeSum, MovedDelay, TangentRow
 from sddecore.models.distributions import Distribution
 from sddecore.models.naming import Shift
@@ -297,23 +299,25 @@ class Linearisation:
         if not self._is_moved(expr):
             return ZERO
         result = sum(self._at_jumps(expr), ZERO)
+        of_leaf = functools.partial(self._of_leaf, is_rate=is_rate)
+        tips = Tips(self._equation, self._shift, self._is_moved, self._at_rest, of_leaf)
         for leaf, slope in partials(expr, self._is_moved).items():
             slope = Fold(self._with_sides)(slope)
             if leaf is self._shift:
                 slope = Fold(self._without_guards)(slope)
                 if self._always_ties(slope):
                     raise self._no_derivative(expr)
-                slope = self._with_roots_kept(slope)
+                slope = tips.by_the_shift(slope)
             elif isinstance(leaf, Coupled):
                 self._check_delayed_sum(leaf, slope, is_rate)
             if (slope := self._at_rest(slope)) is not ZERO:
-                result += slope * self._of_leaf(leaf, is_rate)
+                result += slope * (of_leaf(leaf) + tips.of_statistics(leaf, slope))
         if not all(math.isfinite(x.value) for x in leaves([result], Number)):
             raise self._no_derivative(expr)
         return result
 
     def _no_derivative(self, expr: Expr) -> InputError:
-        return self._refusal(f"{self._text(expr)} has no derivative at this value of {self.by}")
+        return self._refusal(f"{self._quoted(expr)} has no derivative at this value of {self.by}")
 
     def _with_sides(self, expr: Expr, args: list[Expr]) -> Expr:
         """A sign that moves comes from a corner's slope, since the model's own would be refused."""
@@ -328,16 +332,6 @@ class Linearisation:
         value = evaluator(lambda x: 0.0 if x is self._shift else next(usual))
         tests = (x for x in ties(slope, seen) if not isinstance(x, NodeSum))
         return len(seen) < len(slopes) and any(value(x) > 0 for x in tests)
-
-    def _with_roots_kept(self, slope: Expr) -> Expr:
-        """Write the shift as a 0 that does not fold, where sqrt(x^2 + p^2) would lose its tip."""
-        kept = radicands_in(self._at_rest(slope))
-        for radicand in (x for x in radicands_in(slope) if self._shift in walk([x])):
-            at_rest = self._at_rest(radicand)
-            if at_rest not in kept and not self._is_constant(at_rest):
-                zero = apply("only_if", apply("==", at_rest, ZERO), at_rest)
-                return Fold(_rebuilt, {self._shift: zero})(slope)
-        return slope
 
     def _at_jumps(self, root: Expr) -> Iterator[Expr]:
         """Refuse what jumps. Where parameters alone jump or bend, give what is infinite there."""
@@ -446,13 +440,9 @@ def _ahead(delay: Expr) -> Expr:
     return apply("only_if", apply(">=", delay, TWO_SIDED_FROM * _STEP), _STEP)
 
 
-def _rebuilt(expr: Expr, args: list[Expr]) -> Expr:
-    return apply(expr.op, *args) if args else expr
-
-
 def _difference(root: Expr, later: dict[Expr, Expr], earlier: dict[Expr, Expr]) -> Expr:
     """Return how much an expression changes with some reads, without the terms that cancel."""
-    high, low = Fold(_rebuilt, later), Fold(_rebuilt, earlier)
+    high, low = Fold(rebuilt, later), Fold(rebuilt, earlier)
 
     def visit(expr: Expr, changes: list[Expr]) -> Expr:
         if high(expr) is low(expr):

@@ -37,6 +37,7 @@ EXACT = {
     "min": min,
     "side": mp.sign,
     "inverse_or_zero": lambda x: 1 / x,
+    "tip": lambda a, b: 0,
     "only_if": lambda a, b: b if a > 0.5 else 0,
 }
 
@@ -115,7 +116,7 @@ def test_each_spelling_reads_back_inside_any_other():
     def read(text):
         return Scope("xy").expression(text, "f", ["state"])
 
-    written = OPERATIONS.keys() - {"side", "inverse_or_zero", "only_if"}
+    written = OPERATIONS.keys() - {"side", "inverse_or_zero", "tip", "only_if"}
     for op in written:
         for name in OPERATIONS[op].spelling.names:
             arguments = ", ".join("xy"[: len(OPERATIONS[op].slopes)])

@@ -5,7 +5,9 @@ import warnings
 import numpy as np
 import pytest
 
+from pipeline.study.checking import load_study
 from sddecore import InputError, Model, solve
+from sddecore.engine import is_continuous
 
 # Both states rest at 0, with the tangents 1 and -1 by a. K moves no state.
 REST = {"state": ["x", "y"], "end_time": 1, "parameters": {"a": 0, "K": 0}, "history": ["a", "-a"]}
@@ -391,3 +393,81 @@ def test_a_corner_behind_a_delay_that_the_state_decides():
 def test_a_corner_in_a_history_that_only_an_edge_reads(delay, node, is_read):
     history = f"abs(a + max(t + 0.3, 0) + (node != {node}))"
     assert in_payoff(coupled("source.x", history, delay=delay), "sum(x)")[1] == is_read
+
+
+SHAKEN = {"state": ["x", "q"], "end_time": 2, "parameters": {"a": 0}, "history": [0, 0]}
+SHAKEN |= {"drift": {"f": ["-x", 0]}, "noise": {"g": ["a", 0]}}
+LAGGED = "(x - x(t - 0.5))^2"
+
+
+def shaken(x="-x", q=0, **more):
+    return SHAKEN | {"drift": {"f": [x, q]}} | more
+
+
+@pytest.mark.parametrize(
+    ("table", "f"),
+    [
+        *(
+            (shaken("-x + max(t - 1, 0)"), f"sqrt({x})")
+            for x in ("path_mean(x^2, 0, 1)", "path_mean(x*x, 0, 1, 0.25)", "path_max(x^2, 0, 1)")
+        ),
+        (SHAKEN, f"sqrt(path_mean({LAGGED}))"),
+        (shaken(0, history=[100, 0]), "(252*path_mean(log(x/x(t - 0.25))^2, 0.25, 2, 0.25))^0.5"),
+        (shaken(q="x^2"), "sqrt(q(1.5))"),
+        (shaken(q="x^2"), "sqrt(path_mean(q))"),
+        (shaken(q=LAGGED), "sqrt(q)"),
+        (shaken(events={"e": {"at": [1], "set": {"q": "q + x^2"}}}), "sqrt(q)"),
+        (shaken(events={"e": {"at": [1], "set": {"q": "q + x^2"}}}), "sqrt(q(1.5))"),
+        (shaken("-x + node", nodes=3), "sqrt(path_mean(sum(x^2*(node == 0))))"),
+        (shaken(nodes=3), "sqrt(mean(path_mean(x^2, 0, 1)))"),
+        (shaken(nodes=3), "mean(sqrt(path_mean(x^2, 0, 1)))"),
+        (shaken("0.1 - x", nodes=10, history=[0.1, 0]), "sqrt(abs(mean(x^2) - mean(x)^2))"),
+        (shaken(0, history=[0.7, 0]), "sqrt(abs(path_mean(x^2) - path_mean(x)^2))"),
+    ],
+)
+def test_a_spread_has_no_derivative_by_a_noise_of_zero_and_the_right_one_beside_it(table, f):
+    assert in_payoff(table, f)[1]
+    payoffs = {"along": f"diff({f}, a)", "across": f"diff({f}, a, 1e-4)"}
+    paths, warned = run(table | {"parameters": {"a": 0.5}}, payoffs=payoffs)
+    assert paths.payoffs["along"] == pytest.approx(paths.payoffs["across"], rel=1e-5)
+    assert not warned
+
+
+def test_the_recent_part_of_a_sum_of_squares():
+    assert in_output(shaken(q="x^2"), "sqrt(q - q(t - 0.25))")[1]
+
+
+def test_a_downside_deviation_of_zero_is_right_and_quiet():
+    table = SHAKEN | {"parameters": {"a": 0.1}}
+    found, warned = in_payoff(table, "sqrt(path_mean(min(x + 1, 0)^2))")
+    assert not found.any() and not warned
+
+
+def test_a_given_power_of_a_negative_statistic():
+    found, warned = in_payoff(ONE, "path_mean(-x^2)^K", parameters={"K": 2})
+    assert (found == 4).all() and not warned
+
+
+def test_an_extreme_that_is_capped_or_has_no_noise_ties_with_the_strike():
+    noisy = ONE | {"noise": {"g": [1, 0]}}
+    for f in ("min(path_max(x), 1)", "path_max(min(x, 1))", "path_max(1 + y - t)"):
+        assert in_payoff(noisy, f"max({f} - K, 0)", "K")[1], f
+
+
+def test_a_closest_approach_at_the_start():
+    table = shaken(1, noise={"g": ["0.01 + a", 0]})
+    found, warned = in_payoff(table, "sqrt(path_min(x^2))")
+    assert not found.any() and not warned
+    assert in_payoff(table | {"history": ["a", 0]}, "sqrt(path_min(x^2))")[1]
+
+
+def test_a_root_of_a_state_whose_input_the_parameter_delays():
+    inputs = {"u": {"time": [-1, 3], "values": [1, 5]}}
+    found, warned = in_payoff(shaken(q="u(t - a)", inputs=inputs), "sqrt(q(1))")
+    assert found == pytest.approx(-0.5 / (2 + 15 / 32) ** 0.5) and not warned
+
+
+def test_the_watch_for_a_tip_is_no_jump_to_an_estimate():
+    study = {"model": SHAKEN, "payoffs": {"d": "diff(sqrt(path_mean(x^2)), a)"}}
+    case = load_study(study | {"simulation": {"schemes": "em-li", "steps": 0.25}}).cases[""]
+    assert is_continuous(case.model.equation, case.payoffs["d"])
