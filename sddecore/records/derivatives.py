@@ -16,11 +16,7 @@ import numpy as np
 
 from sddecore.arrays import Array, Floats
 from sddecore.expressions.graph import ZERO, Expr, leaves, walk
-from sddecore.expressions.leaves import (
-    Lyapunov,
-    Shifted,
-    Tangent,
-)
+from sddecore.expressions.leaves import Lyapunov, Shifted, Tangent
 from sddecore.expressions.ties import may_tie
 from sddecore.jit.values import Value
 from sddecore.kernels.moment import Moment
