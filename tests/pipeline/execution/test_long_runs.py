@@ -242,7 +242,6 @@ def test_other_models_go_on_with_the_same_bits(
     assert_same_store(tmp_path / "raised", tmp_path / "fresh")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameters", "is_refused"),
     [
@@ -268,6 +267,7 @@ def test_a_parameter_may_happen_to_equal_an_end_time(client, tmp_path, parameter
         assert_same_store(tmp_path / "raised", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_goes_on_too(client, undisturbed, tmp_path, monkeypatch, windows):
     expected = undisturbed(long_study(256))
     interrupted(client, long_study(), tmp_path, monkeypatch)
