@@ -24,13 +24,6 @@ def sample_size(record: Record, equation: Equation) -> int:
     return len(expressions) * (equation.nodes if is_by_node else 1)
 
 
-def can_fail(root: Expr, equation: Equation) -> bool:
-    """Return whether it has a look-back that the kernel must check."""
-    terms = [x.term for x in equation.couplings_in([root])]
-    reads = leaves([root, *terms], StateAt, inside=True)
-    return not all(is_shared(x.time) or swept_delay(x.time) for x in reads)
-
-
 class Recorder:
     def __init__(self, trial: Trial, past: Past, records: Sequence[Record]) -> None:
         self._trial, self._past = trial, past
@@ -62,12 +55,18 @@ class Recorder:
         from_left = may_jump and not trial.equation.couplings  # as for events
         for statistics in innermost_first(self._layout.statistics):
             now = Moment(trial, time, trial.state, (self._past, end), from_left, may_jump)
-            fallible = [x for x in statistics if can_fail(x, trial.equation)]
+            fallible = list(filter(self._can_fail, statistics))
             self._extend([x for x in statistics if x not in fallible], now, span, may_jump)
             for statistic in fallible:  # a look-back is at fault only where its value is used
                 lanes = is_counted(trial, statistic, time, may_jump)
                 own = replace(now, lanes=lanes, outlasts_a_stop=True)
                 self._extend([statistic], own, span, may_jump)
+
+    def _can_fail(self, statistic: PathStatistic) -> bool:
+        """Return whether it has a look-back that the kernel must check."""
+        terms = [x.term for x in self._trial.equation.couplings_in([statistic])]
+        reads = leaves([statistic, *terms], StateAt, inside=True)
+        return not all(is_shared(x.time) or swept_delay(x.time) for x in reads)
 
     def _extend(
         self, statistics: list[PathStatistic], now: Moment, span: tuple[Value, Value], jumps: bool

@@ -120,7 +120,7 @@ def _on_edges(
         for i, x in enumerate(equation.couplings)
         if x.name == own.name and x.delay is own.delay
     }
-    for root in roots:
+    for root in (x for x in roots if Coupled(index) in walk([x], inside=True)):
         tests = ties(root, plain, lambda x: terms if x is Coupled(index) else {})
         yield from (x for x in tests if leaves([x], Source) and not leaves([x], NodeSum))
 

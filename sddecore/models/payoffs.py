@@ -8,7 +8,7 @@ from typing import Any
 
 from sddecore.errors import InputError, blame, shown
 from sddecore.expressions.functions import PATH_STATISTICS, at_date
-from sddecore.expressions.graph import Expr, Fold, apply, leaves, operation, walk
+from sddecore.expressions.graph import Expr, Fold, apply, leaves, operation, rebuilt, walk
 from sddecore.expressions.kinds import CHANGING, Kind
 from sddecore.expressions.leaves import (
     Coupled,
@@ -148,7 +148,7 @@ def _at_the_end(payoff: Expr, end_time: float) -> Expr:
     def visit(expr: Expr, args: list[Expr]) -> Expr:
         match expr:
             case NodeSum(body):
-                return NodeSum(rebuilt(body))
+                return NodeSum(fold(body))
             case PathStatistic(_, State(_, 0.0) as state, date, carried=None) if date == end_time:
                 return state
             case State(component, delay) if 0 < delay <= end_time:
@@ -157,10 +157,10 @@ def _at_the_end(payoff: Expr, end_time: float) -> Expr:
                 return at_date(Tangent(State(component), by), end_time - delay, end_time)
             case _ if is_delayed(expr.inner if isinstance(expr, Tangent) else expr):
                 return at_date(expr, end_time, end_time)
-        return apply(expr.op, *args) if args else expr
+        return rebuilt(expr, args)
 
-    rebuilt = Fold(visit)
-    return rebuilt(payoff)
+    fold = Fold(visit)
+    return fold(payoff)
 
 
 def _is_of_one_node(leaf: Expr, equation: Equation) -> bool:

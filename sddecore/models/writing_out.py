@@ -13,7 +13,7 @@ import numpy as np
 from sddecore.errors import InputError
 from sddecore.expressions import leaves as leaf
 from sddecore.expressions.delays import SHORTEST_DELAY, look_back
-from sddecore.expressions.graph import ZERO, Expr, Fold, apply, leaves, number, substituted
+from sddecore.expressions.graph import ZERO, Expr, Fold, leaves, number, rebuilt, substituted
 from sddecore.expressions.matrix import Matrix, total
 from sddecore.models.equation import Equation
 from sddecore.models.parts import Coupling
@@ -132,7 +132,7 @@ class _Nodes:
                 return sum((at(body) for at in self.at), ZERO)
             case leaf.PathStatistic(followed=followed, carried=carried):
                 return expr.changed(followed=own(followed), carried=carried and own(carried))
-        return apply(expr.op, *args) if args else expr
+        return rebuilt(expr, args)
 
     def _term(self, coupling: Coupling, node: int, edge: int) -> Expr:
         length, at_source = number(coupling.length[edge]), self.at[coupling.source[edge]]

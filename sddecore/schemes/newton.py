@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from sddecore.errors import InputError
 from sddecore.expressions.derivative import gradient, rounding_size
-from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply
+from sddecore.expressions.graph import ONE, ZERO, Expr, Fold, apply, rebuilt
 from sddecore.expressions.leaves import State
 from sddecore.models.equation import Equation
 from sddecore.schemes.rules import h
@@ -58,7 +58,7 @@ def tangents_at_root(equation: Equation) -> list[Expr]:
     d, tangents = equation.dimension, equation.tangents
     drift = [equation.a[i, 0] if i in tangents else ZERO for i in range(d)]
     cleared: dict[Expr, Expr] = {State(i): ZERO for i in tangents}
-    source = Fold(lambda expr, args: apply(expr.op, *args) if args else expr, cleared)
+    source = Fold(rebuilt, cleared)
     right = [State(d + i) + source(drift[i]) * h if i in tangents else State(i) for i in range(d)]
     return _solved(_one_less_slopes(drift, tangents), right)
 
@@ -80,7 +80,7 @@ def _held_to_walls(equation: Equation) -> Fold[Expr]:
     for i, (low, high) in equation.bounds.items():
         inside = apply("max", State(i), low) if low else State(i)
         held[State(i)] = apply("min", inside, high) if high else inside
-    return Fold(lambda expr, args: apply(expr.op, *args) if args else expr, held)
+    return Fold(rebuilt, held)
 
 
 def _solved(rows: list[dict[int, Expr]], right: list[Expr]) -> list[Expr]:

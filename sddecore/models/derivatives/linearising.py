@@ -301,8 +301,9 @@ class Linearisation:
         result = sum(self._at_jumps(expr), ZERO)
         of_leaf = functools.partial(self._of_leaf, is_rate=is_rate)
         tips = Tips(self._equation, self._shift, self._is_moved, self._at_rest, of_leaf)
+        with_sides = Fold(self._with_sides)
         for leaf, slope in partials(expr, self._is_moved).items():
-            slope = Fold(self._with_sides)(slope)
+            slope = with_sides(slope)
             if leaf is self._shift:
                 slope = Fold(self._without_guards)(slope)
                 if self._always_ties(slope):
@@ -391,7 +392,7 @@ class Linearisation:
         """A root's slope counts as 0 where a state is 0, but a parameter would stay there."""
         if expr.op == "inverse_or_zero" and self._is_constant(expr) and self._is_moved(expr):
             return 1 / args[0]
-        return apply(expr.op, *args) if args else expr
+        return rebuilt(expr, args)
 
     def _check_delayed_sum(self, leaf: Coupled, slope: Expr, is_rate: bool) -> None:
         coupling = self._equation.couplings[leaf.index]
